@@ -1,0 +1,1 @@
+//! The lab: meshes of network namespaces, attackers, and measurements.
