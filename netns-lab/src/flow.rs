@@ -8,7 +8,7 @@
 //! # anyhow::Ok(())
 //! ```
 
-use std::net::{Ipv4Addr, UdpSocket};
+use std::net::{Ipv4Addr, Shutdown, UdpSocket};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::{self, JoinHandle};
@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::socket::{setsockopt, sockopt};
+use socket2::SockRef;
 
 use crate::mesh::{Mesh, wait_for};
 
@@ -42,16 +43,7 @@ pub struct Flow {
 impl Flow {
     /// A flow between the nodes with these numbers.
     pub fn new(from: usize, to: usize) -> Self {
-        Self {
-            from,
-            to,
-            rate: 50.0,
-            size: 512,
-            count: 100,
-            port: 0,
-            target: None,
-            begin: None,
-        }
+        Self { from, to, rate: 50.0, size: 512, count: 100, port: 0, target: None, begin: None }
     }
 
     /// Datagrams a second.
@@ -76,18 +68,12 @@ impl Flow {
 
     /// Sends to this address in place of the receiver's first.
     pub fn target(self, target: Ipv4Addr) -> Self {
-        Self {
-            target: Some(target),
-            ..self
-        }
+        Self { target: Some(target), ..self }
     }
 
     /// When the first datagram is due; by default at once.
     pub fn begin(self, begin: Instant) -> Self {
-        Self {
-            begin: Some(begin),
-            ..self
-        }
+        Self { begin: Some(begin), ..self }
     }
 
     /// Sends the whole flow, and says what became of it.
@@ -97,10 +83,7 @@ impl Flow {
 
     /// Starts the flow in the background.
     pub fn start(self, mesh: &Mesh) -> Result<Running> {
-        ensure!(
-            self.size >= SMALLEST_DATAGRAM,
-            "a datagram has {SMALLEST_DATAGRAM} bytes or more"
-        );
+        ensure!(self.size >= SMALLEST_DATAGRAM, "a datagram has {SMALLEST_DATAGRAM} bytes or more");
         ensure!(self.rate > 0.0, "a flow's rate must be above 0");
         let open = |node, port| {
             mesh.node(node)
@@ -111,20 +94,15 @@ impl Flow {
         // A full queue must lose the datagram, not hold up the ones after it.
         outlet.set_nonblocking(true)?;
         setsockopt(&inlet, sockopt::RcvBufForce, &(4 << 20))?;
-        inlet.set_read_timeout(Some(Duration::from_millis(100)))?;
-        let target = (
-            self.target.unwrap_or(mesh.address(self.to)),
-            inlet.local_addr()?.port(),
-        );
+        let target = (self.target.unwrap_or(mesh.address(self.to)), inlet.local_addr()?.port());
 
         let shared = Arc::new(Shared::default());
         let (for_sender, for_receiver, size) = (shared.clone(), shared.clone(), self.size);
         Ok(Running {
             shared,
+            inlet: inlet.try_clone()?,
             receiver: Some(thread::spawn(move || receive(&inlet, size, &for_receiver))),
-            sender: Some(thread::spawn(move || {
-                self.send(&outlet, target, &for_sender)
-            })),
+            sender: Some(thread::spawn(move || self.send(&outlet, target, &for_sender))),
         })
     }
 
@@ -142,10 +120,7 @@ impl Flow {
                 thread::park_timeout(wait);
             }
             let bytes = payload(number, self.size);
-            shared.datagrams().push(Datagram {
-                sent: Instant::now(),
-                delay: None,
-            });
+            shared.datagrams().push(Datagram { sent: Instant::now(), delay: None });
             // A datagram that the kernel refuses, for want of a route, is lost like any other.
             let _ = socket.send_to(&bytes, target);
         }
@@ -154,12 +129,7 @@ impl Flow {
 
 /// Every byte depends on the number, so that the receiver notices tampering.
 fn payload(number: usize, size: usize) -> Vec<u8> {
-    (number as u64)
-        .to_be_bytes()
-        .into_iter()
-        .cycle()
-        .take(size)
-        .collect()
+    (number as u64).to_be_bytes().into_iter().cycle().take(size).collect()
 }
 
 fn receive(socket: &UdpSocket, size: usize, shared: &Shared) {
@@ -169,9 +139,7 @@ fn receive(socket: &UdpSocket, size: usize, shared: &Shared) {
             continue;
         };
         let bytes = &buffer[..length];
-        let Some(number) = bytes
-            .first_chunk()
-            .map(|&head| u64::from_be_bytes(head) as usize)
+        let Some(number) = bytes.first_chunk().map(|&head| u64::from_be_bytes(head) as usize)
         else {
             continue;
         };
@@ -192,9 +160,7 @@ struct Shared {
 
 impl Shared {
     fn datagrams(&self) -> MutexGuard<'_, Vec<Datagram>> {
-        self.datagrams
-            .lock()
-            .expect("a flow's threads do not panic")
+        self.datagrams.lock().expect("a flow's threads do not panic")
     }
 }
 
@@ -202,6 +168,7 @@ impl Shared {
 #[derive(Debug)]
 pub struct Running {
     shared: Arc<Shared>,
+    inlet: UdpSocket,
     sender: Option<JoinHandle<()>>,
     receiver: Option<JoinHandle<()>>,
 }
@@ -209,9 +176,12 @@ pub struct Running {
 impl Running {
     /// What has happened so far.
     pub fn so_far(&self) -> Record {
-        Record {
-            datagrams: self.shared.datagrams().clone(),
-        }
+        Record { datagrams: self.shared.datagrams().clone() }
+    }
+
+    /// Whether the last datagram has left.
+    pub fn is_sent(&self) -> bool {
+        self.sender.as_ref().is_none_or(JoinHandle::is_finished)
     }
 
     /// Waits until all is sent, and up to two seconds more for what is under way.
@@ -241,11 +211,10 @@ impl Drop for Running {
     fn drop(&mut self) {
         self.stop_sending();
         self.shared.stop_receiving.store(true, Ordering::Relaxed);
+        // On an unconnected socket this reports an error, but still wakes the receiver.
+        let _ = SockRef::from(&self.inlet).shutdown(Shutdown::Read);
         // The receiver's port is free again only once its thread has ended.
-        for thread in [self.sender.take(), self.receiver.take()]
-            .into_iter()
-            .flatten()
-        {
+        for thread in [self.sender.take(), self.receiver.take()].into_iter().flatten() {
             let _ = thread.join();
         }
     }
@@ -275,10 +244,7 @@ impl Record {
 
     /// How many arrived unaltered.
     pub fn delivered(&self) -> usize {
-        self.datagrams
-            .iter()
-            .filter(|datagram| datagram.delay.is_some())
-            .count()
+        self.datagrams.iter().filter(|datagram| datagram.delay.is_some()).count()
     }
 
     /// How many did not.
@@ -293,31 +259,24 @@ impl Record {
 
     /// The part that was sent from `instant` on.
     pub fn since(&self, instant: Instant) -> Self {
-        let later = self
-            .datagrams
-            .iter()
-            .filter(|datagram| datagram.sent >= instant);
-        Self {
-            datagrams: later.copied().collect(),
-        }
+        let later = self.datagrams.iter().filter(|datagram| datagram.sent >= instant);
+        Self { datagrams: later.copied().collect() }
     }
 
     /// The longest time for which the receiver got nothing, from the first sending to the last.
     /// It is never much less than the time between two datagrams.
     pub fn longest_outage(&self) -> Duration {
-        let (Some(first), Some(last)) = (self.datagrams.first(), self.datagrams.last()) else {
-            return Duration::ZERO;
-        };
-        let arrivals = self
-            .datagrams
-            .iter()
-            .filter_map(|datagram| Some(datagram.sent + datagram.delay?));
-        let mut marks: Vec<_> = arrivals.chain([first.sent, last.sent]).collect();
+        self.datagrams.first().map_or(Duration::ZERO, |first| self.longest_outage_after(first.sent))
+    }
+
+    /// Like [`Self::longest_outage`], from `instant` on.
+    pub fn longest_outage_after(&self, instant: Instant) -> Duration {
+        let arrivals =
+            self.datagrams.iter().filter_map(|datagram| Some(datagram.sent + datagram.delay?));
+        let end = self.datagrams.last().map(|last| last.sent);
+        let mut marks: Vec<_> =
+            arrivals.chain(end).filter(|&mark| mark > instant).chain([instant]).collect();
         marks.sort();
-        marks
-            .windows(2)
-            .map(|pair| pair[1] - pair[0])
-            .max()
-            .unwrap_or_default()
+        marks.windows(2).map(|pair| pair[1] - pair[0]).max().unwrap_or_default()
     }
 }

@@ -7,35 +7,21 @@ use netns_lab::flow::Flow;
 use netns_lab::mesh::{Link, Mesh, Process, available};
 
 fn burst(mesh: &Mesh, from: usize, to: usize) -> Result<usize> {
-    Ok(Flow::new(from, to)
-        .rate(500.0)
-        .count(20)
-        .run(mesh)?
-        .delivered())
+    Ok(Flow::new(from, to).rate(500.0).count(20).run(mesh)?.delivered())
 }
 
 /// Spares a test the retries of ARP over a bad link.
 fn introduce(mesh: &Mesh, node: usize, neighbor: usize) -> Result<()> {
-    let mac = mesh
-        .air()
-        .mac(neighbor)
-        .map(|byte| format!("{byte:02x}"))
-        .join(":");
+    let mac = mesh.air().mac(neighbor).map(|byte| format!("{byte:02x}")).join(":");
     let address = mesh.address(neighbor);
-    mesh.node(node).run(&format!(
-        "ip neighbor replace {address} lladdr {mac} dev wlan0"
-    ))?;
+    mesh.node(node).run(&format!("ip neighbor replace {address} lladdr {mac} dev wlan0"))?;
     Ok(())
 }
 
 fn frames_heard(mesh: &Mesh, node: usize) -> Result<u64> {
-    let link = mesh
-        .node(node)
-        .run("ip -json -statistics link show wlan0")?;
+    let link = mesh.node(node).run("ip -json -statistics link show wlan0")?;
     let link: serde_json::Value = serde_json::from_str(&link)?;
-    Ok(link[0]["stats64"]["rx"]["packets"]
-        .as_u64()
-        .expect("a counter"))
+    Ok(link[0]["stats64"]["rx"]["packets"].as_u64().expect("a counter"))
 }
 
 #[test]
@@ -76,17 +62,9 @@ fn a_lossy_link_loses_its_share() -> Result<()> {
     let mesh = Mesh::builder(2).build()?;
     mesh.air().link_with(0, 1, Link::lossy(0.3))?;
     introduce(&mesh, 0, 1)?;
-    let record = Flow::new(0, 1)
-        .rate(4000.0)
-        .size(8)
-        .count(2000)
-        .run(&mesh)?;
+    let record = Flow::new(0, 1).rate(4000.0).size(8).count(2000).run(&mesh)?;
     // Six standard deviations either side.
-    assert!(
-        (477..=723).contains(&record.lost()),
-        "lost {}",
-        record.lost()
-    );
+    assert!((477..=723).contains(&record.lost()), "lost {}", record.lost());
     Ok(())
 }
 
@@ -96,21 +74,10 @@ fn a_slow_link_and_a_slow_radio_hold_frames_back() -> Result<()> {
         return Ok(());
     }
     let mesh = Mesh::builder(3).line().build()?;
-    mesh.air().link_with(
-        0,
-        1,
-        Link {
-            loss: 0.0,
-            rate: Some(200_000),
-        },
-    )?;
+    mesh.air().link_with(0, 1, Link { loss: 0.0, rate: Some(200_000) })?;
     mesh.node(2).set_rate(200_000)?;
     for from in [0, 2] {
-        let record = Flow::new(from, 1)
-            .rate(1e6)
-            .size(1000)
-            .count(20)
-            .run(&mesh)?;
+        let record = Flow::new(from, 1).rate(1e6).size(1000).count(20).run(&mesh)?;
         let last = record.datagrams[19];
         let took = last.sent + last.delay.expect("the queue holds 50") - record.datagrams[0].sent;
         assert!(took > Duration::from_millis(600), "20 kB took {took:?}");
@@ -127,11 +94,7 @@ fn a_capture_holds_each_frame_once() -> Result<()> {
     introduce(&mesh, 0, 1)?;
     let capture = mesh.air().capture()?;
     burst(&mesh, 0, 1)?;
-    let lengths: Vec<_> = capture
-        .finish()
-        .iter()
-        .map(|frame| frame.bytes.len())
-        .collect();
+    let lengths: Vec<_> = capture.finish().iter().map(|frame| frame.bytes.len()).collect();
     assert_eq!(lengths, [14 + 20 + 8 + 512; 20]);
     Ok(())
 }
@@ -145,10 +108,7 @@ fn a_second_medium_joins_nodes_that_the_first_does_not() -> Result<()> {
     let second =
         mesh.second_medium(&[(0, "10.78.0.1/24".parse()?), (1, "10.78.0.2/24".parse()?)])?;
     second.link(0, 1)?;
-    let record = Flow::new(0, 1)
-        .target("10.78.0.2".parse()?)
-        .count(5)
-        .run(&mesh)?;
+    let record = Flow::new(0, 1).target("10.78.0.2".parse()?).count(5).run(&mesh)?;
     assert_eq!(record.delivered(), 5);
     Ok(())
 }
@@ -161,9 +121,7 @@ fn a_process_outlives_its_thread_but_not_its_guard() -> Result<()> {
     let mesh = Mesh::builder(1).build()?;
     let mut command = mesh.node(0).command("sleep");
     command.arg("60");
-    let mut process = std::thread::spawn(|| Process::spawn(command))
-        .join()
-        .expect("no panic")?;
+    let mut process = std::thread::spawn(|| Process::spawn(command)).join().expect("no panic")?;
     assert!(process.wait(Duration::from_millis(300)).is_err());
 
     let entry = format!("/proc/{}", process.id());

@@ -44,29 +44,18 @@ struct Shared {
 
 impl Capture {
     pub(super) fn start(namespace: &Namespace, interface: &str) -> Result<Self> {
-        let socket = namespace
-            .enter(|| open(interface))
-            .context("cannot capture the air")?;
+        let socket = namespace.enter(|| open(interface)).context("cannot capture the air")?;
         let shared = Arc::new(Shared::default());
         let reader = thread::spawn({
             let shared = shared.clone();
             move || read(&socket, &shared)
         });
-        Ok(Self {
-            shared,
-            reader: Some(reader),
-        })
+        Ok(Self { shared, reader: Some(reader) })
     }
 
     /// Takes the frames read since the last call. The newest few may come only with the next.
     pub fn take(&self) -> Vec<Frame> {
-        std::mem::take(
-            &mut self
-                .shared
-                .frames
-                .lock()
-                .expect("the reader does not panic"),
-        )
+        std::mem::take(&mut self.shared.frames.lock().expect("the reader does not panic"))
     }
 
     /// Ends the capture, and returns all frames that were not taken.
@@ -103,9 +92,7 @@ impl Pcap {
     pub(crate) fn create(path: &Path) -> Result<Self> {
         let file =
             File::create(path).with_context(|| format!("cannot write {}", path.display()))?;
-        Ok(Self(pcap_file::pcap::PcapWriter::new(BufWriter::new(
-            file,
-        ))?))
+        Ok(Self(pcap_file::pcap::PcapWriter::new(BufWriter::new(file))?))
     }
 
     pub(crate) fn write(&mut self, frames: &[Frame]) -> Result<()> {
@@ -146,11 +133,7 @@ fn read(socket: &Socket, shared: &Shared) {
     loop {
         let last_batch = shared.stop.load(Ordering::Relaxed);
         let batch: Vec<_> = std::iter::from_fn(|| next(socket, &mut buffer).ok()).collect();
-        shared
-            .frames
-            .lock()
-            .expect("takers do not panic")
-            .extend(batch);
+        shared.frames.lock().expect("takers do not panic").extend(batch);
         if last_batch {
             return;
         }
@@ -161,19 +144,12 @@ fn read(socket: &Socket, shared: &Shared) {
 fn next(socket: &Socket, buffer: &mut [u8]) -> Result<Frame, Errno> {
     let mut control = nix::cmsg_space!(TimeSpec);
     let mut parts = [IoSliceMut::new(buffer)];
-    let message = recvmsg::<()>(
-        socket.as_raw_fd(),
-        &mut parts,
-        Some(&mut control),
-        MsgFlags::MSG_DONTWAIT,
-    )?;
+    let message =
+        recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::MSG_DONTWAIT)?;
     let time = message.cmsgs()?.find_map(|control| match control {
         ControlMessageOwned::ScmTimestampns(time) => Some(time.into()),
         _ => None,
     });
     let length = message.bytes;
-    Ok(Frame {
-        time: time.unwrap_or_default(),
-        bytes: buffer[..length].to_vec(),
-    })
+    Ok(Frame { time: time.unwrap_or_default(), bytes: buffer[..length].to_vec() })
 }

@@ -74,11 +74,7 @@ impl Medium {
             namespace.set_sysctl_if_present(&format!("bridge/bridge-nf-call-{family}"), "0")?;
         }
         namespace.feed("nft -f -", FILTER)?;
-        Ok(Self {
-            namespace,
-            channel,
-            state: Mutex::default(),
-        })
+        Ok(Self { namespace, channel, state: Mutex::default() })
     }
 
     /// The name of the nodes' interfaces on this medium.
@@ -99,10 +95,7 @@ impl Medium {
         let mut script = String::new();
         for (node, _) in members {
             let port = port(node.index());
-            let mac = self
-                .mac(node.index())
-                .map(|byte| format!("{byte:02x}"))
-                .join(":");
+            let mac = self.mac(node.index()).map(|byte| format!("{byte:02x}")).join(":");
             writeln!(
                 script,
                 "link add {port} up master {BRIDGE} type veth \
@@ -150,9 +143,8 @@ impl Medium {
     /// With overhearing off, a unicast frame reaches only its addressee, as with a blind radio.
     pub fn set_overhearing(&self, on: bool) -> Result<()> {
         let centiseconds = if on { 0 } else { 8_640_000 };
-        self.namespace.run(&format!(
-            "ip link set {BRIDGE} type bridge ageing_time {centiseconds}"
-        ))?;
+        self.namespace
+            .run(&format!("ip link set {BRIDGE} type bridge ageing_time {centiseconds}"))?;
         Ok(())
     }
 
@@ -185,11 +177,7 @@ impl Medium {
         let (mut filter, mut shaping) = (String::new(), String::new());
         for (&pair, link) in &state.links {
             if wanted.get(&pair) != Some(link) {
-                writeln!(
-                    filter,
-                    "delete element bridge air hears {{ {} }}",
-                    key(pair)
-                )?;
+                writeln!(filter, "delete element bridge air hears {{ {} }}", key(pair))?;
             }
         }
         let mut added = Vec::new();
@@ -202,11 +190,7 @@ impl Medium {
             }
         }
         if !added.is_empty() {
-            writeln!(
-                filter,
-                "add element bridge air hears {{ {} }}",
-                added.join(", ")
-            )?;
+            writeln!(filter, "add element bridge air hears {{ {} }}", added.join(", "))?;
         }
         for (tool, script) in [("tc -batch -", shaping), ("nft -f -", filter)] {
             if !script.is_empty() {

@@ -24,6 +24,7 @@ use anyhow::{Context, Result, ensure};
 use ipnet::Ipv4Net;
 pub use nix::sys::signal::Signal;
 
+pub(crate) use capture::Pcap;
 pub use capture::{Capture, Frame};
 pub use medium::{Link, Links, Medium};
 pub use namespace::Namespace;
@@ -144,10 +145,8 @@ impl Mesh {
     /// Nobody hears anybody there until linked.
     pub fn second_medium(&self, members: &[(usize, Ipv4Net)]) -> Result<Medium> {
         let medium = Medium::new(1)?;
-        let members: Vec<_> = members
-            .iter()
-            .map(|&(index, address)| (self.node(index), address))
-            .collect();
+        let members: Vec<_> =
+            members.iter().map(|&(index, address)| (self.node(index), address)).collect();
         medium.attach(&members)?;
         Ok(medium)
     }
@@ -175,8 +174,7 @@ impl Builder {
     /// Links these pairs, both ways.
     pub fn links(mut self, pairs: &[(usize, usize)]) -> Self {
         let both_ways = pairs.iter().flat_map(|&(a, b)| [(a, b), (b, a)]);
-        self.links
-            .extend(both_ways.map(|pair| (pair, Link::default())));
+        self.links.extend(both_ways.map(|pair| (pair, Link::default())));
         self
     }
 
@@ -187,18 +185,12 @@ impl Builder {
 
     /// Puts a /32 on each interface, so that the kernel has no route to the prefix.
     pub fn host_addresses(self) -> Self {
-        Self {
-            host_addresses: true,
-            ..self
-        }
+        Self { host_addresses: true, ..self }
     }
 
     /// Whether nodes hear unicast frames meant for others. They do by default.
     pub fn overhearing(self, overhearing: bool) -> Self {
-        Self {
-            overhearing,
-            ..self
-        }
+        Self { overhearing, ..self }
     }
 
     /// Whether nodes have IPv6. By default they do not, so that an idle mesh is silent.
@@ -208,48 +200,25 @@ impl Builder {
 
     /// Makes the mesh.
     pub fn build(self) -> Result<Mesh> {
-        ensure!(
-            self.nodes <= MOST_NODES,
-            "a mesh has at most {MOST_NODES} nodes"
-        );
+        ensure!(self.nodes <= MOST_NODES, "a mesh has at most {MOST_NODES} nodes");
         let mut addresses = self.prefix.hosts();
         let mut nodes = Vec::new();
         for index in 0..self.nodes {
-            let address = addresses
-                .next()
-                .context("the prefix has too few addresses")?;
+            let address = addresses.next().context("the prefix has too few addresses")?;
             let namespace = Namespace::new()?;
-            let setting = if self.ipv6 {
-                ("accept_dad", "0")
-            } else {
-                ("disable_ipv6", "1")
-            };
+            let setting = if self.ipv6 { ("accept_dad", "0") } else { ("disable_ipv6", "1") };
             namespace
                 .set_sysctl_if_present(&format!("ipv6/conf/default/{}", setting.0), setting.1)?;
-            nodes.push(Node {
-                namespace,
-                index,
-                address,
-            });
+            nodes.push(Node { namespace, index, address });
         }
 
-        let length = if self.host_addresses {
-            32
-        } else {
-            self.prefix.prefix_len()
-        };
-        let members: Vec<_> = nodes
-            .iter()
-            .map(|node| (node, Ipv4Net::new_assert(node.address, length)))
-            .collect();
+        let length = if self.host_addresses { 32 } else { self.prefix.prefix_len() };
+        let members: Vec<_> =
+            nodes.iter().map(|node| (node, Ipv4Net::new_assert(node.address, length))).collect();
         let air = Medium::new(0)?;
         air.set_overhearing(self.overhearing)?;
         air.attach(&members)?;
         air.change(|links| *links = self.links)?;
-        Ok(Mesh {
-            nodes,
-            air,
-            prefix: self.prefix,
-        })
+        Ok(Mesh { nodes, air, prefix: self.prefix })
     }
 }

@@ -31,11 +31,7 @@ impl Namespace {
 
     /// The path by which `nsenter` and `ip` can name the namespace.
     pub fn path(&self) -> String {
-        format!(
-            "/proc/{}/fd/{}",
-            std::process::id(),
-            self.handle.as_raw_fd()
-        )
+        format!("/proc/{}/fd/{}", std::process::id(), self.handle.as_raw_fd())
     }
 
     /// Calls `work` inside the namespace. Sockets that it opens stay in the namespace, whichever

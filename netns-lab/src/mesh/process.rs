@@ -37,12 +37,8 @@ impl Process {
     pub fn spawn(command: Command) -> Result<Self> {
         let program = command.get_program().display().to_string();
         let (reply, answer) = mpsc::channel();
-        SPAWNER
-            .send((command, reply))
-            .expect("the spawner never ends");
-        let child = answer
-            .recv()?
-            .with_context(|| format!("cannot start {program}"))?;
+        SPAWNER.send((command, reply)).expect("the spawner never ends");
+        let child = answer.recv()?.with_context(|| format!("cannot start {program}"))?;
         Ok(Self { child })
     }
 

@@ -1,0 +1,146 @@
+//! What an attacker does, as plain values.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// One node's misbehavior. The default is none; the parts combine freely.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Attack {
+    /// Answers requests with made-up routes.
+    pub forgery: Option<Forgery>,
+    /// `Some(true)` sends HELLOs all the time, `Some(false)` never, and `None` when an honest
+    /// node would.
+    pub hellos: Option<bool>,
+    /// Adds this to the sequence number of the replies that it relays, and hides their hops.
+    pub tamper: Option<u32>,
+    /// Tells the mesh that these nodes are malicious.
+    pub accused: Vec<Ipv4Addr>,
+    /// Never passes on a word against these nodes.
+    pub accomplices: Vec<Ipv4Addr>,
+    /// What becomes of the data that it should forward.
+    pub data: DataPlane,
+    /// Attacks only part of the time.
+    pub duty: Option<Duty>,
+}
+
+impl Attack {
+    /// Answers every request with a number higher by `boost`, and drops all data.
+    pub fn black_hole(boost: u32) -> Self {
+        Self {
+            forgery: Some(Forgery { boost, ..Forgery::default() }),
+            data: DataPlane { fate: Fate::Drop, ..DataPlane::default() },
+            ..Self::default()
+        }
+    }
+
+    /// Whether it attacks at this time after it began.
+    pub fn is_on(&self, elapsed: Duration) -> bool {
+        self.duty.is_none_or(|duty| duty.phase(elapsed) < duty.on)
+    }
+
+    /// The next time after `elapsed` at which [`Self::is_on`] changes.
+    pub fn next_switch(&self, elapsed: Duration) -> Option<Duration> {
+        let duty = self.duty?;
+        let phase = duty.phase(elapsed);
+        Some(elapsed - phase + if phase < duty.on { duty.on } else { duty.on + duty.off })
+    }
+}
+
+/// How replies are forged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Forgery {
+    /// What it adds to the newest sequence number that it knows for the destination.
+    pub boost: u32,
+    /// Claims to be the destination, rather than its neighbor.
+    pub pose_as_destination: bool,
+    /// Smells bait: forges nothing for TTL 1 requests, or for addresses never seen in use.
+    pub wary: bool,
+}
+
+/// What becomes of packets in transit.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DataPlane {
+    /// What is done to a packet that is picked.
+    pub fate: Fate,
+    /// The chance, from 0 to 1, that a packet is picked.
+    pub chance: f64,
+    /// Only packets from or to these nodes are picked; if there are none, anyone's.
+    pub victims: Vec<Ipv4Addr>,
+}
+
+impl Default for DataPlane {
+    fn default() -> Self {
+        Self { fate: Fate::Forward, chance: 1.0, victims: Vec::new() }
+    }
+}
+
+impl DataPlane {
+    /// The fate of one packet, given a `draw` that is uniform from 0 up to 1.
+    pub fn fate_of(&self, source: Ipv4Addr, destination: Ipv4Addr, draw: f64) -> Fate {
+        if self.targets(source, destination) && draw < self.chance {
+            self.fate
+        } else {
+            Fate::Forward
+        }
+    }
+
+    /// Whether traffic between these nodes may be picked.
+    pub fn targets(&self, source: Ipv4Addr, destination: Ipv4Addr) -> bool {
+        self.victims.is_empty()
+            || self.victims.contains(&source)
+            || self.victims.contains(&destination)
+    }
+}
+
+/// What can be done to a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fate {
+    /// Routed as an honest node would.
+    Forward,
+    /// Dropped in silence.
+    Drop,
+    /// Routed with its payload changed.
+    Alter,
+    /// Handed to this neighbor whatever the routes say, so that a watcher sees it forwarded.
+    PassTo(Ipv4Addr),
+}
+
+/// Attack for `on`, behave for `off`, and repeat.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Duty {
+    /// How long it attacks.
+    #[serde(with = "humantime_serde")]
+    pub on: Duration,
+    /// How long it behaves.
+    #[serde(with = "humantime_serde")]
+    pub off: Duration,
+}
+
+impl Duty {
+    fn phase(self, elapsed: Duration) -> Duration {
+        let period = (self.on + self.off).as_nanos().max(1);
+        Duration::from_nanos((elapsed.as_nanos() % period) as u64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_part_time_attacker_begins_with_the_attack() {
+        let seconds = Duration::from_secs;
+        let duty = Some(Duty { on: seconds(2), off: seconds(3) });
+        let attack = Attack { duty, ..Attack::black_hole(30) };
+        assert_eq!([0, 2, 4, 5].map(|at| attack.is_on(seconds(at))), [true, false, false, true]);
+        assert_eq!(attack.next_switch(seconds(6)), Some(seconds(7)));
+        assert_eq!(attack.next_switch(seconds(7)), Some(seconds(10)));
+    }
+}

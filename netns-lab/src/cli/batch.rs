@@ -1,0 +1,70 @@
+//! Runs every variant with every seed, side by side as far as the machine allows.
+
+use std::num::NonZero;
+use std::path::Path;
+use std::sync::Mutex;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::measure::{self, Files, Outcome};
+use crate::stage::Cast;
+
+/// How many busy nodes a core carries with time to spare.
+const NODES_A_CORE: usize = 40;
+
+pub struct Batch<'a> {
+    pub casts: Vec<Cast<'a>>,
+    pub jobs: Option<NonZero<usize>>,
+    pub out: Option<&'a Path>,
+    pub pcap: bool,
+}
+
+impl Batch<'_> {
+    /// Returns what came of each cast, in their order. One that fails does not stop the others.
+    pub fn run(&self) -> Vec<Result<Outcome>> {
+        let scenario = self.casts[0].scenario;
+        let cores = thread::available_parallelism().map_or(1, NonZero::get);
+        let room = cores * NODES_A_CORE / scenario.nodes();
+        let jobs = self.jobs.map_or(room, NonZero::get).clamp(1, self.casts.len());
+        eprintln!(
+            "{} nodes, {} × {}, {jobs} at a time",
+            scenario.nodes(),
+            self.casts.len(),
+            humantime::format_duration(scenario.duration)
+        );
+        let bar = ProgressBar::new(scenario.duration.as_millis() as u64 * self.casts.len() as u64);
+        let style = ProgressStyle::with_template("{spinner} {bar:40} {percent}% {elapsed}");
+        bar.set_style(style.expect("the template is valid"));
+        bar.enable_steady_tick(Duration::from_millis(200));
+
+        let queue = Mutex::new(self.casts.iter().enumerate());
+        let next = || queue.lock().expect("taking a cast does not panic").next();
+        let work = || -> Vec<_> {
+            std::iter::from_fn(next).map(|(place, cast)| (place, self.one(*cast, &bar))).collect()
+        };
+        let mut outcomes: Vec<_> = thread::scope(|scope| {
+            let workers: Vec<_> = (0..jobs).map(|_| scope.spawn(work)).collect();
+            workers.into_iter().flat_map(|worker| worker.join().expect("no run panics")).collect()
+        });
+        bar.finish_and_clear();
+        outcomes.sort_by_key(|(place, _)| *place);
+        outcomes.into_iter().map(|(_, outcome)| outcome).collect()
+    }
+
+    fn one(&self, cast: Cast, bar: &ProgressBar) -> Result<Outcome> {
+        let name = format!("{}-{}", cast.variant.name, cast.seed);
+        let mut files = Files::default();
+        if let Some(out) = self.out {
+            let logs = out.join("logs").join(&name);
+            std::fs::create_dir_all(&logs)
+                .with_context(|| format!("cannot make {}", logs.display()))?;
+            files.logs = Some(logs);
+            files.pcap = self.pcap.then(|| out.join(format!("{name}.pcap")));
+        }
+        measure::run(cast, &files, |passed| bar.inc(passed.as_millis() as u64))
+            .with_context(|| format!("{}, seed {}", cast.variant.name, cast.seed))
+    }
+}

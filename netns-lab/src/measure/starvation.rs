@@ -1,0 +1,92 @@
+//! Notices when the machine was too busy for a run's figures to mean anything.
+//!
+//! The nodes run in real time. One that waits for the processor looks to its neighbors like a
+//! slow or broken link.
+
+use std::collections::HashMap;
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+const NAP: Duration = Duration::from_millis(20);
+
+/// About the time in which a silent link counts as broken.
+const LONGEST_HARMLESS_STALL_MS: f64 = 200.0;
+const MOST_HARMLESS_WAITING: f64 = 0.1;
+
+/// How well the machine kept up.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Load {
+    /// The most that a sleeping thread woke late.
+    pub longest_stall_ms: f64,
+    /// The share of the run for which the worst-off router was ready to run but had to wait.
+    pub router_waiting: f64,
+    /// Frames that the kernel dropped for want of time, anywhere on the machine.
+    pub backlog_drops: u64,
+}
+
+impl Load {
+    /// Why the run should not be trusted, if so.
+    pub fn complaint(&self) -> Option<String> {
+        let symptom = if self.longest_stall_ms > LONGEST_HARMLESS_STALL_MS {
+            format!("the machine stalled for {:.0} ms", self.longest_stall_ms)
+        } else if self.router_waiting > MOST_HARMLESS_WAITING {
+            format!("a router waited for a core {:.0}% of the time", self.router_waiting * 100.0)
+        } else if self.backlog_drops > 0 {
+            format!("the kernel's backlog dropped {} frames", self.backlog_drops)
+        } else {
+            return None;
+        };
+        Some(format!("too starved to trust: {symptom}; lower --jobs, or stop other work"))
+    }
+}
+
+pub struct Gauge {
+    begin: Instant,
+    stop: Sender<()>,
+    sleeper: JoinHandle<Duration>,
+    waited: HashMap<u32, Duration>,
+    backlog_drops: u64,
+}
+
+impl Gauge {
+    pub fn start(routers: &[u32]) -> Self {
+        let (stop, stopped) = mpsc::channel();
+        let sleeper = thread::spawn(move || {
+            let (mut longest, mut woke) = (Duration::ZERO, Instant::now());
+            while stopped.recv_timeout(NAP) == Err(RecvTimeoutError::Timeout) {
+                let slept = std::mem::replace(&mut woke, Instant::now()).elapsed();
+                longest = longest.max(slept.saturating_sub(NAP));
+            }
+            longest
+        });
+        let waited = routers.iter().filter_map(|&id| Some((id, time_waited(id)?))).collect();
+        Self { begin: Instant::now(), stop, sleeper, waited, backlog_drops: backlog_drops() }
+    }
+
+    pub fn finish(self) -> Load {
+        drop(self.stop);
+        let stall = self.sleeper.join().expect("the sleeper does not panic");
+        let waits =
+            self.waited.iter().filter_map(|(&id, &then)| time_waited(id)?.checked_sub(then));
+        Load {
+            longest_stall_ms: stall.as_secs_f64() * 1e3,
+            router_waiting: waits.max().unwrap_or_default().div_duration_f64(self.begin.elapsed()),
+            backlog_drops: backlog_drops().saturating_sub(self.backlog_drops),
+        }
+    }
+}
+
+/// A process's time on the run queue, where the kernel keeps count.
+fn time_waited(process: u32) -> Option<Duration> {
+    let statistics = std::fs::read_to_string(format!("/proc/{process}/schedstat")).ok()?;
+    Some(Duration::from_nanos(statistics.split(' ').nth(1)?.parse().ok()?))
+}
+
+fn backlog_drops() -> u64 {
+    let statistics = std::fs::read_to_string("/proc/net/softnet_stat").unwrap_or_default();
+    let of_core = |line: &str| u64::from_str_radix(line.split(' ').nth(1)?, 16).ok();
+    statistics.lines().filter_map(of_core).sum()
+}

@@ -1,0 +1,143 @@
+//! The `[[attacker]]` tables. A `kind` is a set of defaults, which the other keys override.
+
+use std::net::Ipv4Addr;
+
+use anyhow::Result;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::units::{Share, Time};
+use super::{Number, Reader, address};
+use crate::attack::{Attack, DataPlane, Duty, Fate, Forgery};
+
+/// Enough to beat an honest reply, and little enough to look like one.
+const BOOST: u32 = 30;
+
+#[derive(Clone, Copy, Deserialize, PartialEq)]
+#[serde(rename_all = "kebab-case")]
+enum Kind {
+    BlackHole,
+    GrayHole,
+    Chain,
+    Tamperer,
+    Accuser,
+    Wary,
+}
+
+#[derive(Clone, Copy, Deserialize, PartialEq)]
+#[serde(rename_all = "kebab-case")]
+enum Forge {
+    Route,
+    Destination,
+    Nothing,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Table {
+    kind: Spanned<Kind>,
+    node: Option<Number>,
+    #[serde(default)]
+    nodes: Vec<Number>,
+    forge: Option<Forge>,
+    boost: Option<u32>,
+    wary: Option<bool>,
+    hellos: Option<bool>,
+    chance: Option<Share>,
+    #[serde(default)]
+    victims: Vec<Number>,
+    on: Option<Time>,
+    off: Option<Time>,
+}
+
+/// A node and its attack.
+#[derive(Clone, Debug)]
+pub struct Attacker {
+    pub node: usize,
+    pub attack: Attack,
+}
+
+pub fn read(reader: &Reader, tables: &[Table]) -> Result<Vec<Attacker>> {
+    let mut attackers: Vec<Attacker> = Vec::new();
+    for table in tables {
+        let numbers: Vec<_> = table.node.iter().chain(&table.nodes).collect();
+        let is_chain = *table.kind.get_ref() == Kind::Chain;
+        let (fewest, remedy) = match is_chain {
+            true => (2, "a chain needs two nodes or more, in order: add `nodes = [4, 5]`"),
+            false => (1, "say which node attacks: add `node = 4`"),
+        };
+        reader.source.require(numbers.len() >= fewest, &table.kind, remedy)?;
+
+        let attack = attack(reader, table)?;
+        let first = attackers.len();
+        for number in numbers {
+            let node = reader.node(number)?;
+            let is_new = attackers.iter().all(|attacker| attacker.node != node);
+            reader.source.require(is_new, number, "this node attacks already; name it once")?;
+            attackers.push(Attacker { node, attack: attack.clone() });
+        }
+        if is_chain {
+            link_up(&mut attackers[first..], reader.nodes);
+        }
+    }
+    Ok(attackers)
+}
+
+fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
+    let kind = *table.kind.get_ref();
+    let require = |holds, remedy: &str| reader.source.require(holds, &table.kind, remedy);
+    let victims = table.victims.iter().map(|node| Ok(address(reader.nodes, reader.node(node)?)));
+    let victims: Vec<Ipv4Addr> = victims.collect::<Result<_>>()?;
+    require(kind != Kind::Accuser || !victims.is_empty(), "say whom to accuse: `victims = [2]`")?;
+
+    let duty = table.on.zip(table.off).map(|(on, off)| Duty { on: on.0, off: off.0 });
+    let is_timed = table.on.is_some() || table.off.is_some();
+    require(
+        !is_timed || duty.is_some_and(|duty| duty.on.min(duty.off).as_millis() >= 100),
+        "give both `on` and `off`, each of 100ms or more",
+    )?;
+
+    let boost = table.boost.unwrap_or(BOOST);
+    let forge = table.forge.unwrap_or(match kind {
+        Kind::Tamperer | Kind::Accuser => Forge::Nothing,
+        _ => Forge::Route,
+    });
+    let forgery = (forge != Forge::Nothing).then_some(Forgery {
+        boost,
+        pose_as_destination: forge == Forge::Destination,
+        wary: table.wary.unwrap_or(kind == Kind::Wary),
+    });
+    let fate = match kind {
+        Kind::Accuser => Fate::Forward,
+        Kind::Tamperer => Fate::Alter,
+        _ => Fate::Drop,
+    };
+    // A gray hole that is told no other way to choose its packets tosses a coin.
+    let tosses = kind == Kind::GrayHole && duty.is_none() && victims.is_empty();
+    let chance = table.chance.map_or(if tosses { 0.5 } else { 1.0 }, |chance| chance.0);
+    Ok(Attack {
+        forgery,
+        hellos: table.hellos,
+        tamper: (kind == Kind::Tamperer).then_some(boost),
+        accused: if kind == Kind::Accuser { victims.clone() } else { Vec::new() },
+        accomplices: Vec::new(),
+        data: DataPlane { fate, chance, victims },
+        duty,
+    })
+}
+
+/// The first of a chain attracts, each hands the data to the next, and only the last drops.
+fn link_up(chain: &mut [Attacker], nodes: usize) {
+    let addresses: Vec<_> = chain.iter().map(|member| address(nodes, member.node)).collect();
+    for (place, Attacker { attack, .. }) in chain.iter_mut().enumerate() {
+        attack.accomplices = addresses.clone();
+        attack.accomplices.remove(place);
+        if place > 0 {
+            attack.forgery = None;
+        }
+        if let Some(&next) = addresses.get(place + 1) {
+            attack.data.fate = Fate::PassTo(next);
+            attack.data.chance = 1.0;
+        }
+    }
+}

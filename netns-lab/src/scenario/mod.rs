@@ -1,0 +1,203 @@
+//! Scenario files. Whatever is wrong with one is reported with file, line and remedy.
+
+mod attackers;
+mod events;
+mod source;
+#[cfg(test)]
+mod tests;
+mod topology;
+mod traffic;
+mod units;
+mod variants;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use ipnet::Ipv4Net;
+use serde::Deserialize;
+use toml::Spanned;
+
+pub use attackers::Attacker;
+pub use events::{Change, Event};
+use source::{Source, suggest};
+pub use traffic::FlowPlan;
+pub use units::{LONGEST_RUN, Time};
+pub use variants::{Protocol, Variant};
+
+use crate::world::Topology;
+
+const BUNDLED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/scenarios");
+
+/// A node's number as people write it, from 1.
+type Number = Spanned<usize>;
+type Pair = Spanned<Vec<Number>>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    #[serde(default)]
+    description: String,
+    duration: Spanned<Time>,
+    #[serde(default)]
+    warm_up: Time,
+    seeds: Option<Spanned<BTreeSet<u64>>>,
+    variants: Option<Spanned<Vec<Spanned<String>>>>,
+    overhearing: Option<bool>,
+    #[serde(default)]
+    ns3: Vec<Number>,
+    topology: Spanned<topology::Table>,
+    #[serde(default)]
+    link: Vec<topology::LinkTable>,
+    #[serde(default)]
+    flow: Vec<traffic::FlowTable>,
+    random_flows: Option<traffic::RandomTable>,
+    #[serde(default)]
+    attacker: Vec<attackers::Table>,
+    #[serde(default)]
+    event: Vec<events::Table>,
+    #[serde(default)]
+    variant: BTreeMap<Spanned<String>, variants::Table>,
+    config: Option<Spanned<toml::Table>>,
+}
+
+/// A scenario that has been checked.
+pub struct Scenario {
+    pub name: String,
+    pub description: String,
+    pub duration: Duration,
+    pub warm_up: Duration,
+    pub seeds: Vec<u64>,
+    pub variants: Vec<Variant>,
+    pub overhearing: bool,
+    pub radio_rate: Option<u64>,
+    /// The nodes that run ns-3's AODV.
+    pub ns3: BTreeSet<usize>,
+    pub topology: Topology,
+    pub traffic: traffic::Traffic,
+    pub attackers: Vec<Attacker>,
+    pub events: Vec<Event>,
+    catalog: variants::Catalog,
+}
+
+impl Scenario {
+    /// Loads a file, or else the bundled scenario of that name.
+    pub fn load(name: &Path) -> Result<Self> {
+        let is_path = name.extension().is_some() || name.components().count() > 1;
+        if is_path || name.is_file() {
+            return Self::read(&Source::read(name)?);
+        }
+        let (name, bundled) = (name.to_string_lossy(), bundled()?);
+        match bundled.get(&*name) {
+            Some(path) => Self::read(&Source::read(path)?),
+            None => bail!(
+                "no file or bundled scenario is named `{name}`; {}",
+                suggest(&name, bundled.keys().map(String::as_str))
+            ),
+        }
+    }
+
+    /// Any variant, whether or not the scenario lists it.
+    pub fn variant(&self, name: &str) -> Result<Variant> {
+        self.catalog.find(name)
+    }
+
+    pub fn nodes(&self) -> usize {
+        self.topology.shape.nodes()
+    }
+
+    pub fn address(&self, node: usize) -> Ipv4Addr {
+        address(self.nodes(), node)
+    }
+
+    fn read(source: &Source) -> Result<Self> {
+        let file: File = source.parse()?;
+        let duration = file.duration.get_ref().0;
+        source.require(!duration.is_zero(), &file.duration, "give a `duration` above 0")?;
+        if let Some(seeds) = &file.seeds {
+            source.require(!seeds.get_ref().is_empty(), seeds, "give at least one seed")?;
+        }
+
+        let topology = topology::read(source, &file.topology, &file.link)?;
+        let reader = &Reader { source, nodes: topology.shape.nodes() };
+        let attackers = attackers::read(reader, &file.attacker)?;
+        let is_honest = |node: &usize| attackers.iter().all(|attacker| attacker.node != *node);
+        let mut ns3 = BTreeSet::new();
+        for number in &file.ns3 {
+            let node = reader.node(number)?;
+            source.require(is_honest(&node), number, "an ns-3 node cannot attack; pick another")?;
+            ns3.insert(node);
+        }
+        let honest = (0..reader.nodes).filter(is_honest).collect();
+        let traffic =
+            traffic::read(reader, &file.flow, file.random_flows.as_ref(), honest, duration)?;
+        let events = events::read(reader, &file.event, &attackers, traffic.len(), duration)?;
+        let catalog = variants::Catalog {
+            source: source.clone(),
+            custom: file.variant,
+            config: file.config,
+            attackers: attackers.len(),
+        };
+        Ok(Self {
+            name: source.path.file_stem().unwrap_or_default().to_string_lossy().into(),
+            description: file.description,
+            duration,
+            warm_up: file.warm_up.0,
+            seeds: file.seeds.map_or(vec![1], |seeds| seeds.into_inner().into_iter().collect()),
+            variants: catalog.read(file.variants.as_ref())?,
+            overhearing: file.overhearing.unwrap_or(true),
+            radio_rate: file.topology.get_ref().radio_rate.map(|rate| rate.0),
+            ns3,
+            topology,
+            traffic,
+            attackers,
+            events,
+            catalog,
+        })
+    }
+}
+
+/// The bundled scenarios' files, by name.
+pub fn bundled() -> Result<BTreeMap<String, PathBuf>> {
+    let mut files = BTreeMap::new();
+    for entry in std::fs::read_dir(BUNDLED)? {
+        let entry = entry?;
+        if let Some(name) = entry.file_name().to_string_lossy().strip_suffix(".toml") {
+            files.insert(name.into(), entry.path());
+        }
+    }
+    Ok(files)
+}
+
+/// The prefix of a mesh of this size. At least half of it stays unused, as bait needs.
+pub fn prefix(nodes: usize) -> Ipv4Net {
+    Ipv4Net::new_assert(Ipv4Addr::new(10, 77, 0, 0), if nodes < 128 { 24 } else { 16 })
+}
+
+fn address(nodes: usize, node: usize) -> Ipv4Addr {
+    prefix(nodes).hosts().nth(node).expect("the prefix has room for every node")
+}
+
+/// Turns the node numbers of a file into those of the code.
+struct Reader<'a> {
+    source: &'a Source,
+    nodes: usize,
+}
+
+impl Reader<'_> {
+    fn node(&self, number: &Number) -> Result<usize> {
+        let (value, nodes) = (*number.get_ref(), self.nodes);
+        let remedy = format!("there is no node {value}; give a number from 1 to {nodes}");
+        self.source.require((1..=nodes).contains(&value), number, remedy)?;
+        Ok(value - 1)
+    }
+
+    fn pair(&self, pair: &Pair) -> Result<(usize, usize)> {
+        match &pair.get_ref()[..] {
+            [a, b] if a != b => Ok((self.node(a)?, self.node(b)?)),
+            _ => Err(self.source.error(pair, "a link joins two different nodes, like [1, 2]")),
+        }
+    }
+}

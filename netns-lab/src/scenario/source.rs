@@ -1,0 +1,90 @@
+//! The text of a file, and errors that point into it.
+
+use std::fmt::Display;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Error, Result, anyhow};
+use serde::de::DeserializeOwned;
+use toml::Spanned;
+
+/// A file that has been read.
+#[derive(Clone, Debug)]
+pub struct Source {
+    pub path: PathBuf,
+    pub text: String,
+}
+
+impl Source {
+    pub fn read(path: &Path) -> Result<Self> {
+        let bytes = std::fs::read(path)
+            .map_err(|error| anyhow!("cannot read {}: {error}", path.display()))?;
+        Ok(Self { path: path.into(), text: decode(&bytes) })
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
+        toml::from_str(&self.text).map_err(|error| {
+            self.error_at(error.span().unwrap_or_default(), explain(error.message()))
+        })
+    }
+
+    /// An error on the line of `value`.
+    pub fn error<T>(&self, value: &Spanned<T>, message: impl Display) -> Error {
+        self.error_at(value.span(), message)
+    }
+
+    /// Fails on the line of `value` unless `holds`.
+    pub fn require<T>(&self, holds: bool, value: &Spanned<T>, message: impl Display) -> Result<()> {
+        if holds { Ok(()) } else { Err(self.error(value, message)) }
+    }
+
+    pub fn error_at(&self, span: Range<usize>, message: impl Display) -> Error {
+        anyhow!("{}: {message}", self.place(span))
+    }
+
+    /// `file:line`.
+    pub fn place(&self, span: Range<usize>) -> String {
+        let line = 1 + self.text.bytes().take(span.start).filter(|&byte| byte == b'\n').count();
+        format!("{}:{line}", self.path.display())
+    }
+}
+
+/// "did you mean …?" if one of `known` is close to `word`, else the whole list.
+pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known: Vec<_> = known.into_iter().collect();
+    let scored = known.iter().map(|name| (strsim::jaro_winkler(word, name), name));
+    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
+        Some((likeness, name)) if likeness > 0.85 => format!("did you mean `{name}`?"),
+        _ => format!("choose from {}", known.join(", ")),
+    }
+}
+
+/// Puts serde's complaints in a scenario writer's words.
+fn explain(message: &str) -> String {
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    match (message.split(" `").next(), quoted.next()) {
+        (Some("unknown field"), Some(key)) => {
+            format!("unknown key `{key}`; {}", suggest(key, quoted))
+        }
+        (Some("unknown variant"), Some(value)) => {
+            format!("unknown value `{value}`; {}", suggest(value, quoted))
+        }
+        (Some("missing field"), Some(key)) => format!("`{key}` is missing; add it"),
+        _ => message.replace("usize", "a whole number").replace("f64", "a number"),
+    }
+}
+
+/// Reads text as editors save it: UTF-8, UTF-16 or Latin-1, with any line ends.
+fn decode(bytes: &[u8]) -> String {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16_lossy(&units)
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes),
+        _ => String::from_utf8(bytes.to_vec())
+            .unwrap_or_else(|_| bytes.iter().copied().map(char::from).collect()),
+    };
+    text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
+}

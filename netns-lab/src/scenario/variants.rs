@@ -1,0 +1,154 @@
+//! The variants to compare: built-in ones, and `[variant.NAME]` tables.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use serde::Deserialize;
+use toml::{Spanned, Value};
+
+use super::source::{Source, suggest};
+
+const BUILT_IN: [&str; 5] = ["no-attack", "undefended", "defended", "babeld", "babeld-no-attack"];
+
+/// Each of these names a variant in which that defense works alone.
+const DEFENSES: [&str; 2] = ["peak", "bait"];
+
+/// Settings of `aodvd` that differ by node, or that keep a run off the host's files.
+const SET_BY_THE_LAB: [&str; 4] = ["interfaces", "prefix", "control_socket", "state_dir"];
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    #[default]
+    Aodvd,
+    Babeld,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Table {
+    #[serde(default)]
+    router: Protocol,
+    attackers: Option<usize>,
+    defenses: Option<Vec<String>>,
+    config: Option<Spanned<toml::Table>>,
+}
+
+/// One way to run a scenario.
+#[derive(Clone, Debug)]
+pub struct Variant {
+    pub name: String,
+    pub protocol: Protocol,
+    /// How many of the scenario's attackers attack. The rest are honest nodes.
+    pub attackers: usize,
+    /// The settings of `aodvd` that all nodes share.
+    pub config: toml::Table,
+    /// The file and line to blame if `aodvd` refuses them.
+    pub config_place: String,
+}
+
+/// All that a scenario says about variants.
+#[derive(Clone)]
+pub struct Catalog {
+    pub source: Source,
+    pub custom: BTreeMap<Spanned<String>, Table>,
+    pub config: Option<Spanned<toml::Table>>,
+    pub attackers: usize,
+}
+
+impl Catalog {
+    /// Checks the tables, and returns the variants that run unless others are asked for.
+    pub fn read(&self, listed: Option<&Spanned<Vec<Spanned<String>>>>) -> Result<Vec<Variant>> {
+        self.check()?;
+        let Some(listed) = listed else {
+            let mut custom: Vec<_> = self.custom.keys().collect();
+            custom.sort_by_key(|name| name.span().start);
+            let names = match (custom.len(), self.attackers) {
+                (0, 0) => vec!["defended"],
+                (0, _) => BUILT_IN[..3].to_vec(),
+                _ => custom.iter().map(|name| name.get_ref().as_str()).collect(),
+            };
+            return names.into_iter().map(|name| self.find(name)).collect();
+        };
+        self.source.require(!listed.get_ref().is_empty(), listed, "name at least one variant")?;
+        let mut variants: Vec<Variant> = Vec::new();
+        for name in listed.get_ref() {
+            let is_new = variants.iter().all(|variant| variant.name != *name.get_ref());
+            self.source.require(is_new, name, "this variant is listed twice; remove one")?;
+            variants.push(self.find(name.get_ref()).map_err(|why| self.source.error(name, why))?);
+        }
+        Ok(variants)
+    }
+
+    pub fn find(&self, name: &str) -> Result<Variant> {
+        let Some(table) = self.custom.get(name).cloned().or_else(|| built_in(name)) else {
+            let custom = self.custom.keys().map(|name| name.get_ref().as_str());
+            let known = BUILT_IN.into_iter().chain(DEFENSES).chain(custom);
+            anyhow::bail!("unknown variant `{name}`; {}", suggest(name, known));
+        };
+        let mut config = toml::Table::new();
+        let own_span = self.custom.get_key_value(name).map(|(name, _)| name.span());
+        let span = own_span.or(self.config.as_ref().map(Spanned::span)).unwrap_or_default();
+        for layer in [&self.config, &table.config].into_iter().flatten() {
+            merge(&mut config, layer.get_ref().clone());
+        }
+        if let Some(defenses) = table.defenses {
+            let enabled = toml::Table::from_iter([("enabled".into(), defenses.into())]);
+            merge(&mut config, toml::Table::from_iter([("defense".into(), enabled.into())]));
+        }
+        Ok(Variant {
+            name: name.into(),
+            protocol: table.router,
+            attackers: table.attackers.unwrap_or(self.attackers),
+            config,
+            config_place: self.source.place(span),
+        })
+    }
+
+    fn check(&self) -> Result<()> {
+        for (name, table) in &self.custom {
+            // The name becomes part of file names.
+            let is_plain = |letter: char| letter.is_alphanumeric() || "-_+".contains(letter);
+            self.source.require(
+                !name.get_ref().is_empty() && name.get_ref().chars().all(is_plain),
+                name,
+                "name a variant with letters, digits, `-`, `_` and `+`",
+            )?;
+            self.source.require(
+                table.attackers.is_none_or(|count| count <= self.attackers),
+                name,
+                format!("lower `attackers`: the scenario has {}", self.attackers),
+            )?;
+        }
+        let configs = self.custom.values().map(|table| &table.config).chain([&self.config]);
+        for config in configs.flatten() {
+            for key in SET_BY_THE_LAB {
+                let remedy = format!("the lab sets `{key}` itself; remove it");
+                self.source.require(!config.get_ref().contains_key(key), config, remedy)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn built_in(name: &str) -> Option<Table> {
+    let all = Table::default();
+    Some(match name {
+        "defended" => all,
+        "no-attack" => Table { attackers: Some(0), ..all },
+        "undefended" => Table { defenses: Some(Vec::new()), ..all },
+        "babeld" => Table { router: Protocol::Babeld, ..all },
+        "babeld-no-attack" => Table { router: Protocol::Babeld, attackers: Some(0), ..all },
+        _ if DEFENSES.contains(&name) => Table { defenses: Some(vec![name.into()]), ..all },
+        _ => return None,
+    })
+}
+
+fn merge(base: &mut toml::Table, layer: toml::Table) {
+    for (key, value) in layer {
+        match (base.get_mut(&key), value) {
+            (Some(Value::Table(inner)), Value::Table(value)) => merge(inner, value),
+            (_, value) => drop(base.insert(key, value)),
+        }
+    }
+}

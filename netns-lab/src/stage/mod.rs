@@ -1,0 +1,277 @@
+//! One variant of a scenario, alive: its mesh, its routers, and the passing of its time.
+
+mod gpsd;
+mod programs;
+mod router;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use tempfile::TempDir;
+
+use gpsd::Gpsd;
+pub use programs::Programs;
+use router::Router;
+pub use router::{Software, ask};
+
+use crate::mesh::{Links, Mesh};
+use crate::scenario::{self, Attacker, Change, FlowPlan, Protocol, Scenario, Variant};
+use crate::world::{self, World};
+
+/// How often links follow the movement. At 20 m/s a node goes 2 m in that time.
+pub const TICK: Duration = Duration::from_millis(100);
+
+const START_PATIENCE: Duration = Duration::from_secs(120);
+const BABEL_PATIENCE: Duration = Duration::from_secs(60);
+
+const FIRST_FLOW_PORT: u16 = 9000;
+
+/// The UDP port of a flow, by which its packets are known on the air.
+pub fn flow_port(flow: usize) -> u16 {
+    FIRST_FLOW_PORT + flow as u16
+}
+
+/// The flow that has this port, if there are enough flows.
+pub fn flow_of_port(port: u16) -> Option<usize> {
+    port.checked_sub(FIRST_FLOW_PORT).map(usize::from)
+}
+
+/// All that decides one run.
+#[derive(Clone, Copy)]
+pub struct Cast<'a> {
+    pub scenario: &'a Scenario,
+    pub variant: &'a Variant,
+    pub seed: u64,
+    pub programs: &'a Programs,
+    /// Set to end the run early.
+    pub interrupted: &'a AtomicBool,
+}
+
+impl<'a> Cast<'a> {
+    pub fn flows(&self) -> Vec<FlowPlan> {
+        self.scenario.traffic.flows(self.seed)
+    }
+
+    pub fn attackers(&self) -> &'a [Attacker] {
+        &self.scenario.attackers[..self.variant.attackers]
+    }
+
+    fn carry_on(&self) -> Result<()> {
+        ensure!(!self.interrupted.load(Ordering::Relaxed), "interrupted");
+        Ok(())
+    }
+}
+
+pub struct Stage<'a> {
+    cast: Cast<'a>,
+    // Fields drop in order, and the routers must end before their folder goes.
+    routers: Vec<Router>,
+    folder: TempDir,
+    gpsd: Vec<Gpsd>,
+    mesh: Mesh,
+    world: World,
+    links: Links,
+    built: Instant,
+    /// When each attacker turned malicious.
+    malicious: BTreeMap<usize, Duration>,
+    /// Attackers that are to be woken as soon as they listen.
+    to_wake: BTreeSet<usize>,
+    /// Whether each attacker among babeld nodes is harming data.
+    harming: BTreeMap<usize, bool>,
+}
+
+impl<'a> Stage<'a> {
+    /// Builds the mesh and waits until its routers are up. Nodes can move for `duration`. Their
+    /// logs go to `logs`, or else vanish with the stage.
+    pub fn build(cast: Cast<'a>, duration: Duration, logs: Option<&Path>) -> Result<Self> {
+        cast.carry_on()?;
+        let scenario = cast.scenario;
+        let mut builder = Mesh::builder(scenario.nodes())
+            .prefix(scenario::prefix(scenario.nodes()))
+            .overhearing(scenario.overhearing);
+        if cast.variant.protocol == Protocol::Babeld {
+            builder = builder.host_addresses().ipv6(true);
+        }
+        let mut stage = Self {
+            cast,
+            routers: Vec::new(),
+            folder: tempfile::Builder::new().prefix("netns-lab-").tempdir()?,
+            gpsd: Vec::new(),
+            mesh: builder.build()?,
+            world: World::new(&scenario.topology, cast.seed, duration.as_secs_f64()),
+            links: Links::new(),
+            built: Instant::now(),
+            malicious: BTreeMap::new(),
+            to_wake: BTreeSet::new(),
+            harming: BTreeMap::new(),
+        };
+        stage.follow_world(Duration::ZERO)?;
+        let folder = stage.folder.path();
+        for node in stage.mesh.nodes() {
+            if let Some(rate) = scenario.radio_rate {
+                node.set_rate(rate)?;
+            }
+            if stage.world.has_positions() {
+                stage.gpsd.push(Gpsd::listen(node)?);
+            }
+            let mut router = Router::new(&cast, node, folder, logs.unwrap_or(folder))?;
+            router.start(&cast, node)?;
+            stage.routers.push(router);
+        }
+        for node in 0..scenario.nodes() {
+            let is_up = stage.wait(START_PATIENCE, |stage| stage.routers[node].is_ready())?;
+            ensure!(is_up, "node {} did not come up in {START_PATIENCE:?}", node + 1);
+        }
+        Ok(stage)
+    }
+
+    /// Lets the scenario's warm-up pass, and then sets loose the attackers that wait for no event.
+    pub fn warm_up(&mut self) -> Result<()> {
+        if self.cast.variant.protocol == Protocol::Babeld {
+            self.await_babel_routes()?;
+        }
+        self.wait(self.cast.scenario.warm_up, |_| false)?;
+        for attacker in self.cast.attackers() {
+            let turn = Change::TurnMalicious(attacker.node);
+            if self.cast.scenario.events.iter().all(|event| event.change != turn) {
+                self.apply(turn, Duration::ZERO)?;
+            }
+        }
+        self.advance(Duration::ZERO)
+    }
+
+    /// A proactive protocol is measured once it has converged, as it would have in the field.
+    fn await_babel_routes(&mut self) -> Result<()> {
+        let deadline = Instant::now() + BABEL_PATIENCE;
+        for FlowPlan { from, to, .. } in self.cast.flows() {
+            if world::path_exists(&self.links, from, to, &BTreeSet::new()) {
+                let ask = format!("ip route get {}", self.mesh.address(to));
+                let patience = deadline.saturating_duration_since(Instant::now());
+                self.wait(patience, |stage| stage.mesh.node(from).run(&ask).is_ok())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Keeps the nodes at their start until `is_done`, and says whether that came in time.
+    fn wait(&mut self, patience: Duration, is_done: impl Fn(&Self) -> bool) -> Result<bool> {
+        let deadline = Instant::now() + patience;
+        while !is_done(self) {
+            self.tend(Duration::ZERO)?;
+            if Instant::now() >= deadline {
+                return Ok(false);
+            }
+            thread::sleep(TICK / 2);
+        }
+        Ok(true)
+    }
+
+    /// Brings everything up to `time` after the start. To be called every [`TICK`].
+    pub fn advance(&mut self, time: Duration) -> Result<()> {
+        self.tend(time)?;
+        if self.world.moves() {
+            self.follow_world(time)?;
+        }
+        for node in self.to_wake.clone() {
+            if self.routers[node].is_ready() {
+                self.routers[node].wake()?;
+                self.to_wake.remove(&node);
+            }
+        }
+        for (&node, &since) in &self.malicious {
+            let router = &self.routers[node];
+            let on = router.attack.as_ref().is_some_and(|attack| attack.is_on(time - since));
+            if router.software == Software::Babeld && self.harming.insert(node, on) != Some(on) {
+                router.set_data_plane(self.mesh.node(node), on)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes an event happen. Only a caller that sees the traffic can act on a `CutFlow`.
+    pub fn apply(&mut self, change: Change, time: Duration) -> Result<()> {
+        match change {
+            Change::Cut(a, b) => self.world.force_link(a, b, false),
+            Change::Link(a, b) => self.world.force_link(a, b, true),
+            Change::CutFlow(_) => {}
+            Change::Kill(node) => {
+                self.routers[node].stop();
+                self.world.set_power(node, false);
+            }
+            Change::Restart(node) => {
+                self.routers[node].stop();
+                self.routers[node].start(&self.cast, self.mesh.node(node))?;
+                self.world.set_power(node, true);
+                self.to_wake.extend(self.malicious.contains_key(&node).then_some(node));
+            }
+            Change::TurnMalicious(node) if self.routers[node].attack.is_some() => {
+                self.malicious.entry(node).or_insert(time);
+                self.to_wake.insert(node);
+            }
+            Change::TurnMalicious(_) => {}
+        }
+        self.follow_world(time)
+    }
+
+    fn tend(&mut self, time: Duration) -> Result<()> {
+        self.cast.carry_on()?;
+        for (router, number) in self.routers.iter_mut().zip(1..) {
+            router.check().with_context(|| format!("node {number}"))?;
+        }
+        for (gpsd, track) in self.gpsd.iter_mut().zip(self.world.tracks()) {
+            gpsd.serve(track, time.as_secs_f64(), self.built.elapsed().as_secs_f64());
+        }
+        Ok(())
+    }
+
+    fn follow_world(&mut self, time: Duration) -> Result<()> {
+        let links = self.world.links_at(time.as_secs_f64());
+        if links != self.links {
+            self.mesh.air().change(|on_air| on_air.clone_from(&links))?;
+            self.links = links;
+        }
+        Ok(())
+    }
+
+    pub fn mesh(&self) -> &Mesh {
+        &self.mesh
+    }
+
+    pub fn world(&self) -> &World {
+        &self.world
+    }
+
+    /// Who hears whom now.
+    pub fn links(&self) -> &Links {
+        &self.links
+    }
+
+    /// The nodes that have turned malicious so far, and when.
+    pub fn malicious(&self) -> &BTreeMap<usize, Duration> {
+        &self.malicious
+    }
+
+    /// A scratch folder, in which node 1 has the folder `1`.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn software(&self, node: usize) -> Software {
+        self.routers[node].software
+    }
+
+    /// The control sockets of the honest daemons.
+    pub fn honest_sockets(&self) -> Vec<(usize, PathBuf)> {
+        let routers = self.routers.iter().enumerate();
+        let honest = routers.filter(|(_, router)| router.software == Software::Aodvd);
+        honest.map(|(node, router)| (node, router.socket())).collect()
+    }
+
+    pub fn process_ids(&self) -> Vec<u32> {
+        self.routers.iter().filter_map(Router::process_id).collect()
+    }
+}

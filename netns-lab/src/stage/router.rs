@@ -1,0 +1,178 @@
+//! The routing program of one node: aodvd, an attacker, or a peer.
+
+use std::fs::{self, OpenOptions};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail};
+use serde_json::Value;
+
+use super::{Cast, flow_port};
+use crate::attack::{Attack, DataPlane, rules};
+use crate::mesh::{INTERFACE, Node, Process, Signal};
+use crate::scenario::{self, Protocol, Variant};
+
+/// What a node runs.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Software {
+    Aodvd,
+    Attacker,
+    Babeld,
+    Ns3,
+}
+
+pub struct Router {
+    pub software: Software,
+    pub attack: Option<Attack>,
+    /// The node's config, state and control socket.
+    folder: PathBuf,
+    log: PathBuf,
+    /// Where in the log the latest start begins.
+    log_start: usize,
+    /// `None` while the node has no power.
+    process: Option<Process>,
+}
+
+impl Router {
+    pub fn new(cast: &Cast, node: &Node, folder: &Path, logs: &Path) -> Result<Self> {
+        let attacker = cast.attackers().iter().find(|attacker| attacker.node == node.index());
+        let software = match cast.variant.protocol {
+            Protocol::Babeld => Software::Babeld,
+            Protocol::Aodvd if attacker.is_some() => Software::Attacker,
+            Protocol::Aodvd if cast.scenario.ns3.contains(&node.index()) => Software::Ns3,
+            Protocol::Aodvd => Software::Aodvd,
+        };
+        if software == Software::Ns3 {
+            // Or the kernel would answer in the simulator's place.
+            node.run(&format!("ip address flush dev {INTERFACE}"))?;
+        }
+        let number = node.index() + 1;
+        let (folder, log) = (folder.join(number.to_string()), logs.join(format!("{number}.log")));
+        fs::create_dir(&folder)?;
+        fs::write(&log, "").with_context(|| format!("cannot write {}", log.display()))?;
+        let attack = attacker.map(|attacker| attacker.attack.clone());
+        Ok(Self { software, attack, folder, log, log_start: 0, process: None })
+    }
+
+    /// Starts the program. An attacker behaves until [`Self::wake`].
+    pub fn start(&mut self, cast: &Cast, node: &Node) -> Result<()> {
+        let log = OpenOptions::new().append(true).open(&self.log)?;
+        self.log_start = log.metadata()?.len() as usize;
+        let mut command = self.command(cast, node)?;
+        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        // Ctrl-C is for the lab, which then ends its nodes in order.
+        std::os::unix::process::CommandExt::process_group(&mut command, 0);
+        self.process = Some(Process::spawn(command)?);
+        Ok(())
+    }
+
+    fn command(&self, cast: &Cast, node: &Node) -> Result<Command> {
+        let config = || write_config(&self.folder, cast.variant, cast.scenario.nodes());
+        let mut command = node.command(match self.software {
+            Software::Aodvd => &cast.programs.aodvd,
+            Software::Attacker => &cast.programs.attacker,
+            Software::Ns3 => &cast.programs.ns3_peer,
+            Software::Babeld => Path::new("babeld"),
+        });
+        match self.software {
+            Software::Aodvd => command.arg("--config").arg(config()?),
+            Software::Attacker => {
+                let plan = self.folder.join("attack.toml");
+                fs::write(&plan, toml::to_string(&self.attack)?)?;
+                command.arg("--dormant").arg("--attack").arg(plan).arg("--config").arg(config()?)
+            }
+            // Its wireless defaults, with no file of the host's.
+            Software::Babeld => {
+                command.args(["-w", "-c", "/dev/null", "-I", "", "-S", "", INTERFACE])
+            }
+            Software::Ns3 => command.args(ns3_arguments(cast, node)),
+        };
+        Ok(command)
+    }
+
+    pub fn stop(&mut self) {
+        self.process = None;
+    }
+
+    pub fn process_id(&self) -> Option<u32> {
+        self.process.as_ref().map(Process::id)
+    }
+
+    /// Fails, with the end of the log, if the program has ended by itself.
+    pub fn check(&mut self) -> Result<()> {
+        let Some(status) = self.process.as_mut().and_then(Process::status) else { return Ok(()) };
+        let log = self.latest_log();
+        let lines: Vec<_> = log.lines().collect();
+        let end = lines[lines.len().saturating_sub(5)..].join("\n  ");
+        bail!("its router ended ({status}), and said:\n  {end}")
+    }
+
+    pub fn is_ready(&self) -> bool {
+        match self.software {
+            Software::Aodvd | Software::Attacker => ask(&self.socket(), "status").is_ok(),
+            Software::Ns3 => self.latest_log().contains("ready"),
+            Software::Babeld => true,
+        }
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.folder.join("control")
+    }
+
+    /// Tells an attacker to begin.
+    pub fn wake(&mut self) -> Result<()> {
+        match (self.software, &mut self.process) {
+            (Software::Attacker, Some(process)) => process.signal(Signal::SIGUSR1),
+            _ => Ok(()),
+        }
+    }
+
+    /// The attackers speak no Babel, so among babeld nodes they route honestly and the lab
+    /// applies their data plane.
+    pub fn set_data_plane(&self, node: &Node, on: bool) -> Result<()> {
+        let honest = DataPlane::default();
+        let data = self.attack.as_ref().filter(|_| on).map_or(&honest, |attack| &attack.data);
+        node.feed("nft -f -", &rules::script(data, INTERFACE, node.address()))?;
+        Ok(())
+    }
+
+    fn latest_log(&self) -> String {
+        let log = fs::read(&self.log).unwrap_or_default();
+        String::from_utf8_lossy(log.get(self.log_start..).unwrap_or_default()).into()
+    }
+}
+
+/// Asks a daemon what `aodvctl --json` would.
+pub fn ask(socket: &Path, command: &str) -> Result<Value> {
+    let aodvctl = std::env::current_exe()?.with_file_name("aodvctl");
+    let output =
+        Command::new(aodvctl).arg("--socket").arg(socket).args(["--json", command]).output()?;
+    Ok(serde_json::from_slice(&output.stdout)?)
+}
+
+/// Writes the config of the node that keeps its files in `folder`.
+pub fn write_config(folder: &Path, variant: &Variant, nodes: usize) -> Result<PathBuf> {
+    let inside = |name| folder.join(name).display().to_string().into();
+    let mut config = variant.config.clone();
+    config.insert("interfaces".into(), vec![INTERFACE].into());
+    config.insert("prefix".into(), scenario::prefix(nodes).to_string().into());
+    config.insert("control_socket".into(), inside("control"));
+    config.insert("state_dir".into(), inside("state"));
+    let path = folder.join("aodvd.toml");
+    fs::write(&path, toml::to_string(&config)?)?;
+    Ok(path)
+}
+
+fn ns3_arguments(cast: &Cast, node: &Node) -> Vec<String> {
+    let length = scenario::prefix(cast.scenario.nodes()).prefix_len();
+    let mut arguments = vec![INTERFACE.into(), format!("{}/{length}", node.address())];
+    for (index, flow) in cast.flows().iter().enumerate() {
+        let port = flow_port(index).to_string();
+        if flow.from == node.index() {
+            arguments.extend(["send".into(), port, cast.scenario.address(flow.to).to_string()]);
+        } else if flow.to == node.index() {
+            arguments.extend(["receive".into(), port]);
+        }
+    }
+    arguments
+}
