@@ -1,0 +1,120 @@
+//! The building blocks of every layout: big-endian fields, lists and records.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use crate::support::Discard;
+
+/// A value with one encoding on the wire.
+pub trait Field: Sized {
+    /// Takes the value off the front of `input`.
+    fn parse(input: &mut &[u8]) -> Result<Self, Discard>;
+
+    fn emit(&self, output: &mut Vec<u8>);
+
+    fn to_bytes(&self) -> Vec<u8> {
+        let mut output = Vec::new();
+        self.emit(&mut output);
+        output
+    }
+
+    /// Bytes after the value are ignored, which leaves room for fields in later versions.
+    fn from_bytes(mut bytes: &[u8]) -> Result<Self, Discard> {
+        Self::parse(&mut bytes)
+    }
+}
+
+/// Takes `length` bytes off the front of `input`.
+pub(crate) fn take<'a>(input: &mut &'a [u8], length: usize) -> Result<&'a [u8], Discard> {
+    input.split_off(..length).ok_or(Discard::Truncated)
+}
+
+/// `mask` if the flag is set.
+pub(crate) fn bit(flag: bool, mask: u8) -> u8 {
+    if flag { mask } else { 0 }
+}
+
+impl<const N: usize> Field for [u8; N] {
+    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
+        take(input, N)?.try_into().map_err(|_| Discard::Truncated)
+    }
+
+    fn emit(&self, output: &mut Vec<u8>) {
+        output.extend_from_slice(self);
+    }
+}
+
+macro_rules! integers {
+    ($($integer:ty),*) => {$(
+        impl Field for $integer {
+            fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
+                Field::parse(input).map(Self::from_be_bytes)
+            }
+
+            fn emit(&self, output: &mut Vec<u8>) {
+                self.to_be_bytes().emit(output);
+            }
+        }
+    )*};
+}
+
+integers!(u8, u16, u32, u64);
+
+impl Field for Ipv4Addr {
+    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
+        u32::parse(input).map(Self::from)
+    }
+
+    fn emit(&self, output: &mut Vec<u8>) {
+        self.octets().emit(output);
+    }
+}
+
+/// Milliseconds in four bytes.
+impl Field for Duration {
+    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
+        u32::parse(input).map(|milliseconds| Self::from_millis(milliseconds.into()))
+    }
+
+    fn emit(&self, output: &mut Vec<u8>) {
+        u32::try_from(self.as_millis()).unwrap_or(u32::MAX).emit(output);
+    }
+}
+
+/// A count of one byte, then the items. Items beyond the 255th are not sent.
+impl<T: Field> Field for Vec<T> {
+    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
+        (0..u8::parse(input)?).map(|_| T::parse(input)).collect()
+    }
+
+    fn emit(&self, output: &mut Vec<u8>) {
+        let count = u8::try_from(self.len()).unwrap_or(u8::MAX);
+        count.emit(output);
+        self.iter().take(count.into()).for_each(|item| item.emit(output));
+    }
+}
+
+/// Declares a struct whose encoding is that of its fields, in order, with no padding.
+macro_rules! record {
+    ($(#[$attribute:meta])* pub struct $name:ident {
+        $($(#[$field_attribute:meta])* pub $field:ident: $kind:ty,)*
+    }) => {
+        $(#[$attribute])*
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        pub struct $name {
+            $($(#[$field_attribute])* pub $field: $kind,)*
+        }
+
+        impl $crate::wire::codec::Field for $name {
+            fn parse(input: &mut &[u8]) -> Result<Self, $crate::support::Discard> {
+                Ok(Self { $($field: $crate::wire::codec::Field::parse(input)?,)* })
+            }
+
+            fn emit(&self, output: &mut Vec<u8>) {
+                $($crate::wire::codec::Field::emit(&self.$field, output);)*
+            }
+        }
+    };
+}
+
+pub(crate) use record;
