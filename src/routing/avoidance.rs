@@ -1,0 +1,108 @@
+//! Keeping away: from avoided nodes while another path exists, and from banned ones altogether.
+
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+
+use super::search::Purpose;
+use super::{Router, search_plan};
+use crate::support::{Instant, TimedMap};
+use crate::wire::extension::Avoided;
+
+/// The longest avoid list on a request.
+const MAX_LISTED: usize = 12;
+const MAX_REMEMBERED: usize = 256;
+/// Between two detours to one destination, as there may be no other path.
+const DETOUR_PAUSE: Duration = Duration::from_secs(3);
+
+pub(super) struct Avoidance {
+    avoided: Vec<Avoided>,
+    banned: BTreeSet<Ipv4Addr>,
+    recent_detours: TimedMap<Ipv4Addr, ()>,
+}
+
+impl Default for Avoidance {
+    fn default() -> Self {
+        Self {
+            avoided: Vec::new(),
+            banned: BTreeSet::new(),
+            recent_detours: TimedMap::new(MAX_REMEMBERED),
+        }
+    }
+}
+
+impl Router {
+    pub fn is_banned(&self, node: Ipv4Addr) -> bool {
+        self.avoidance.banned.contains(&node)
+    }
+
+    /// Whether we would rather not reach `destination` through `neighbor`. An avoided node is
+    /// still the best way to itself.
+    pub fn steers_around(&self, neighbor: Ipv4Addr, destination: Ipv4Addr) -> bool {
+        self.avoided_toward(destination).any(|avoided| avoided.blocks(self.address(), neighbor))
+    }
+
+    pub(super) fn avoid_list_for(&self, destination: Ipv4Addr) -> Vec<Avoided> {
+        self.avoided_toward(destination).take(MAX_LISTED).collect()
+    }
+
+    fn avoided_toward(&self, destination: Ipv4Addr) -> impl Iterator<Item = Avoided> {
+        let ends = [Avoided::Node(destination), Avoided::Node(self.address())];
+        self.avoidance.avoided.iter().copied().filter(move |avoided| !ends.contains(avoided))
+    }
+
+    pub(super) fn avoid(&mut self, now: Instant, avoided: Vec<Avoided>) {
+        let is_news = avoided.iter().any(|avoided| !self.avoidance.avoided.contains(avoided));
+        self.avoidance.avoided = avoided;
+        if !is_news {
+            return;
+        }
+        self.avoidance.recent_detours.expire(Instant::NEVER);
+        for network in self.valid_routes_where(|network, route| {
+            self.is_in_use(now, route) && self.steers_around(route.next_hop.address, network.addr())
+        }) {
+            self.detour(now, network.addr());
+        }
+    }
+
+    pub(super) fn detour(&mut self, now: Instant, destination: Ipv4Addr) {
+        self.avoidance.recent_detours.expire(now);
+        let is_free = matches!(self.searches.purpose(destination), None | Some(Purpose::Detour));
+        if is_free && !self.avoidance.recent_detours.contains(&destination) {
+            self.avoidance.recent_detours.insert(destination, (), now + DETOUR_PAUSE);
+            let plan = search_plan::for_detour(&self.parameters);
+            // Without it the present route goes on, and its next packet tries again.
+            self.start_search(now, destination, Purpose::Detour, plan).ok();
+        }
+    }
+
+    pub(super) fn ban(&mut self, now: Instant, node: Ipv4Addr) {
+        self.avoidance.banned.insert(node);
+        for neighbor in self.neighbors.keys_where(|hop, _| hop.address == node) {
+            self.neighbors.remove(&neighbor);
+        }
+        let tainted: Vec<Ipv4Net> =
+            self.table.keys_where(|_, route| route.next_hop.address == node);
+        for &network in &tainted {
+            self.invalidate(now, network, "its next hop is blacklisted");
+            if let Some(route) = self.table.get_mut(&network) {
+                route.forget_claim_of(node);
+                route.precursors.retain(|precursor| precursor.address != node);
+            }
+        }
+        for network in tainted {
+            // The RERR goes out in any case. The repair holds the packets that are on their way.
+            self.report_to_precursors(network);
+            if !self.start_repair(now, network) {
+                self.search_again_if_needed(now, network);
+            }
+        }
+        self.send_route_errors(now);
+    }
+
+    pub(super) fn unban(&mut self, node: Ipv4Addr) {
+        self.avoidance.banned.remove(&node);
+    }
+}

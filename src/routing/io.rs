@@ -1,0 +1,132 @@
+//! What goes into a [`Router`](super::Router) and what comes out.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+
+use super::{Hop, InterfaceId};
+use crate::support::Discard;
+use crate::wire::extension::{Avoided, Unrequested};
+use crate::wire::frame::Mac;
+use crate::wire::{Body, Message, Reply, SequenceNumber};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Received {
+    pub sender: Hop,
+    pub ttl: u8,
+    pub broadcast: bool,
+    pub message: Message,
+}
+
+impl Received {
+    /// A HELLO is a neighbor's reply about itself. ns-3 marks it by the originator field and
+    /// AODV-UU by the broadcast, so either will do.
+    pub fn is_hello(&self) -> bool {
+        matches!(&self.message.body, Body::Reply(reply)
+            if reply.destination == self.sender.address
+                && reply.hop_count == 0
+                && (self.broadcast || reply.originator == reply.destination))
+    }
+
+    /// The reply, if the sender offers a route to something other than itself.
+    pub fn reply_for_another(&self) -> Option<&Reply> {
+        match &self.message.body {
+            Body::Reply(reply) if reply.network() != self.sender.address.into() => Some(reply),
+            _ => None,
+        }
+    }
+
+    /// The reply, if the sender says that it answers a request of `originator` for another host.
+    pub fn answer_to(&self, originator: Ipv4Addr) -> Option<&Reply> {
+        let requested = !self.message.extensions.has::<Unrequested>();
+        self.reply_for_another().filter(|reply| requested && reply.originator == originator)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Outgoing {
+    pub recipient: Recipient,
+    pub ttl: u8,
+    pub message: Message,
+}
+
+impl Outgoing {
+    /// ns-3 counts a reply's TTL down along the route, so unicasts start with the most there is.
+    pub fn to(neighbor: Hop, message: Message) -> Self {
+        Self { recipient: Recipient::Neighbor(neighbor), ttl: u8::MAX, message }
+    }
+
+    pub fn broadcast(ttl: u8, message: Message) -> Self {
+        Self { recipient: Recipient::Everyone, ttl, message }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Recipient {
+    Neighbor(Hop),
+    /// A broadcast on one interface.
+    Interface(InterfaceId),
+    /// A broadcast on every interface.
+    Everyone,
+}
+
+/// Which way a data packet crossed an interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Sent,
+    Arrived,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// Search for a route, unless there is one.
+    Discover(Ipv4Addr),
+    /// Ask the destination for a route around what is avoided. The present route, if any, stays
+    /// in use until there is a new one.
+    Detour(Ipv4Addr),
+    /// Get a second opinion: ask the destination, now, by a path that leaves out one neighbor.
+    Confirm {
+        destination: Ipv4Addr,
+        without: Ipv4Addr,
+    },
+    /// Send one request with TTL 1 that belongs to no search. It is dropped before
+    /// [`Router::can_ask_at`](super::Router::can_ask_at).
+    Ask {
+        destination: Ipv4Addr,
+        sequence: Option<SequenceNumber>,
+        destination_only: bool,
+    },
+    /// Steer around these, and only these, while another path exists. The worst come first.
+    Avoid(Vec<Avoided>),
+    /// Drop the routes through a node, forget what it claimed, and ignore it.
+    Ban(Ipv4Addr),
+    Unban(Ipv4Addr),
+    /// Broadcast after the same jitter as a forwarded request.
+    Flood(Outgoing),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Effect {
+    Send(Outgoing),
+    /// Send the neighbor an ARP request, to all if its MAC is not known.
+    Probe(Hop, Option<Mac>),
+    SetRoute(Ipv4Net, Hop),
+    RemoveRoute(Ipv4Net),
+    /// Send a data packet that was waiting.
+    Release(InterfaceId, Vec<u8>),
+    /// Hand an ICMP error to the kernel.
+    Deliver(Vec<u8>),
+    /// Store [`Router::memory`](super::Router::memory) before any later effect.
+    Save,
+    Discarded(Discard),
+    Event(Event),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    RouteUp { destination: Ipv4Net, next_hop: Ipv4Addr, hops: u8 },
+    RouteDown { destination: Ipv4Net, cause: &'static str },
+    SearchStarted(Ipv4Addr),
+    SearchEnded { destination: Ipv4Addr, hops: Result<u8, Discard> },
+    LinkLost(Ipv4Addr),
+}

@@ -1,0 +1,123 @@
+//! Whether a neighbor hears us (RFC 3561 sections 6.8, 6.10).
+//!
+//! A check is a run of probes that ends with the first answer. How long it goes on before the
+//! link counts as lost follows the slowest recent check, so loss and delay both buy patience.
+
+use std::time::Duration;
+
+use super::Parameters;
+use crate::support::Instant;
+
+const PROBE_SPACING: Duration = Duration::from_millis(25);
+/// A process that was not scheduled for a while has not asked often enough to judge.
+const FEWEST_PROBES: u32 = 8;
+/// Assumed of a link until its own checks say otherwise.
+const FIRST_SLOWEST: Duration = Duration::from_millis(100);
+const PATIENCE_WITH_A_STRANGER: Duration = Duration::from_secs(1);
+/// Radios in power save hold frames for up to two seconds.
+const MOST_PATIENCE: Duration = Duration::from_secs(4);
+/// Checks go on for this long after the last data packet.
+const BUSY_FOR: Duration = Duration::from_millis(1500);
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Link {
+    answered_at: Option<Instant>,
+    check: Option<Check>,
+    /// The start of a check that failed, whose answers may only be late.
+    unanswered_since: Option<Instant>,
+    slowest: Option<Duration>,
+    one_way_until: Instant,
+    data_at: Option<Instant>,
+    data_gap: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Check {
+    started: Instant,
+    next_probe: Instant,
+    probes: u32,
+    /// The neighbor is audible, so congestion is likelier than a break.
+    heard: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    /// Send the probe with this number, counted from 1.
+    Probe(u32),
+    Lost,
+}
+
+impl Link {
+    pub fn answered_within(&self, now: Instant, span: Duration) -> bool {
+        self.answered_at.is_some_and(|at| now - at < span) && !self.is_one_way(now)
+    }
+
+    pub fn is_one_way(&self, now: Instant) -> bool {
+        now < self.one_way_until
+    }
+
+    pub fn start_check(&mut self, now: Instant) {
+        self.check.get_or_insert(Check { started: now, next_probe: now, probes: 0, heard: false });
+    }
+
+    pub fn heard(&mut self) {
+        if let Some(check) = &mut self.check {
+            check.heard = true;
+        }
+    }
+
+    pub fn answered(&mut self, now: Instant) {
+        let started = self.check.take().map(|check| check.started).or(self.unanswered_since);
+        if let Some(took) =
+            started.map(|started| now - started).filter(|took| *took < MOST_PATIENCE)
+        {
+            self.slowest = Some(took.max(self.slowest.unwrap_or(FIRST_SLOWEST).mul_f32(0.98)));
+        }
+        self.unanswered_since = None;
+        self.answered_at = Some(now);
+        self.one_way_until = Instant::ORIGIN;
+    }
+
+    pub fn carried_data(&mut self, now: Instant) {
+        let gap = self.data_at.map_or(Duration::ZERO, |at| (now - at).min(BUSY_FOR));
+        self.data_gap = (3 * self.data_gap + gap) / 4;
+        self.data_at = Some(now);
+    }
+
+    pub fn deadline(&self, parameters: &Parameters) -> Option<Instant> {
+        if let Some(check) = self.check {
+            return Some(check.next_probe);
+        }
+        let data_at = self.data_at?;
+        // A sparse flow has less to lose, and should not be dwarfed by its checks.
+        let interval = parameters.link_check_interval;
+        let pause = (self.data_gap / 2).clamp(interval, 3 * interval);
+        let due = self.answered_at.map_or(data_at, |at| at + pause);
+        (due < data_at + BUSY_FOR).then_some(due)
+    }
+
+    pub fn step(&mut self, now: Instant, parameters: &Parameters) -> Option<Step> {
+        self.deadline(parameters).filter(|due| *due <= now)?;
+        self.start_check(now);
+        let patience = self.patience(parameters);
+        let check = self.check.as_mut()?;
+        let patience = if check.heard && self.slowest.is_some() { 2 * patience } else { patience };
+        if now - check.started >= patience && check.probes >= FEWEST_PROBES {
+            self.unanswered_since = Some(check.started);
+            self.check = None;
+            self.data_at = None;
+            self.one_way_until = now + parameters.blacklist_timeout();
+            return Some(Step::Lost);
+        }
+        check.probes += 1;
+        // Probing faster cannot help a link that is merely slow.
+        check.next_probe = now + PROBE_SPACING * (1 + check.probes / 16);
+        Some(Step::Probe(check.probes))
+    }
+
+    pub fn patience(&self, parameters: &Parameters) -> Duration {
+        let least = parameters.link_check_timeout;
+        let learned = self.slowest.map_or(PATIENCE_WITH_A_STRANGER, |slowest| least + 3 * slowest);
+        learned.min(MOST_PATIENCE).max(least)
+    }
+}

@@ -1,0 +1,35 @@
+//! RFC 3561 as a state machine. Start at [`Router`].
+//!
+//! This module knows of no defense. It takes [`Command`]s, and what it hears and says passes the
+//! defenses as [`Received`] and [`Outgoing`] messages. `docs/routing.md` lists where it reads the
+//! RFC more strictly than the text does, and why.
+
+mod attachment;
+mod avoidance;
+mod data;
+mod hello;
+mod io;
+mod link;
+mod neighbors;
+mod own_numbers;
+mod parameters;
+mod postponed;
+mod queue;
+mod reply;
+mod request;
+mod restart;
+mod route;
+mod route_error;
+mod router;
+mod search;
+mod search_plan;
+mod subnet;
+mod table;
+
+pub use attachment::{Attachment, Hop, Interface, InterfaceId};
+pub use io::{Command, Direction, Effect, Event, Outgoing, Received, Recipient};
+pub use neighbors::Neighbor;
+pub use parameters::{Parameters, RebootWait};
+pub use restart::{Memory, Start};
+pub use route::Route;
+pub use router::Router;

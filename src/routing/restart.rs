@@ -1,0 +1,105 @@
+//! Stopping and starting (RFC 3561 section 6.13).
+
+use ipnet::Ipv4Net;
+use rand::RngExt;
+use rand::rngs::StdRng;
+use serde::{Deserialize, Serialize};
+
+use super::own_numbers::Numbers;
+use super::{Effect, RebootWait, Route, Router};
+use crate::support::Instant;
+use crate::wire::SequenceNumber;
+
+/// What a router keeps across a restart. It is stored, so its fields may only be added to.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Memory {
+    /// No number above this one has been used.
+    pub sequence: SequenceNumber,
+    pub request_id: u32,
+    /// Every destination's incremented number; present only after a clean stop.
+    pub destinations: Option<Vec<(Ipv4Net, SequenceNumber)>>,
+}
+
+/// What a node knows of its last run.
+#[derive(Clone, Debug)]
+pub enum Start<M> {
+    First,
+    /// It has run before, but what it saved is damaged.
+    Amnesia,
+    Saved(M),
+}
+
+impl Start<Memory> {
+    pub(super) fn numbers(&self, random: &mut StdRng) -> Numbers {
+        match self {
+            Self::Saved(memory) => {
+                Numbers { sequence: memory.sequence, request_id: memory.request_id }
+            }
+            // AODV-UU reads sequence number 0 as unknown. The random ID keeps the requests of a
+            // node that lost its state from being taken for repeats.
+            _ => Numbers { sequence: SequenceNumber(1), request_id: random.random() },
+        }
+    }
+}
+
+impl Router {
+    pub(super) fn resume(&mut self, now: Instant, start: Start<Memory>) {
+        let destinations = match start {
+            Start::First => Some(Vec::new()),
+            Start::Amnesia => None,
+            Start::Saved(memory) => memory.destinations,
+        };
+        let must_wait = match self.parameters.reboot_wait {
+            RebootWait::Auto => destinations.is_none(),
+            RebootWait::Always => true,
+            RebootWait::Never => false,
+        };
+        let period_end = now + self.parameters.delete_period();
+        if must_wait {
+            self.wait_end = period_end;
+        }
+        for (network, sequence) in destinations.into_iter().flatten() {
+            self.table.insert(network, Route::placeholder(Some(sequence)), period_end);
+        }
+        self.emit(Effect::Save);
+    }
+
+    /// Whether neighbors may still hold routes through this node that it has forgotten.
+    pub fn is_waiting(&self, now: Instant) -> bool {
+        now < self.wait_end
+    }
+
+    pub fn wait_end(&self) -> Instant {
+        self.wait_end
+    }
+
+    /// Retracts every route. From here on [`memory`](Self::memory) is that of a clean stop.
+    pub fn stop(&mut self, now: Instant) {
+        for network in self.valid_routes_where(|_, _| true) {
+            self.invalidate(now, network, "the daemon stops");
+            self.report_to_everyone(network);
+        }
+        self.report_self_unreachable();
+        self.send_all_route_errors();
+        // A stop during the wait knows no more than the crash before it.
+        self.stopped_cleanly = !self.is_waiting(now);
+        self.emit(Effect::Save);
+    }
+
+    pub fn memory(&self) -> Memory {
+        let numbers = if self.stopped_cleanly { self.own.current } else { self.own.reserved() };
+        let known =
+            self.table.iter().filter_map(|(network, route)| Some((*network, route.sequence?)));
+        Memory {
+            sequence: numbers.sequence,
+            request_id: numbers.request_id,
+            destinations: self.stopped_cleanly.then(|| known.collect()),
+        }
+    }
+
+    pub(super) fn save_numbers_if_due(&mut self, now: Instant) {
+        if self.own.renew(now) {
+            self.emit(Effect::Save);
+        }
+    }
+}

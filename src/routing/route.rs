@@ -1,0 +1,153 @@
+//! One entry of the route table, and the rules that keep the mesh free of loops.
+//!
+//! Along every valid route, the next hop knows a newer sequence number, or the same one with a
+//! valid route of fewer hops. Each method here keeps that true.
+
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use super::Hop;
+use crate::support::Instant;
+use crate::wire::SequenceNumber;
+
+/// With more precursors than one a RERR is broadcast, so a few are as good as all.
+const MAX_PRECURSORS: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct Route {
+    pub sequence: Option<SequenceNumber>,
+    pub hops: u8,
+    pub next_hop: Hop,
+    pub valid: bool,
+    pub precursors: BTreeSet<Hop>,
+    /// The number is our own increment, which no message has confirmed since.
+    pub(super) incremented: bool,
+    /// The number may be forged, so only the destination can be trusted to overtake it.
+    pub(super) doubtful: bool,
+    pub(super) last_use: Option<Use>,
+    /// How far passing a reply on may stretch the lifetime without news from the next hop.
+    pub(super) stretch_limit: Instant,
+    unshared: Option<Unshared>,
+}
+
+/// A data packet that left by the route.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Use {
+    pub at: Instant,
+    pub source: Ipv4Addr,
+    /// When a packet of this node's own last left by it.
+    pub own_at: Option<Instant>,
+}
+
+/// A number that one neighbor told us and that we have told nobody, so we can still take it back.
+#[derive(Clone, Copy, Debug)]
+struct Unshared {
+    teacher: Ipv4Addr,
+    /// Beyond every number that we did pass on.
+    before: Option<SequenceNumber>,
+}
+
+/// A route as a request or a reply describes it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Offer {
+    pub sequence: SequenceNumber,
+    pub hops: u8,
+    pub next_hop: Hop,
+}
+
+impl Route {
+    /// An invalid entry that holds at most a number.
+    pub(super) fn placeholder(sequence: Option<SequenceNumber>) -> Self {
+        Self {
+            sequence,
+            hops: 0,
+            next_hop: Hop::NONE,
+            valid: false,
+            precursors: BTreeSet::new(),
+            incremented: true,
+            doubtful: false,
+            last_use: None,
+            stretch_limit: Instant::ORIGIN,
+            unshared: None,
+        }
+    }
+
+    /// Whether the offer beats this entry (RFC 3561 section 6.2).
+    pub(super) fn yields_to(&self, offer: Offer) -> bool {
+        self.sequence.is_none_or(|stored| {
+            offer.sequence.is_newer_than(stored)
+                || (offer.sequence == stored && (!self.valid || offer.hops < self.hops))
+        })
+    }
+
+    pub(super) fn adopt(&mut self, offer: Offer) {
+        let teacher = offer.next_hop.address;
+        if self.unshared.is_none_or(|unshared| unshared.teacher != teacher) {
+            self.unshared = Some(Unshared { teacher, before: self.number_once_invalid() });
+        }
+        self.sequence = Some(offer.sequence);
+        self.hops = offer.hops;
+        self.next_hop = offer.next_hop;
+        self.valid = true;
+        self.incremented = false;
+        self.doubtful = false;
+    }
+
+    /// A route straight to the destination can be part of no loop, whatever its number.
+    pub(super) fn go_direct(&mut self, neighbor: Hop) {
+        self.hops = 1;
+        self.next_hop = neighbor;
+        self.valid = true;
+    }
+
+    /// Call it before telling a neighbor of this route under the number `told`.
+    pub(super) fn pass_on(&mut self, told: SequenceNumber) {
+        self.unshared = None;
+        if self.sequence == Some(told) {
+            self.incremented = false;
+        }
+    }
+
+    /// The number with which this node may answer for the destination.
+    pub(super) fn vouched_sequence(&self) -> Option<SequenceNumber> {
+        self.sequence.filter(|_| self.valid && !self.incremented)
+    }
+
+    /// The number rises once, so that nobody who routes through us can answer our next search.
+    pub(super) fn invalidate(&mut self) {
+        self.sequence = self.number_once_invalid();
+        self.incremented = true;
+        self.valid = false;
+    }
+
+    /// Takes a number from a RERR or from the reboot wait, if it is newer.
+    pub(super) fn raise(&mut self, sequence: SequenceNumber) {
+        self.sequence = SequenceNumber::newest(self.sequence, Some(sequence));
+    }
+
+    /// Takes back an invalid entry's number if `liar` gave it to us and we gave it to nobody.
+    /// This is the only way in which a stored number falls.
+    pub(super) fn forget_claim_of(&mut self, liar: Ipv4Addr) {
+        match self.unshared.take_if(|unshared| unshared.teacher == liar) {
+            Some(unshared) => self.sequence = unshared.before,
+            None => self.doubtful = true,
+        }
+    }
+
+    pub(super) fn add_precursor(&mut self, neighbor: Hop) {
+        if self.precursors.len() >= MAX_PRECURSORS && !self.precursors.contains(&neighbor) {
+            self.precursors.pop_first();
+        }
+        self.precursors.insert(neighbor);
+    }
+
+    /// Whether data left by this route within `span`.
+    pub fn used_within(&self, now: Instant, span: Duration) -> bool {
+        self.last_use.is_some_and(|last| now - last.at < span)
+    }
+
+    fn number_once_invalid(&self) -> Option<SequenceNumber> {
+        self.sequence.map(|sequence| if self.incremented { sequence } else { sequence.next() })
+    }
+}

@@ -1,0 +1,196 @@
+//! Broken routes: local repair, and sending and receiving RERRs (RFC 3561 sections 6.11, 6.12).
+
+use std::collections::BTreeSet;
+
+use ipnet::Ipv4Net;
+
+use super::search::Purpose;
+use super::{Hop, Outgoing, Recipient, Router, search_plan};
+use crate::support::{Instant, RateLimit};
+use crate::wire::{Body, Message, RouteError, SequenceNumber, Unreachable};
+
+/// Leaves room for extensions within the longest message.
+const DESTINATIONS_PER_MESSAGE: usize = 64;
+const MAX_PENDING: usize = 4096;
+
+/// What RERR_RATELIMIT holds back. It goes out together once there is room.
+#[derive(Default)]
+pub(super) struct PendingErrors {
+    networks: BTreeSet<Ipv4Net>,
+    precursors: BTreeSet<Hop>,
+    /// Somebody uses a broken route, and we do not know who.
+    to_everyone: bool,
+    limit: RateLimit,
+}
+
+impl PendingErrors {
+    pub fn deadline(&self, per_second: u32) -> Option<Instant> {
+        (!self.networks.is_empty()).then(|| self.limit.free_at(per_second))
+    }
+
+    fn add(&mut self, network: Ipv4Net) {
+        if self.networks.len() < MAX_PENDING {
+            self.networks.insert(network);
+        }
+    }
+}
+
+impl Router {
+    /// Section 6.11, case (i): the next hop of these routes is gone.
+    pub(super) fn break_routes(&mut self, now: Instant, broken: &[Ipv4Net], cause: &'static str) {
+        for &network in broken {
+            self.invalidate(now, network, cause);
+        }
+        for &network in broken {
+            if !self.start_repair(now, network) {
+                self.report_to_precursors(network);
+                self.search_again_if_needed(now, network);
+            }
+        }
+        self.send_route_errors(now);
+    }
+
+    /// Starts a local repair if the route was carrying others' packets and the destination is near.
+    pub(super) fn start_repair(&mut self, now: Instant, network: Ipv4Net) -> bool {
+        let Some(route) = self.entry(network) else { return false };
+        let Some(last_use) = route.last_use else { return false };
+        let worthwhile = self.parameters.local_repair
+            && route.used_within(now, self.parameters.active_route_timeout)
+            && route.hops <= self.parameters.max_repair_ttl()
+            && network.prefix_len() == 32
+            && !self.has_own_traffic(now, network);
+        let hops_to_source = self.entry_for(last_use.source).map_or(0, |(_, back)| back.hops);
+        let plan = search_plan::for_repair(&self.parameters, route.hops, hops_to_source);
+        let purpose = Purpose::Repair { network, old_hops: route.hops };
+        worthwhile && self.start_search(now, network.addr(), purpose, plan).is_ok()
+    }
+
+    /// A source does not wait for its next packet before it looks for a new route.
+    pub(super) fn search_again_if_needed(&mut self, now: Instant, network: Ipv4Net) {
+        if network.prefix_len() == 32 && self.has_own_traffic(now, network) {
+            // If it cannot start now, the next packet tries again and is told why.
+            self.search_for_traffic(now, network.addr()).ok();
+        }
+    }
+
+    fn has_own_traffic(&self, now: Instant, network: Ipv4Net) -> bool {
+        let own_at = self.entry(network).and_then(|route| route.last_use?.own_at);
+        own_at.is_some_and(|at| now - at < self.parameters.active_route_timeout / 2)
+    }
+
+    /// Section 6.11, case (iii). Only the next hop of a route can break it.
+    pub(super) fn on_route_error(&mut self, now: Instant, error: &RouteError, sender: Hop) {
+        for unreachable in &error.unreachable {
+            // A subnet is named by its first address.
+            let named =
+                std::iter::successors(Some(unreachable.destination.into()), Ipv4Net::supernet)
+                    .take_while(|network| network.addr() == unreachable.destination);
+            for network in named {
+                if !self.entry(network).is_some_and(|route| route.valid && route.next_hop == sender)
+                {
+                    continue;
+                }
+                if error.no_delete {
+                    self.report_longer_route(now, network);
+                    continue;
+                }
+                self.invalidate(now, network, "its next hop sent a RERR");
+                // A sender that knows no number says 0, which may well compare as newer.
+                if let Some(route) = self.table.get_mut(&network)
+                    && unreachable.sequence != SequenceNumber(0)
+                {
+                    route.raise(unreachable.sequence);
+                }
+                self.report_to_precursors(network);
+                self.search_again_if_needed(now, network);
+            }
+        }
+        self.send_route_errors(now);
+    }
+
+    pub(super) fn report_to_precursors(&mut self, network: Ipv4Net) {
+        if let Some(route) = self.table.get_mut(&network)
+            && !route.precursors.is_empty()
+        {
+            self.errors.precursors.append(&mut route.precursors);
+            self.errors.add(network);
+        }
+    }
+
+    pub(super) fn report_to_everyone(&mut self, network: Ipv4Net) {
+        self.errors.to_everyone = true;
+        self.errors.add(network);
+    }
+
+    /// Lets the neighbors drop their routes to a node that is about to stop.
+    pub(super) fn report_self_unreachable(&mut self) {
+        if !self.errors.networks.is_empty() {
+            self.report_to_everyone(self.address().into());
+        }
+    }
+
+    /// The N flag: the route still works, but a repair has made it longer.
+    pub(super) fn report_longer_route(&mut self, now: Instant, network: Ipv4Net) {
+        let precursors =
+            self.entry(network).map(|route| route.precursors.clone()).unwrap_or_default();
+        if !precursors.is_empty() && self.errors.limit.take(now, self.parameters.rerr_ratelimit) {
+            let error =
+                RouteError { no_delete: true, unreachable: vec![self.unreachable(network)] };
+            self.send_route_error(error, recipients(&precursors));
+        }
+    }
+
+    pub(super) fn send_route_errors(&mut self, now: Instant) {
+        // A route that came back while its RERR waited is no longer broken.
+        let table = &self.table;
+        self.errors.networks.retain(|network| table.get(network).is_none_or(|route| !route.valid));
+        while !self.errors.networks.is_empty()
+            && self.errors.limit.take(now, self.parameters.rerr_ratelimit)
+        {
+            self.send_next_route_error();
+        }
+    }
+
+    /// For a node that stops, and cannot wait for the rate limit.
+    pub(super) fn send_all_route_errors(&mut self) {
+        while !self.errors.networks.is_empty() {
+            self.send_next_route_error();
+        }
+    }
+
+    fn send_next_route_error(&mut self) {
+        let batch = std::iter::from_fn(|| self.errors.networks.pop_first());
+        let batch: Vec<Ipv4Net> = batch.take(DESTINATIONS_PER_MESSAGE).collect();
+        let unreachable = batch.into_iter().map(|network| self.unreachable(network)).collect();
+        let recipients = match self.errors.to_everyone {
+            true => vec![Recipient::Everyone],
+            false => recipients(&self.errors.precursors),
+        };
+        self.send_route_error(RouteError { no_delete: false, unreachable }, recipients);
+        if self.errors.networks.is_empty() {
+            self.errors.precursors.clear();
+            self.errors.to_everyone = false;
+        }
+    }
+
+    fn send_route_error(&mut self, error: RouteError, recipients: Vec<Recipient>) {
+        let message = Message::new(Body::Error(error));
+        for recipient in recipients {
+            self.send(Outgoing { recipient, ttl: 1, message: message.clone() });
+        }
+    }
+
+    fn unreachable(&self, network: Ipv4Net) -> Unreachable {
+        let sequence = self.entry(network).and_then(|route| route.sequence).unwrap_or_default();
+        Unreachable { destination: network.addr(), sequence }
+    }
+}
+
+/// A unicast to a sole precursor, else a broadcast on each interface that has one.
+fn recipients(precursors: &BTreeSet<Hop>) -> Vec<Recipient> {
+    if let (Some(sole), 1) = (precursors.first(), precursors.len()) {
+        return vec![Recipient::Neighbor(*sole)];
+    }
+    let interfaces: BTreeSet<_> = precursors.iter().map(|hop| hop.interface).collect();
+    interfaces.into_iter().map(Recipient::Interface).collect()
+}

@@ -1,0 +1,205 @@
+//! The router's state, and the doors through which everything enters and leaves.
+
+use std::collections::VecDeque;
+use std::net::Ipv4Addr;
+
+use rand::rngs::StdRng;
+
+use super::avoidance::Avoidance;
+use super::hello::Hellos;
+use super::neighbors::{MAX_NEIGHBORS, Neighbors};
+use super::own_numbers::OwnNumbers;
+use super::postponed::Postponed;
+use super::queue::Queue;
+use super::request::RequestHistory;
+use super::route_error::PendingErrors;
+use super::search::Searches;
+use super::subnet::Rivals;
+use super::table::{MAX_ROUTES, Refused, Table};
+use super::{Attachment, Command, Effect, Event, Memory, Outgoing, Parameters, Received, Start};
+use crate::support::{Discard, Instant, earliest};
+use crate::wire::{Body, SequenceNumber};
+
+/// One node's AODV, without sockets or a clock.
+///
+/// Give it inputs with the present time, which must never go back. After each, take effects from
+/// [`poll`](Self::poll) until there are none and carry them out in order. Call
+/// [`tick`](Self::tick) when [`deadline`](Self::deadline) has come.
+pub struct Router {
+    pub(super) parameters: Parameters,
+    pub(super) attachment: Attachment,
+    pub(super) own: OwnNumbers,
+    pub(super) table: Table,
+    pub(super) refused: Refused,
+    pub(super) neighbors: Neighbors,
+    pub(super) requests: RequestHistory,
+    pub(super) searches: Searches,
+    pub(super) queue: Queue,
+    pub(super) errors: PendingErrors,
+    pub(super) hellos: Hellos,
+    pub(super) avoidance: Avoidance,
+    pub(super) rivals: Rivals,
+    pub(super) postponed: Postponed,
+    pub(super) wait_end: Instant,
+    pub(super) stopped_cleanly: bool,
+    pub(super) random: StdRng,
+    effects: VecDeque<Effect>,
+}
+
+impl Router {
+    pub fn new(
+        now: Instant,
+        parameters: Parameters,
+        start: Start<Memory>,
+        mut random: StdRng,
+    ) -> Self {
+        let mut router = Self {
+            parameters,
+            attachment: Attachment::none(),
+            own: OwnNumbers::new(start.numbers(&mut random)),
+            table: Table::new(MAX_ROUTES),
+            refused: Refused::new(MAX_ROUTES),
+            neighbors: Neighbors::new(MAX_NEIGHBORS),
+            requests: RequestHistory::default(),
+            searches: Searches::default(),
+            queue: Queue::default(),
+            errors: PendingErrors::default(),
+            hellos: Hellos::default(),
+            avoidance: Avoidance::default(),
+            rivals: Rivals::new(),
+            postponed: Postponed::default(),
+            wait_end: Instant::ORIGIN,
+            stopped_cleanly: false,
+            random,
+            effects: VecDeque::new(),
+        };
+        router.resume(now, start);
+        router
+    }
+
+    pub fn parameters(&self) -> &Parameters {
+        &self.parameters
+    }
+
+    pub fn attachment(&self) -> &Attachment {
+        &self.attachment
+    }
+
+    /// Unspecified while there is no interface.
+    pub fn address(&self) -> Ipv4Addr {
+        self.attachment.address
+    }
+
+    pub fn own_sequence(&self) -> SequenceNumber {
+        self.own.current.sequence
+    }
+
+    pub fn configure(&mut self, parameters: Parameters) {
+        self.parameters = parameters;
+    }
+
+    /// Takes the interfaces and addresses as they are now, and drops what no longer fits them.
+    pub fn attach(&mut self, now: Instant, attachment: Option<Attachment>) {
+        self.attachment = attachment.unwrap_or_else(Attachment::none);
+        let gone = |interface| self.attachment.interface(interface).is_none();
+        let broken = self.valid_routes_where(|network, route| {
+            gone(route.next_hop.interface)
+                || !self.attachment.is_routable(network)
+                || !self.attachment.is_peer(route.next_hop.address)
+        });
+        for neighbor in self.neighbors.keys_where(|hop, _| gone(hop.interface)) {
+            self.neighbors.remove(&neighbor);
+        }
+        self.break_routes(now, &broken, "its interface changed");
+    }
+
+    pub fn receive(&mut self, now: Instant, received: Received) {
+        let outcome = self.hear(now, received.sender).and_then(|()| {
+            self.postpone_if_needed(now, received).map_or(Ok(()), |ready| self.process(now, ready))
+        });
+        self.count(outcome);
+    }
+
+    pub(super) fn process(&mut self, now: Instant, received: Received) -> Result<(), Discard> {
+        if self.is_banned(received.sender.address) {
+            return Err(Discard::Blacklisted);
+        }
+        if self.attachment.interface(received.sender.interface).is_none() {
+            return Err(Discard::NoInterface);
+        }
+        match &received.message.body {
+            Body::Request(request) => self.on_request(now, *request, received),
+            Body::Reply(hello) if received.is_hello() => self.on_hello(now, hello, &received),
+            Body::Reply(reply) => self.on_reply(now, *reply, received),
+            Body::Error(error) => {
+                self.on_route_error(now, error, received.sender);
+                Ok(())
+            }
+            Body::Acknowledgment => {
+                self.link_answered(now, received.sender);
+                Ok(())
+            }
+            Body::Notice(_) => Err(Discard::UnknownType),
+        }
+    }
+
+    pub fn command(&mut self, now: Instant, command: Command) {
+        match command {
+            Command::Discover(destination) => self.discover(now, destination),
+            Command::Detour(destination) => self.detour(now, destination),
+            Command::Confirm { destination, without } => self.confirm(now, destination, without),
+            Command::Ask { destination, sequence, destination_only } => {
+                self.ask(now, destination, sequence, destination_only);
+            }
+            Command::Avoid(avoided) => self.avoid(now, avoided),
+            Command::Ban(node) => self.ban(now, node),
+            Command::Unban(node) => self.unban(node),
+            Command::Flood(outgoing) => self.send_after_jitter(now, outgoing),
+        }
+    }
+
+    pub fn tick(&mut self, now: Instant) {
+        self.expire_routes(now);
+        self.requests.expire(now);
+        self.run_postponed(now);
+        self.check_neighbors(now);
+        self.run_searches(now);
+        self.send_route_errors(now);
+        self.send_hello_if_due(now);
+        self.save_numbers_if_due(now);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([
+            self.table.next_deadline(),
+            self.postponed.deadline(),
+            self.neighbors.next_deadline(),
+            self.searches.deadline(),
+            self.errors.deadline(self.parameters.rerr_ratelimit),
+            self.hellos.deadline(),
+            self.own.save_due(),
+        ])
+    }
+
+    pub fn poll(&mut self) -> Option<Effect> {
+        self.effects.pop_front()
+    }
+
+    pub(super) fn emit(&mut self, effect: Effect) {
+        self.effects.push_back(effect);
+    }
+
+    pub(super) fn send(&mut self, outgoing: Outgoing) {
+        self.emit(Effect::Send(outgoing));
+    }
+
+    pub(super) fn announce(&mut self, event: Event) {
+        self.emit(Effect::Event(event));
+    }
+
+    pub(super) fn count(&mut self, outcome: Result<(), Discard>) {
+        if let Err(reason) = outcome {
+            self.emit(Effect::Discarded(reason));
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! The election among routers of one subnet: the lowest address wins (RFC 3561 section 7).
+//!
+//! A reply does not name the subnet router that sent it. So a router that answers also tells its
+//! neighbors who it is, in a HELLO, and one with a lower address responds in kind.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+
+use super::{Outgoing, Router};
+use crate::support::{Budget, Instant, TimedMap};
+use crate::wire::Extensions;
+use crate::wire::extension::{Subnet, SubnetRouter};
+
+/// As many as fit into one extension.
+const MAX_CLAIMS: usize = 50;
+
+pub(super) struct Rivals {
+    /// Our subnets that a lower address has claimed, until we try again.
+    lost: TimedMap<Ipv4Net, ()>,
+    claims: Budget,
+}
+
+impl Rivals {
+    pub fn new() -> Self {
+        Self { lost: TimedMap::new(MAX_CLAIMS), claims: Budget::new(2, Duration::from_secs(1)) }
+    }
+}
+
+impl Router {
+    pub(super) fn is_elected_for(&self, now: Instant, subnet: Ipv4Net) -> bool {
+        self.rivals.lost.deadline_of(&subnet).is_none_or(|until| until <= now)
+    }
+
+    /// Whether we are the router for `network`, and so take no route to it from another.
+    pub(super) fn is_router_for(&self, now: Instant, network: Ipv4Net) -> bool {
+        self.attachment.advertised.contains(&network) && self.is_elected_for(now, network)
+    }
+
+    pub(super) fn claim_subnets(&mut self, now: Instant) {
+        if self.rivals.claims.take(now) {
+            let ours = self.attachment.advertised.iter().take(MAX_CLAIMS);
+            let subnets = ours
+                .filter(|subnet| self.is_elected_for(now, **subnet))
+                .map(|subnet| Subnet {
+                    network: subnet.network(),
+                    prefix_size: subnet.prefix_len(),
+                })
+                .collect();
+            self.send(Outgoing::broadcast(1, self.hello().with(&SubnetRouter { subnets })));
+        }
+    }
+
+    pub(super) fn hear_subnet_claims(
+        &mut self,
+        now: Instant,
+        rival: Ipv4Addr,
+        extensions: &Extensions,
+    ) {
+        let claims = extensions.get::<SubnetRouter>().into_iter().flat_map(|claim| claim.subnets);
+        for subnet in claims.filter_map(|claim| Ipv4Net::new(claim.network, claim.prefix_size).ok())
+        {
+            if rival < self.address() && self.attachment.advertised.contains(&subnet) {
+                self.rivals.lost.insert(subnet, (), now + self.parameters.delete_period());
+            } else if self.is_router_for(now, subnet) {
+                self.claim_subnets(now);
+            }
+        }
+    }
+}
