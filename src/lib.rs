@@ -4,3 +4,10 @@
 //! it may change in any release.
 
 #![doc(hidden)]
+
+pub mod daemon;
+pub mod defense;
+pub mod routing;
+pub mod support;
+pub mod trust;
+pub mod wire;

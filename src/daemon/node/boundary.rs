@@ -1,0 +1,104 @@
+//! Everything that crosses between a [`Node`](super::Node) and the system around it.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+
+use super::report::{Activity, Snapshot};
+use super::{Job, Sampling, Saved, Worker, WorkerName};
+use crate::routing::{self, Attachment, Hop, InterfaceId};
+use crate::{defense, support::Discard};
+
+/// The part of the configuration that the protocol uses. The daemon has checked it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Settings {
+    pub aodv: routing::Parameters,
+    pub defense: defense::Settings,
+}
+
+#[derive(Debug)]
+pub enum Input {
+    /// The addresses and ready interfaces as they are now; `None` while there are none.
+    Attach(Option<Attachment>),
+    Configure(Box<Settings>),
+    /// A datagram on port 654. Echoes of our own broadcasts do no harm.
+    Datagram {
+        interface: InterfaceId,
+        sender: Ipv4Addr,
+        ttl: u8,
+        broadcast: bool,
+        bytes: Vec<u8>,
+    },
+    /// An IP packet for which the kernel had no route.
+    Unrouted(Vec<u8>),
+    /// The first bytes of an Ethernet frame that the interface sent or received.
+    Frame {
+        interface: InterfaceId,
+        outgoing: bool,
+        bytes: Vec<u8>,
+    },
+    /// The kernel refused an [`Output::SetRoute`].
+    RouteRefused(Ipv4Net),
+    /// Ends in an [`Output::Discovered`], at once if there is a route.
+    Discover(Ipv4Addr),
+    /// The operator blacklists a node, by default for as long as a first conviction lasts.
+    Blacklist {
+        node: Ipv4Addr,
+        duration: Option<Duration>,
+        reason: Option<String>,
+    },
+    /// The operator clears a node's record.
+    Pardon(Ipv4Addr),
+    /// Ends in an [`Output::Described`] before the outputs run dry.
+    Describe,
+    /// Retracts every route and saves the state of a clean stop. Give no input after it.
+    Stop,
+}
+
+/// What the system must do, in this order.
+pub enum Output {
+    /// Give the worker a task of its own, in place of any that has the same name.
+    Hire(Box<Worker>),
+    Dismiss(WorkerName),
+    /// Have the worker that the job names run it, and give the result to
+    /// [`Node::complete`](super::Node::complete) before calling the node again.
+    Job(Job),
+    /// A datagram to port 654 of a neighbor, or to all of them, from the node's main address.
+    Send {
+        interface: InterfaceId,
+        neighbor: Option<Ipv4Addr>,
+        ttl: u8,
+        bytes: Vec<u8>,
+    },
+    /// A whole Ethernet frame.
+    SendFrame {
+        interface: InterfaceId,
+        bytes: Vec<u8>,
+    },
+    /// Add or replace a route. The next hop of a neighbor is that neighbor.
+    SetRoute {
+        destination: Ipv4Net,
+        next_hop: Hop,
+    },
+    RemoveRoute(Ipv4Net),
+    /// Send an IP packet that was waiting, by the route that now exists.
+    Release {
+        interface: InterfaceId,
+        packet: Vec<u8>,
+    },
+    /// Hand an IP packet to the kernel as if it had arrived.
+    Deliver(Vec<u8>),
+    /// Make this durable before carrying out the next output.
+    Save(Box<Saved>),
+    /// Capture by this rule from now on.
+    Sample(Sampling),
+    /// A search ended: with the hop count of the route, or with the reason that there is none.
+    Discovered {
+        destination: Ipv4Addr,
+        hops: Result<u8, Discard>,
+    },
+    Described(Box<Snapshot>),
+    /// A line for `aodvctl monitor` and the log.
+    Activity(Activity),
+}

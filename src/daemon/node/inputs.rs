@@ -1,0 +1,74 @@
+//! Taking an [`Input`].
+
+use super::staff::LEDGER;
+use super::worker::Stimulus;
+use super::{Input, Node, Settings};
+use crate::routing::{Command, Hop, Received};
+use crate::support::{Discard, Instant};
+use crate::wire::Message;
+use crate::wire::codec::Field;
+
+impl Node {
+    pub fn handle(&mut self, now: Instant, input: Input) {
+        self.now = now;
+        match input {
+            Input::Attach(attachment) => self.with_router(|router| router.attach(now, attachment)),
+            Input::Configure(settings) => self.configure(*settings),
+            Input::Datagram { interface, sender, ttl, broadcast, bytes } => {
+                let sender = Hop { address: sender, interface };
+                match self.decode(sender, &bytes) {
+                    Ok(Some(message)) => {
+                        self.pass_inward(None, Received { sender, ttl, broadcast, message })
+                    }
+                    Ok(None) => {}
+                    Err(reason) => self.counters.count_drop(reason),
+                }
+            }
+            Input::Unrouted(packet) => self.with_router(|router| router.unrouted(now, packet)),
+            Input::Frame { interface, outgoing, bytes } => {
+                self.take_frame(interface, outgoing, &bytes)
+            }
+            Input::RouteRefused(network) => {
+                self.counters.count_event("route_refused");
+                self.with_router(|router| router.route_refused(now, network));
+            }
+            Input::Discover(destination) => {
+                self.with_router(|router| router.command(now, Command::Discover(destination)));
+            }
+            Input::Blacklist { node, duration, reason } => {
+                let reason = reason.unwrap_or_else(|| "added with aodvctl".into());
+                self.saver.waive_pause();
+                self.jobs.push_back((LEDGER, Stimulus::Blacklist { node, duration, reason }));
+            }
+            Input::Pardon(node) => {
+                self.saver.waive_pause();
+                self.jobs.push_back((LEDGER, Stimulus::Pardon(node)));
+            }
+            Input::Describe => self.pass_description(None, Box::default()),
+            Input::Stop => self.with_router(|router| router.stop(now)),
+        }
+    }
+
+    fn configure(&mut self, settings: Settings) {
+        self.shared.router.borrow_mut().configure(settings.aodv.clone());
+        self.shared.ledger.borrow_mut().configure(settings.defense.ledger.clone());
+        self.settings = settings;
+        self.adjust_staff();
+    }
+
+    /// `None` for the echo of a broadcast of our own.
+    fn decode(&mut self, sender: Hop, bytes: &[u8]) -> Result<Option<Message>, Discard> {
+        let router = self.shared.router.borrow();
+        let attachment = router.attachment();
+        if attachment.is_own(sender.address) {
+            return Ok(None);
+        }
+        attachment.interface(sender.interface).ok_or(Discard::NoInterface)?;
+        if !attachment.is_peer(sender.address) {
+            return Err(Discard::BadSender);
+        }
+        let message = Message::from_bytes(bytes)?;
+        self.counters.count_received(&message, bytes.len());
+        Ok(Some(message))
+    }
+}

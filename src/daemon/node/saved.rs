@@ -1,0 +1,66 @@
+//! What a node keeps across a restart, and when it writes that.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Node, Output, Start};
+use crate::routing::Memory;
+use crate::support::Instant;
+use crate::trust::Offender;
+
+/// In open mode anybody can have made-up addresses convicted, and each would cost a write.
+const PAUSE_BETWEEN_SAVES: Duration = Duration::from_secs(5);
+
+/// It is stored, so its fields may only be added to.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Saved {
+    pub routing: Memory,
+    pub offenders: Vec<Offender>,
+}
+
+pub(super) fn split(start: Start<Saved>) -> (Start<Memory>, Vec<Offender>) {
+    match start {
+        Start::First => (Start::First, Vec::new()),
+        Start::Amnesia => (Start::Amnesia, Vec::new()),
+        Start::Saved(saved) => (Start::Saved(saved.routing), saved.offenders),
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Saver {
+    is_wanted: bool,
+    not_before: Instant,
+}
+
+impl Saver {
+    pub fn deadline(&self) -> Option<Instant> {
+        self.is_wanted.then_some(self.not_before)
+    }
+
+    /// What the operator asks for is stored before the command returns.
+    pub fn waive_pause(&mut self) {
+        self.not_before = Instant::ORIGIN;
+    }
+}
+
+impl Node {
+    pub(super) fn save(&mut self) {
+        self.saver.is_wanted = false;
+        let routing = self.shared.router.borrow().memory();
+        let offenders = self.shared.ledger.borrow().offenders(self.now);
+        self.outputs.push_back(Output::Save(Box::new(Saved { routing, offenders })));
+    }
+
+    pub(super) fn save_soon(&mut self) {
+        self.saver.is_wanted = true;
+        self.save_if_due();
+    }
+
+    pub(super) fn save_if_due(&mut self) {
+        if self.saver.deadline().is_some_and(|due| due <= self.now) {
+            self.saver.not_before = self.now + PAUSE_BETWEEN_SAVES;
+            self.save();
+        }
+    }
+}

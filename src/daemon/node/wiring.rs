@@ -1,0 +1,171 @@
+//! Which event goes to which machine.
+//!
+//! ```text
+//! datagram --> defense --> ... --> defense --> router --> routes, released packets
+//! datagram <-- defense <-- ... <-- defense <-- router
+//!              findings --> ledger --> verdicts --> router, every defense
+//! ```
+
+use super::report::Activity;
+use super::staff::LEDGER;
+use super::worker::Stimulus;
+use super::{Done, Job, Node, Output, WorkerName};
+use crate::defense::{Action, Description, Event};
+use crate::routing::{self, Command, Effect, Hop, Outgoing, Received, Recipient};
+use crate::support::Discard;
+use crate::trust::Verdict;
+use crate::wire::MAX_MESSAGE_LENGTH;
+use crate::wire::codec::Field;
+use crate::wire::frame::{Arp, Mac};
+
+impl Node {
+    /// Takes the result of an [`Output::Job`].
+    pub fn complete(&mut self, done: Done) {
+        let (worker, now) = (Some(done.worker), self.now);
+        self.staff.set_deadline(done.worker, done.deadline);
+        for action in done.actions {
+            match action {
+                Action::Pass(received) => self.pass_inward(worker, received),
+                Action::Send(outgoing) => self.pass_outward(worker, outgoing),
+                Action::Command(command) => self.with_router(|router| router.command(now, command)),
+                Action::Report(finding) => self.jobs.push_back((LEDGER, Stimulus::Report(finding))),
+                Action::Discarded(reason) => self.counters.count_drop(reason),
+            }
+        }
+        for verdict in done.verdicts {
+            self.carry_out(verdict);
+        }
+        if let Some(description) = done.description {
+            self.pass_description(worker, description);
+        }
+    }
+
+    pub(super) fn next_job(&mut self) -> Option<Job> {
+        let (worker, stimulus) = self.jobs.pop_front()?;
+        Some(Job { worker, now: self.now, stimulus })
+    }
+
+    /// The blacklist is consulted at every step, as a message may have been held meanwhile.
+    pub(super) fn pass_inward(&mut self, after: Option<WorkerName>, received: Received) {
+        let now = self.now;
+        if self.inspect(|router| router.is_banned(received.sender.address)) {
+            return self.counters.count_drop(Discard::Blacklisted);
+        }
+        match self.staff.inward_of(after) {
+            Some(defense) => self.jobs.push_back((defense, Stimulus::Screen(received))),
+            None => self.with_router(|router| router.receive(now, received)),
+        }
+    }
+
+    fn pass_outward(&mut self, after: Option<WorkerName>, outgoing: Outgoing) {
+        match self.staff.outward_of(after) {
+            Some(defense) => self.jobs.push_back((defense, Stimulus::Outgoing(outgoing))),
+            None => self.transmit(&outgoing),
+        }
+    }
+
+    pub(super) fn pass_description(
+        &mut self,
+        after: Option<WorkerName>,
+        description: Box<Description>,
+    ) {
+        match self.staff.inward_of(after) {
+            Some(defense) => self.jobs.push_back((defense, Stimulus::Describe(description))),
+            None => {
+                self.outputs.push_back(Output::Described(Box::new(self.snapshot(&description))))
+            }
+        }
+    }
+
+    pub(super) fn tell_defenses(&mut self, event: &Event) {
+        let listeners = self.staff.listeners(matches!(event, Event::Data(_)));
+        self.jobs.extend(listeners.map(|defense| (defense, Stimulus::Observe(event.clone()))));
+    }
+
+    pub(super) fn drain_router(&mut self) {
+        loop {
+            let Some(effect) = self.shared.router.borrow_mut().poll() else { return };
+            match effect {
+                Effect::Send(outgoing) => self.pass_outward(None, outgoing),
+                Effect::Probe(neighbor, mac) => self.probe(neighbor, mac),
+                Effect::SetRoute(destination, next_hop) => {
+                    self.outputs.push_back(Output::SetRoute { destination, next_hop });
+                }
+                Effect::RemoveRoute(network) => {
+                    self.outputs.push_back(Output::RemoveRoute(network))
+                }
+                Effect::Release(interface, packet) => {
+                    self.outputs.push_back(Output::Release { interface, packet });
+                }
+                Effect::Deliver(packet) => self.outputs.push_back(Output::Deliver(packet)),
+                Effect::Save => self.save(),
+                Effect::Discarded(reason) => self.counters.count_drop(reason),
+                Effect::Event(event) => self.publish_routing_event(event),
+            }
+        }
+    }
+
+    fn publish_routing_event(&mut self, event: routing::Event) {
+        if let routing::Event::SearchEnded { destination, hops } = event {
+            self.outputs.push_back(Output::Discovered { destination, hops });
+        }
+        self.publish(Activity::from(event));
+        self.tell_defenses(&Event::Routing(event));
+    }
+
+    fn carry_out(&mut self, verdict: Verdict) {
+        if let Some(activity) = Activity::of_verdict(&verdict) {
+            self.publish(activity);
+        }
+        let command = match &verdict {
+            Verdict::Suspected(_) => None,
+            Verdict::Avoid(avoided) => Some(Command::Avoid(avoided.clone())),
+            Verdict::Blacklisted { node, .. } => Some(Command::Ban(*node)),
+            Verdict::Released(node) => Some(Command::Unban(*node)),
+        };
+        if let Some(Command::Ban(_) | Command::Unban(_)) = command {
+            self.save_soon();
+        }
+        if let Some(command) = command {
+            let now = self.now;
+            self.with_router(|router| router.command(now, command));
+        }
+        self.tell_defenses(&Event::Verdict(verdict));
+    }
+
+    fn publish(&mut self, activity: Activity) {
+        self.counters.count_event(&activity.event);
+        self.outputs.push_back(Output::Activity(activity));
+    }
+
+    fn transmit(&mut self, outgoing: &Outgoing) {
+        let bytes = outgoing.message.to_bytes();
+        if bytes.len() > MAX_MESSAGE_LENGTH {
+            return self.counters.count_drop(Discard::TooLong);
+        }
+        let router = self.shared.router.borrow();
+        for interface in router.attachment().interfaces.iter().map(|interface| interface.id) {
+            let neighbor = match outgoing.recipient {
+                Recipient::Neighbor(hop) if hop.interface == interface => Some(hop.address),
+                Recipient::Interface(wanted) if wanted == interface => None,
+                Recipient::Everyone => None,
+                _ => continue,
+            };
+            self.counters.count_sent(&outgoing.message, bytes.len());
+            let (ttl, bytes) = (outgoing.ttl, bytes.clone());
+            self.outputs.push_back(Output::Send { interface, neighbor, ttl, bytes });
+        }
+    }
+
+    /// Links are checked by ARP. Every IP stack answers it, from the kernel, so the check works
+    /// beside other implementations and does not fail when a neighbor's daemon is slow.
+    fn probe(&mut self, neighbor: Hop, mac: Option<Mac>) {
+        let router = self.shared.router.borrow();
+        if let Some(interface) = router.attachment().interface(neighbor.interface) {
+            let arp = Arp { is_reply: false, sender: router.address(), target: neighbor.address };
+            let bytes = arp.to_frame(interface.mac, mac.unwrap_or(Mac::BROADCAST));
+            self.counters.count_probe();
+            self.outputs.push_back(Output::SendFrame { interface: interface.id, bytes });
+        }
+    }
+}

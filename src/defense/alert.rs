@@ -1,0 +1,72 @@
+//! The ALERT of Kolade et al.: a node that blacklists another tells the whole mesh.
+//!
+//! The paper has every receiver blacklist the accused. Here an alert is hearsay, since anybody can
+//! send one. It runs beside any other defense.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use super::{Context, Defense, Event};
+use crate::routing::{Command, Outgoing, Received};
+use crate::support::{Budget, Discard, TimedMap};
+use crate::trust::Verdict;
+use crate::wire::Message;
+use crate::wire::notice::Alert;
+
+pub const NAME: &str = "alert";
+
+const MAX_REMEMBERED: usize = 1024;
+const REPEAT_AFTER: Duration = Duration::from_secs(60);
+
+pub struct Alerts {
+    /// By accuser and accused.
+    seen: TimedMap<(Ipv4Addr, Ipv4Addr), ()>,
+    floods: Budget,
+}
+
+impl Alerts {
+    pub fn new() -> Self {
+        let floods = Budget::new(20, Duration::from_millis(200));
+        Self { seen: TimedMap::new(MAX_REMEMBERED), floods }
+    }
+
+    fn admit(&mut self, context: &Context, alert: &Alert) -> Result<(), Discard> {
+        let attachment = context.router.attachment();
+        self.seen.expire(context.now);
+        if attachment.is_own(alert.accuser) || self.seen.contains(&(alert.accuser, alert.accused)) {
+            return Err(Discard::Duplicate);
+        }
+        if !attachment.is_peer(alert.accuser) || context.router.is_banned(alert.accuser) {
+            return Err(Discard::BadAddress);
+        }
+        if !self.floods.take(context.now) {
+            return Err(Discard::RateLimited);
+        }
+        self.seen.insert((alert.accuser, alert.accused), (), context.now + REPEAT_AFTER);
+        Ok(())
+    }
+}
+
+impl Defense for Alerts {
+    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+        let Some(alert) = received.message.open::<Alert>() else { return Some(received) };
+        let alert = match alert.and_then(|alert| self.admit(context, &alert).map(|()| alert)) {
+            Ok(alert) => alert,
+            Err(reason) => return context.discard(reason),
+        };
+        context.report_hearsay(NAME, alert.accuser, alert.accused, "has blacklisted this node");
+        if received.ttl > 1 {
+            context
+                .command(Command::Flood(Outgoing::broadcast(received.ttl - 1, received.message)));
+        }
+        None
+    }
+
+    fn observe(&mut self, context: &mut Context, event: &Event) {
+        if let Event::Verdict(Verdict::Blacklisted { node, on_own_evidence: true, .. }) = event {
+            let alert = Alert { accuser: context.router.address(), accused: *node };
+            let ttl = context.router.parameters().net_diameter;
+            context.command(Command::Flood(Outgoing::broadcast(ttl, Message::notice(&alert))));
+        }
+    }
+}

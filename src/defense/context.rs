@@ -1,0 +1,109 @@
+//! What a defense can see and do.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use rand::rngs::StdRng;
+
+use crate::routing::{self, Command, Direction, Hop, InterfaceId, Outgoing, Received, Router};
+use crate::support::{Discard, Instant};
+use crate::trust::{Finding, Ledger, Verdict, Weight};
+use crate::wire::frame::{Mac, Packet};
+
+/// The router and the ledger can be read here. They change only by [`Action`]s.
+pub struct Context<'a> {
+    pub now: Instant,
+    pub router: &'a Router,
+    pub ledger: &'a Ledger,
+    pub random: &'a mut StdRng,
+    pub actions: Vec<Action>,
+}
+
+#[derive(Debug)]
+pub enum Action {
+    Pass(Received),
+    Send(Outgoing),
+    Command(Command),
+    Report(Finding),
+    Discarded(Discard),
+}
+
+impl Context<'_> {
+    /// Lets a message that was held go on toward the router.
+    pub fn pass(&mut self, received: Received) {
+        self.actions.push(Action::Pass(received));
+    }
+
+    /// The message passes only the defenses between this one and the wire.
+    pub fn send(&mut self, outgoing: Outgoing) {
+        self.actions.push(Action::Send(outgoing));
+    }
+
+    pub fn command(&mut self, command: Command) {
+        self.actions.push(Action::Command(command));
+    }
+
+    pub fn report(&mut self, finding: Finding) {
+        self.actions.push(Action::Report(finding));
+    }
+
+    /// Files what another node says, unless it is nonsense or on file already.
+    pub fn report_hearsay(
+        &mut self,
+        detector: &'static str,
+        accuser: Ipv4Addr,
+        accused: Ipv4Addr,
+        deed: &str,
+    ) {
+        let attachment = self.router.attachment();
+        if attachment.is_peer(accuser)
+            && attachment.is_peer(accused)
+            && !self.ledger.has_heard(accuser, accused)
+        {
+            let reason = format!("{accuser} says that it {deed}");
+            self.report(Finding::new(accused, detector, Weight::Hearsay { accuser }, reason));
+        }
+    }
+
+    /// Counts a dropped message. The `None` is for [`screen`](super::Defense::screen) to return.
+    pub fn discard<T>(&mut self, reason: Discard) -> Option<T> {
+        self.actions.push(Action::Discarded(reason));
+        None
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Event {
+    Routing(routing::Event),
+    Verdict(Verdict),
+    Data(Observation),
+}
+
+/// A captured data packet.
+#[derive(Clone, Copy, Debug)]
+pub struct Observation {
+    pub interface: InterfaceId,
+    pub direction: Direction,
+    pub transmitter: Mac,
+    pub receiver: Mac,
+    /// The one at the other end, if its MAC is known.
+    pub neighbor: Option<Hop>,
+    pub packet: Packet,
+    /// How many packets this one stands for while its flow is sampled.
+    pub weight: u32,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Description {
+    pub overhearing: bool,
+    pub forwarding: BTreeMap<Ipv4Addr, Forwarding>,
+}
+
+/// What is known of how a neighbor forwards data.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Forwarding {
+    pub forwarded: u64,
+    pub overheard: u64,
+    pub dropcount: u64,
+    pub mtv: Option<f64>,
+}

@@ -1,0 +1,48 @@
+//! The defenses. Each is a state machine behind the [`Defense`] trait, and none imports another.
+
+mod alert;
+mod bait;
+mod context;
+mod peak;
+mod settings;
+
+pub use context::{Action, Context, Description, Event, Forwarding, Observation};
+pub use settings::{Name, Post, Settings};
+
+use crate::routing::{Outgoing, Received};
+use crate::support::Instant;
+
+/// The defenses stand in a line between the wire and the router. A received message passes them
+/// from first to last, and one that is sent passes them from last to first.
+///
+/// A defense has no sockets, clock or OS randomness: what it needs is in the [`Context`].
+pub trait Defense {
+    /// Gives the message back to let it pass. One that is kept can go on later by
+    /// [`Context::pass`].
+    fn screen(&mut self, _context: &mut Context, received: Received) -> Option<Received> {
+        Some(received)
+    }
+
+    /// Gives the message back, perhaps changed, to let it leave.
+    fn outgoing(&mut self, _context: &mut Context, outgoing: Outgoing) -> Option<Outgoing> {
+        Some(outgoing)
+    }
+
+    fn observe(&mut self, _context: &mut Context, _event: &Event) {}
+
+    /// Called when [`deadline`](Self::deadline) has come.
+    fn tick(&mut self, _context: &mut Context) {}
+
+    /// Asked again after every other call.
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
+    /// Whether it wants an [`Event::Data`] for each captured packet. Asked once.
+    fn watches_data(&self) -> bool {
+        false
+    }
+
+    /// Adds its figures to what `aodvctl` shows.
+    fn describe(&self, _context: &mut Context, _description: &mut Description) {}
+}

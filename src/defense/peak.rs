@@ -1,0 +1,328 @@
+//! `peak`: R-AODV (Jhaveri, Patel and Jinwala, 2012).
+//!
+//! PEAK is the highest number that a reply can plausibly carry. An honest number can exceed it,
+//! because an old node's number is large and a newcomer has no baseline. So the neighbor that sent
+//! such a reply is asked for the same destination, with the D flag and TTL 1. An honest one may
+//! neither answer nor forward that. One that answers makes its replies up, and is their author.
+
+use std::collections::VecDeque;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::{Context, Defense};
+use crate::routing::{Command, Outgoing, Received};
+use crate::support::{Discard, Instant, Invalid, TimedMap, check_span};
+use crate::trust::{Finding, Weight};
+use crate::wire::extension::MaliciousNodeList;
+use crate::wire::notice::DoNotConsider;
+use crate::wire::{Body, Message, Reply};
+
+pub const NAME: &str = "peak";
+
+const MAX_CHECKS: usize = 64;
+const MAX_HELD_PER_CHECK: usize = 8;
+const MAX_LISTED: usize = 8;
+/// Requests sent and replies received count toward PEAK for this long.
+const ACTIVITY_WINDOW: Duration = Duration::from_secs(10);
+const MAX_ACTIVITY: usize = 1024;
+/// Shorter than the wait between two rings of a search, whose replies must not pass for answers.
+const ANSWER_WINDOW: Duration = Duration::from_millis(200);
+/// A check that the rate limit keeps back for this long is given up.
+const LONGEST_CHECK: Duration = Duration::from_secs(2);
+/// More than a day of the busiest searching adds to a number.
+const FAR_ABOVE: u32 = 1 << 20;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// Added to PEAK, for the requests of a destination that this node did not hear.
+    pub margin: u32,
+    /// How long a reply above PEAK waits for its sender to give itself away.
+    #[serde(with = "humantime_serde")]
+    pub hold_time: Duration,
+    /// How long a reply far above PEAK waits for the destination's answer by another path.
+    #[serde(with = "humantime_serde")]
+    pub confirm_time: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            margin: 12,
+            hold_time: Duration::from_millis(30),
+            confirm_time: Duration::from_millis(300),
+        }
+    }
+}
+
+impl Settings {
+    pub fn check(&self) -> Result<(), Invalid> {
+        check_span("defense.peak", "hold_time", self.hold_time)?;
+        check_span("defense.peak", "confirm_time", self.confirm_time)
+    }
+}
+
+/// The examination of one neighbor's reply about one destination.
+struct Check {
+    reply: Reply,
+    excess: u32,
+    held: Vec<Received>,
+    /// How long to hold them once the neighbor has been asked.
+    hold_time: Duration,
+    wants_second_opinion: bool,
+    asked_at: Option<Instant>,
+    /// While our own search runs, one more reply may be an honest relay's, so it takes two.
+    answers_needed: u8,
+    gives_up_at: Instant,
+}
+
+pub struct Peak {
+    settings: Settings,
+    activity: VecDeque<Instant>,
+    /// By neighbor and destination.
+    checks: TimedMap<(Ipv4Addr, Ipv4Addr), Check>,
+}
+
+impl Peak {
+    pub fn new(settings: Settings) -> Self {
+        Self { settings, activity: VecDeque::new(), checks: TimedMap::new(MAX_CHECKS) }
+    }
+
+    fn count_activity(&mut self, now: Instant) {
+        self.activity.push_back(now);
+        while self.activity.len() > MAX_ACTIVITY
+            || self.activity.front().is_some_and(|at| now - *at > ACTIVITY_WINDOW)
+        {
+            self.activity.pop_front();
+        }
+    }
+
+    /// PEAK is the stored number, plus requests sent, plus replies received, plus the margin.
+    fn excess_over_peak(&self, context: &Context, reply: &Reply) -> u32 {
+        let allowance = self.settings.margin.saturating_add(self.activity.len() as u32);
+        reply.excess_over(context.router.expected_sequence(reply)).saturating_sub(allowance)
+    }
+
+    fn screen_reply(
+        &mut self,
+        context: &mut Context,
+        reply: Reply,
+        received: Received,
+    ) -> Option<Received> {
+        let key = (received.sender.address, reply.destination);
+        if self.is_answer_to_check(context, key, &received) {
+            return self.take_answer(context, key, received);
+        }
+        self.compare_with_held(context, &reply, key.0);
+        self.count_activity(context.now);
+        // A node knows its own number best.
+        let excess =
+            received.reply_for_another().map_or(0, |_| self.excess_over_peak(context, &reply));
+        if excess == 0 || self.checks.is_full() {
+            return Some(received);
+        }
+        if !self.checks.contains(&key) {
+            let check = self.new_check(context, reply, excess);
+            self.checks.insert(key, check, context.now);
+        }
+        let check = self.checks.get_mut(&key)?;
+        let is_over = check.asked_at.is_some_and(|asked| asked + check.hold_time <= context.now);
+        if is_over || check.hold_time.is_zero() {
+            return Some(received);
+        }
+        if check.held.len() >= MAX_HELD_PER_CHECK {
+            return context.discard(Discard::AbovePeak);
+        }
+        check.held.push(received);
+        None
+    }
+
+    /// Every relay of an old node's honest reply finds it above PEAK. If all of them held it, the
+    /// delays would add up. So it waits only where it claims to have just been made, as a black
+    /// hole's does, or where its number is out of all proportion.
+    fn new_check(&self, context: &Context, reply: Reply, excess: u32) -> Check {
+        let (is_near, is_far_above) = (reply.hop_count <= 1, excess >= FAR_ABOVE);
+        let searching = context.router.has_searched_lately(context.now, reply.destination);
+        Check {
+            reply,
+            excess,
+            held: Vec::new(),
+            hold_time: match (is_near, is_far_above) {
+                (true, true) => self.settings.confirm_time,
+                (false, false) => Duration::ZERO,
+                _ => self.settings.hold_time,
+            },
+            wants_second_opinion: is_near && is_far_above,
+            asked_at: None,
+            answers_needed: if searching { 2 } else { 1 },
+            gives_up_at: context.now + LONGEST_CHECK,
+        }
+    }
+
+    fn is_answer_to_check(
+        &self,
+        context: &Context,
+        key: (Ipv4Addr, Ipv4Addr),
+        received: &Received,
+    ) -> bool {
+        let asked_at = self.checks.get(&key).and_then(|check| check.asked_at);
+        asked_at.is_some_and(|asked| context.now - asked <= ANSWER_WINDOW)
+            && received
+                .answer_to(context.router.address())
+                .is_some_and(|reply| reply.prefix_size == 0)
+    }
+
+    fn take_answer(
+        &mut self,
+        context: &mut Context,
+        key: (Ipv4Addr, Ipv4Addr),
+        answer: Received,
+    ) -> Option<Received> {
+        let check = self.checks.get_mut(&key)?;
+        // Until the last answer is in, it may be a true reply that our search needs.
+        check.held.push(answer);
+        check.answers_needed -= 1;
+        if check.answers_needed == 0 {
+            self.reject(context, key, "it answered a request that only the destination may answer");
+        } else {
+            check.asked_at = None;
+            self.checks.reschedule(&key, context.now);
+        }
+        None
+    }
+
+    /// A reply by another path with a far lower number gives the lie to one that is being held.
+    fn compare_with_held(&mut self, context: &mut Context, reply: &Reply, sender: Ipv4Addr) {
+        for key in self.checks.keys_where(|(neighbor, destination), check| {
+            *destination == reply.destination
+                && *neighbor != sender
+                && !check.held.is_empty()
+                && check.reply.excess_over(Some(reply.destination_sequence)) >= FAR_ABOVE
+        }) {
+            let ground = format!("{sender} brought the number {}", reply.destination_sequence);
+            self.reject(context, key, &ground);
+        }
+    }
+
+    fn reject(&mut self, context: &mut Context, key: (Ipv4Addr, Ipv4Addr), ground: &str) {
+        let Some(check) = self.checks.remove(&key) else { return };
+        let (author, destination) = key;
+        let Reply { destination_sequence, originator, .. } = check.reply;
+        let reason = format!(
+            "its reply for {destination} had sequence number {destination_sequence}, {} above \
+             PEAK, and {ground}",
+            check.excess,
+        );
+        context.report(Finding::new(author, NAME, Weight::Suspicion, reason));
+        for _ in check.held {
+            context.discard::<()>(Discard::AbovePeak);
+        }
+        let witness = context.router.address();
+        let mark = DoNotConsider { witness, author, destination, destination_sequence, originator };
+        send_toward_originator(context, &mark, context.router.parameters().net_diameter);
+    }
+
+    /// Does what is due, and returns when more will be.
+    fn advance(check: &mut Check, context: &mut Context, neighbor: Ipv4Addr) -> Option<Instant> {
+        let (now, destination) = (context.now, check.reply.destination);
+        let can_ask_at = context.router.can_ask_at();
+        let Some(asked_at) = check.asked_at else {
+            if can_ask_at > now && can_ask_at < check.gives_up_at {
+                return Some(can_ask_at);
+            }
+            let sequence =
+                context.router.entry_for(destination).and_then(|(_, route)| route.sequence);
+            context.command(Command::Ask { destination, sequence, destination_only: true });
+            check.asked_at = Some(now);
+            return Some(
+                now + check.hold_time.min(ANSWER_WINDOW / 4).max(Duration::from_millis(1)),
+            );
+        };
+        if std::mem::take(&mut check.wants_second_opinion) {
+            context.command(Command::Confirm { destination, without: neighbor });
+        }
+        let release_at = asked_at + check.hold_time;
+        if now < release_at {
+            return Some(release_at);
+        }
+        check.held.drain(..).for_each(|received| context.pass(received));
+        Some(asked_at + ANSWER_WINDOW).filter(|end| *end > now)
+    }
+}
+
+impl Defense for Peak {
+    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+        match &received.message.body {
+            Body::Reply(reply) if !received.is_hello() => {
+                self.screen_reply(context, *reply, received)
+            }
+            Body::Request(request) => {
+                let list = received.message.extensions.get::<MaliciousNodeList>();
+                for node in list.into_iter().flat_map(|list| list.nodes).take(MAX_LISTED) {
+                    context.report_hearsay(NAME, request.originator, node, "has caught this node");
+                }
+                Some(received)
+            }
+            _ => match received.message.open::<DoNotConsider>() {
+                None => Some(received),
+                Some(Err(reason)) => context.discard(reason),
+                Some(Ok(mark)) => {
+                    let deed =
+                        format!("got a forged reply for {} from this node", mark.destination);
+                    context.report_hearsay(NAME, mark.witness, mark.author, &deed);
+                    send_toward_originator(context, &mark, received.ttl.saturating_sub(1));
+                    None
+                }
+            },
+        }
+    }
+
+    fn outgoing(&mut self, context: &mut Context, mut outgoing: Outgoing) -> Option<Outgoing> {
+        if let Body::Request(request) = &outgoing.message.body
+            && request.originator == context.router.address()
+        {
+            self.count_activity(context.now);
+            let nodes = malicious_nodes(context);
+            if !nodes.is_empty() {
+                outgoing.message.extensions.set(&MaliciousNodeList { nodes });
+            }
+        }
+        Some(outgoing)
+    }
+
+    fn tick(&mut self, context: &mut Context) {
+        // One at a time, so that each sees the rate limit as the last one left it.
+        if let Some((key, mut check)) = self.checks.pop_due(context.now)
+            && let Some(next) = Self::advance(&mut check, context, key.0)
+        {
+            self.checks.insert(key, check, next);
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.checks.next_deadline()
+    }
+}
+
+/// The nodes that this one has caught itself. It does not repeat what others say.
+fn malicious_nodes(context: &Context) -> Vec<Ipv4Addr> {
+    let ledger = context.ledger;
+    let convicted = ledger.sentences().filter(|(_, sentence, _)| sentence.on_own_evidence);
+    let marked = ledger.subjects().filter_map(|(subject, notes)| {
+        let by_us =
+            |finding: &Finding| finding.detector == NAME && finding.weight == Weight::Suspicion;
+        let is_marked = notes.iter().any(|note| by_us(&note.finding));
+        subject.node().filter(|_| is_marked && ledger.avoided_until(subject).is_some())
+    });
+    convicted.map(|(node, ..)| node).chain(marked).take(MAX_LISTED).collect()
+}
+
+fn send_toward_originator(context: &mut Context, mark: &DoNotConsider, ttl: u8) {
+    if let Some(neighbor) =
+        context.router.way_back(mark.originator, mark.destination).filter(|_| ttl > 0)
+    {
+        context.send(Outgoing { ttl, ..Outgoing::to(neighbor, Message::notice(mark)) });
+    }
+}

@@ -1,0 +1,84 @@
+//! The `[defense]` table, and the line of defenses that it calls for.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Defense, alert, bait, peak};
+use crate::support::Invalid;
+use crate::trust;
+
+/// A defense that the operator can switch on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Name {
+    Peak,
+    Bait,
+}
+
+impl Name {
+    const ALL: &[Self] = &[Self::Peak, Self::Bait];
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// Unset, it is all that the mode allows.
+    pub enabled: Option<Vec<Name>>,
+    pub ledger: trust::Settings,
+    pub peak: peak::Settings,
+    pub bait: bait::Settings,
+}
+
+/// One place in the line. A reload restarts a defense only if this value changes.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Post {
+    Alert,
+    Bait(bait::Settings),
+    Peak(peak::Settings),
+}
+
+impl Settings {
+    pub fn check(&self) -> Result<(), Invalid> {
+        self.ledger.check()?;
+        self.peak.check()?;
+        self.bait.check()
+    }
+
+    pub fn active(&self) -> Vec<Name> {
+        Name::ALL.iter().copied().filter(|name| self.is_enabled(*name)).collect()
+    }
+
+    fn is_enabled(&self, name: Name) -> bool {
+        self.enabled.as_ref().is_none_or(|enabled| enabled.contains(&name))
+    }
+
+    /// From the wire inward. `bait` is ahead of `peak`, which would take answers to bait for
+    /// routes.
+    pub fn line(&self) -> Vec<Post> {
+        [
+            (!self.active().is_empty()).then_some(Post::Alert),
+            self.is_enabled(Name::Bait).then(|| Post::Bait(self.bait.clone())),
+            self.is_enabled(Name::Peak).then(|| Post::Peak(self.peak.clone())),
+        ]
+        .into_iter()
+        .flatten()
+        .collect()
+    }
+}
+
+impl Post {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Alert => alert::NAME,
+            Self::Bait(_) => bait::NAME,
+            Self::Peak(_) => peak::NAME,
+        }
+    }
+
+    pub fn build(&self) -> Box<dyn Defense> {
+        match self.clone() {
+            Self::Alert => Box::new(alert::Alerts::new()),
+            Self::Bait(settings) => Box::new(bait::Bait::new(settings)),
+            Self::Peak(settings) => Box::new(peak::Peak::new(settings)),
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! What a defense reports, and what the ledger makes of it.
+
+use std::net::Ipv4Addr;
+
+/// A node, or a link when it is not known which of its ends is at fault.
+pub use crate::wire::extension::Avoided as Subject;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Finding {
+    pub subject: Subject,
+    /// The name of the defense.
+    pub detector: &'static str,
+    pub weight: Weight,
+    /// In plain words and with figures, to follow the subject's address.
+    pub reason: String,
+}
+
+impl Finding {
+    pub fn new(node: Ipv4Addr, detector: &'static str, weight: Weight, reason: String) -> Self {
+        Self { subject: Subject::Node(node), detector, weight, reason }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Weight {
+    /// Another node says so. The subject is tested and avoided, however many say it.
+    Hearsay { accuser: Ipv4Addr },
+    /// We saw something that may have an innocent cause. The subject is tested and avoided.
+    Suspicion,
+    /// We saw something that has none. The subject is blacklisted, and we announce that.
+    Evidence,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Suspected(Finding),
+    Blacklisted {
+        node: Ipv4Addr,
+        detector: String,
+        reason: String,
+        on_own_evidence: bool,
+    },
+    Released(Ipv4Addr),
+    /// The list of what to steer around has changed; the worst come first.
+    Avoid(Vec<Subject>),
+}

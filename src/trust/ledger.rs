@@ -1,0 +1,271 @@
+//! The record of findings, and the only place where a node gets blacklisted.
+
+use std::cmp::Reverse;
+use std::collections::VecDeque;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Finding, Settings, Subject, Verdict, Weight};
+use crate::support::{Instant, TimedMap, earliest};
+
+const MAX_SUBJECTS: usize = 1024;
+/// Hearsay fills no more than this, so that accusers cannot crowd out what we saw ourselves.
+const MAX_SUBJECTS_FOR_HEARSAY: usize = 512;
+const MAX_NOTES_PER_SUBJECT: usize = 16;
+const MAX_ACCUSED_PER_ACCUSER: usize = 16;
+/// How long a finding is kept for `aodvctl why`, and to recognize a repeated accusation.
+const NOTES_KEPT: Duration = Duration::from_secs(3600);
+
+/// The name under which an operator's entries stand.
+const OPERATOR: &str = "operator";
+
+/// A finding on file.
+#[derive(Clone, Debug)]
+pub struct Note {
+    pub finding: Finding,
+    pub at: Instant,
+    pub times: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sentence {
+    pub detector: String,
+    pub reason: String,
+    pub on_own_evidence: bool,
+}
+
+/// A node's record as it is stored, so its fields may only be added to. Without a trustworthy
+/// date, the times that were left at the last save start again after a restart.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Offender {
+    pub address: Ipv4Addr,
+    pub convictions: u32,
+    pub sentence: Option<Sentence>,
+    pub sentence_left_s: u64,
+    pub record_left_s: u64,
+}
+
+/// Findings go in by [`report`](Self::report) and verdicts come out of [`poll`](Self::poll).
+pub struct Ledger {
+    settings: Settings,
+    notes: TimedMap<Subject, Vec<Note>>,
+    /// The weightiest finding behind each avoidance.
+    suspects: TimedMap<Subject, Weight>,
+    sentences: TimedMap<Ipv4Addr, Sentence>,
+    convictions: TimedMap<Ipv4Addr, u32>,
+    avoided: Vec<Subject>,
+    verdicts: VecDeque<Verdict>,
+}
+
+impl Ledger {
+    pub fn new(now: Instant, settings: Settings, offenders: Vec<Offender>) -> Self {
+        let mut ledger = Self {
+            settings,
+            notes: TimedMap::new(MAX_SUBJECTS),
+            suspects: TimedMap::new(MAX_SUBJECTS),
+            sentences: TimedMap::new(MAX_SUBJECTS),
+            convictions: TimedMap::new(MAX_SUBJECTS),
+            avoided: Vec::new(),
+            verdicts: VecDeque::new(),
+        };
+        for offender in offenders {
+            let after = |seconds| now + Duration::from_secs(seconds);
+            let node = offender.address;
+            ledger.convictions.insert(node, offender.convictions, after(offender.record_left_s));
+            if let Some(sentence) = offender.sentence {
+                ledger.sentence(node, sentence, after(offender.sentence_left_s));
+            }
+        }
+        ledger
+    }
+
+    pub fn configure(&mut self, settings: Settings) {
+        self.settings = settings;
+    }
+
+    pub fn report(&mut self, now: Instant, finding: Finding) {
+        let Some(times) = self.file(now, &finding) else { return };
+        match (finding.weight, finding.subject) {
+            (_, Subject::Node(node)) if self.sentences.contains(&node) => {}
+            (Weight::Evidence, Subject::Node(node)) => self.convict(now, node, finding),
+            // Saying it again adds no weight.
+            (Weight::Hearsay { .. }, _) if times > 1 => {}
+            _ => self.suspect(now, finding, times),
+        }
+    }
+
+    /// Blacklists a node on the operator's word.
+    pub fn blacklist(
+        &mut self,
+        now: Instant,
+        node: Ipv4Addr,
+        duration: Option<Duration>,
+        reason: String,
+    ) {
+        let until = now + duration.unwrap_or(self.settings.blacklist_time);
+        self.sentence(
+            node,
+            Sentence { detector: OPERATOR.into(), reason, on_own_evidence: false },
+            until,
+        );
+    }
+
+    /// Clears a node's record.
+    pub fn pardon(&mut self, node: Ipv4Addr) {
+        self.notes.remove(&Subject::Node(node));
+        self.suspects.remove(&Subject::Node(node));
+        self.convictions.remove(&node);
+        if self.sentences.remove(&node).is_some() {
+            self.verdicts.push_back(Verdict::Released(node));
+        }
+        self.update_avoided();
+    }
+
+    pub fn tick(&mut self, now: Instant) {
+        self.notes.expire(now);
+        self.suspects.expire(now);
+        self.convictions.expire(now);
+        while let Some((node, _)) = self.sentences.pop_due(now) {
+            self.verdicts.push_back(Verdict::Released(node));
+        }
+        self.update_avoided();
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([
+            self.notes.next_deadline(),
+            self.suspects.next_deadline(),
+            self.sentences.next_deadline(),
+            self.convictions.next_deadline(),
+        ])
+    }
+
+    pub fn poll(&mut self) -> Option<Verdict> {
+        self.verdicts.pop_front()
+    }
+
+    /// The blacklist, with the end of each entry.
+    pub fn sentences(&self) -> impl Iterator<Item = (Ipv4Addr, &Sentence, Instant)> {
+        let end = |node| self.sentences.deadline_of(node).unwrap_or_default();
+        self.sentences.iter().map(move |(node, sentence)| (*node, sentence, end(node)))
+    }
+
+    pub fn subjects(&self) -> impl Iterator<Item = (Subject, &[Note])> {
+        self.notes.iter().map(|(subject, notes)| (*subject, notes.as_slice()))
+    }
+
+    pub fn notes_on(&self, node: Ipv4Addr) -> &[Note] {
+        self.notes.get(&Subject::Node(node)).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn has_heard(&self, accuser: Ipv4Addr, accused: Ipv4Addr) -> bool {
+        self.notes_on(accused).iter().any(|note| note.finding.weight == Weight::Hearsay { accuser })
+    }
+
+    pub fn avoided_until(&self, subject: Subject) -> Option<Instant> {
+        self.suspects.deadline_of(&subject)
+    }
+
+    /// What must survive a restart.
+    pub fn offenders(&self, now: Instant) -> Vec<Offender> {
+        let left =
+            |end: Option<Instant>| end.map_or(0, |end| (end - now).as_secs_f64().ceil() as u64);
+        let mut nodes = self.convictions.keys_where(|node, _| !self.sentences.contains(node));
+        nodes.extend(self.sentences.keys_where(|_, _| true));
+        let offender = |address| Offender {
+            address,
+            convictions: self.convictions.get(&address).copied().unwrap_or(0),
+            sentence: self.sentences.get(&address).cloned(),
+            sentence_left_s: left(self.sentences.deadline_of(&address)),
+            record_left_s: left(self.convictions.deadline_of(&address)),
+        };
+        nodes.into_iter().map(offender).collect()
+    }
+
+    /// Returns how often this finding has been made, or `None` if there is no room for it.
+    fn file(&mut self, now: Instant, finding: &Finding) -> Option<u32> {
+        let is_same = |note: &Note| {
+            note.finding.weight == finding.weight
+                && (note.finding.detector == finding.detector || finding.weight < Weight::Suspicion)
+        };
+        let on_file = self.notes.get(&finding.subject).map_or(&[][..], Vec::as_slice);
+        let times = on_file
+            .iter()
+            .find(|note| is_same(note))
+            .map_or(1, |note| note.times.saturating_add(1));
+        if finding.weight < Weight::Suspicion && times == 1 {
+            let by_accuser = |notes: &[Note]| notes.iter().any(is_same);
+            let accused = self.subjects().filter(|(_, notes)| by_accuser(notes)).count();
+            if accused >= MAX_ACCUSED_PER_ACCUSER
+                || on_file.len() >= MAX_NOTES_PER_SUBJECT
+                || self.notes.len() >= MAX_SUBJECTS_FOR_HEARSAY
+            {
+                return None;
+            }
+        }
+        let mut notes = self.notes.remove(&finding.subject).unwrap_or_default();
+        notes.retain(|note| !is_same(note));
+        notes.push(Note { finding: finding.clone(), at: now, times });
+        self.notes.insert(finding.subject, notes, now + NOTES_KEPT);
+        Some(times)
+    }
+
+    fn suspect(&mut self, now: Instant, finding: Finding, times: u32) {
+        let standing = self.suspects.get(&finding.subject).copied();
+        let until = now + self.settings.suspicion_time * times.min(10);
+        let until = until.max(self.avoided_until(finding.subject).unwrap_or_default());
+        let weight = standing.map_or(finding.weight, |standing| standing.max(finding.weight));
+        self.suspects.insert(finding.subject, weight, until);
+        self.update_avoided();
+        if standing.is_none_or(|standing| standing < Weight::Suspicion) {
+            self.verdicts.push_back(Verdict::Suspected(finding));
+        }
+    }
+
+    fn convict(&mut self, now: Instant, node: Ipv4Addr, finding: Finding) {
+        let convictions = self.convictions.get(&node).map_or(1, |count| count.saturating_add(1));
+        let until = now + self.settings.sentence_for(convictions);
+        self.convictions.insert(node, convictions, until + self.settings.max_blacklist_time);
+        let detector = finding.detector.into();
+        self.sentence(
+            node,
+            Sentence { detector, reason: finding.reason, on_own_evidence: true },
+            until,
+        );
+    }
+
+    fn sentence(&mut self, node: Ipv4Addr, sentence: Sentence, until: Instant) {
+        if self.sentences.is_full()
+            && !self.sentences.contains(&node)
+            && let Some((released, _)) = self.sentences.pop_due(Instant::NEVER)
+        {
+            self.verdicts.push_back(Verdict::Released(released));
+        }
+        self.suspects.remove(&Subject::Node(node));
+        self.sentences.insert(node, sentence.clone(), until);
+        // The searches that the conviction sets off must already avoid the node.
+        self.update_avoided();
+        let Sentence { detector, reason, on_own_evidence } = sentence;
+        self.verdicts.push_back(Verdict::Blacklisted { node, detector, reason, on_own_evidence });
+    }
+
+    /// Blacklisted nodes are listed too, because other relays may not know of them.
+    fn update_avoided(&mut self) {
+        let mut suspects: Vec<_> = self.suspects.iter().collect();
+        suspects.sort_by_key(|(subject, weight)| {
+            Reverse((**weight >= Weight::Suspicion, self.suspects.deadline_of(subject)))
+        });
+        let blacklisted = self.sentences.iter().map(|(node, _)| Subject::Node(*node));
+        let avoided: Vec<_> =
+            blacklisted.chain(suspects.into_iter().map(|(subject, _)| *subject)).collect();
+        if avoided != self.avoided {
+            self.avoided.clone_from(&avoided);
+            self.verdicts.push_back(Verdict::Avoid(avoided));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;
