@@ -14,12 +14,14 @@ pub struct Attack {
     /// `Some(true)` sends HELLOs all the time, `Some(false)` never, and `None` when an honest
     /// node would.
     pub hellos: Option<bool>,
-    /// Adds this to the sequence number of the replies that it relays, and hides their hops.
+    /// Adds this to the sequence number of replies that it relays, and hides all hops.
     pub tamper: Option<u32>,
     /// Tells the mesh that these nodes are malicious.
     pub accused: Vec<Ipv4Addr>,
-    /// Never passes on a word against these nodes.
+    /// Never lies to these nodes, nor passes on a word against them.
     pub accomplices: Vec<Ipv4Addr>,
+    /// The addresses that it knows from the start to be in use, as an insider would.
+    pub members: Vec<Ipv4Addr>,
     /// What becomes of the data that it should forward.
     pub data: DataPlane,
     /// Attacks only part of the time.
@@ -41,24 +43,44 @@ impl Attack {
         self.duty.is_none_or(|duty| duty.phase(elapsed) < duty.on)
     }
 
-    /// The next time after `elapsed` at which [`Self::is_on`] changes.
-    pub fn next_switch(&self, elapsed: Duration) -> Option<Duration> {
-        let duty = self.duty?;
-        let phase = duty.phase(elapsed);
-        Some(elapsed - phase + if phase < duty.on { duty.on } else { duty.on + duty.off })
+    /// Whether it ever routes data that it could have harmed.
+    pub(super) fn spares_some_data(&self) -> bool {
+        matches!(self.data.fate, Fate::Forward | Fate::Alter)
+            || self.data.chance < 1.0
+            || self.duty.is_some()
     }
 }
 
 /// How replies are forged.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Forgery {
     /// What it adds to the newest sequence number that it knows for the destination.
     pub boost: u32,
+    /// Always claims this number instead.
+    pub fixed: Option<u32>,
+    /// The chance, from 0 to 1, that it lies to a request.
+    pub chance: f64,
+    /// Forges nothing for requests that only the destination may answer.
+    pub heeds_destination_only: bool,
     /// Claims to be the destination, rather than its neighbor.
     pub pose_as_destination: bool,
-    /// Smells bait: forges nothing for TTL 1 requests, or for addresses never seen in use.
+    /// Smells bait: forges nothing for TTL 1 requests, or for addresses not known to be in use.
     pub wary: bool,
+}
+
+impl Default for Forgery {
+    fn default() -> Self {
+        Self {
+            // Enough to beat an honest reply, and little enough to look like one.
+            boost: 30,
+            fixed: None,
+            chance: 1.0,
+            heeds_destination_only: false,
+            pose_as_destination: false,
+            wary: false,
+        }
+    }
 }
 
 /// What becomes of packets in transit.
@@ -140,7 +162,5 @@ mod tests {
         let duty = Some(Duty { on: seconds(2), off: seconds(3) });
         let attack = Attack { duty, ..Attack::black_hole(30) };
         assert_eq!([0, 2, 4, 5].map(|at| attack.is_on(seconds(at))), [true, false, false, true]);
-        assert_eq!(attack.next_switch(seconds(6)), Some(seconds(7)));
-        assert_eq!(attack.next_switch(seconds(7)), Some(seconds(10)));
     }
 }

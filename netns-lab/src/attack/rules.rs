@@ -7,6 +7,9 @@ use super::{DataPlane, Fate};
 /// The chance is drawn in steps of one part in this many.
 const STEPS: f64 = 10_000.0;
 
+/// The script that takes the rules away.
+pub const REMOVE: &str = "delete table netdev attack\n";
+
 /// The script for `nft -f` that puts `data` in force on `interface`, in place of any before it.
 ///
 /// The rules come before routing, so a packet that is dropped or passed on never makes the node's
@@ -14,8 +17,8 @@ const STEPS: f64 = 10_000.0;
 pub fn script(data: &DataPlane, interface: &str, own_address: Ipv4Addr) -> String {
     let mut picked = format!("meta pkttype host ip daddr != {own_address}");
     if !data.victims.is_empty() {
-        let pairs: Vec<_> = data.victims.iter().map(Ipv4Addr::to_string).collect();
-        let victims = pairs.join(", ");
+        let victims: Vec<_> = data.victims.iter().map(Ipv4Addr::to_string).collect();
+        let victims = victims.join(", ");
         picked = format!(
             "{picked} ip saddr {{ {victims} }} goto pick\n{picked} ip daddr {{ {victims} }}"
         );

@@ -25,11 +25,17 @@ pub struct Load {
     pub router_waiting: f64,
     /// Frames that the kernel dropped for want of time, anywhere on the machine.
     pub backlog_drops: u64,
+    /// How often the neighbor tables, which all namespaces share, were full.
+    pub neighbor_overflows: u64,
 }
 
 impl Load {
     /// Why the run should not be trusted, if so.
     pub fn complaint(&self) -> Option<String> {
+        if self.neighbor_overflows > 0 {
+            let remedy = "raise net.ipv4.neigh.default.gc_thresh2 and 3, and those of ipv6";
+            return Some(format!("too starved to trust: the neighbor table was full; {remedy}"));
+        }
         let symptom = if self.longest_stall_ms > LONGEST_HARMLESS_STALL_MS {
             format!("the machine stalled for {:.0} ms", self.longest_stall_ms)
         } else if self.router_waiting > MOST_HARMLESS_WAITING {
@@ -49,6 +55,7 @@ pub struct Gauge {
     sleeper: JoinHandle<Duration>,
     waited: HashMap<u32, Duration>,
     backlog_drops: u64,
+    neighbor_overflows: u64,
 }
 
 impl Gauge {
@@ -63,7 +70,14 @@ impl Gauge {
             longest
         });
         let waited = routers.iter().filter_map(|&id| Some((id, time_waited(id)?))).collect();
-        Self { begin: Instant::now(), stop, sleeper, waited, backlog_drops: backlog_drops() }
+        Self {
+            begin: Instant::now(),
+            stop,
+            sleeper,
+            waited,
+            backlog_drops: backlog_drops(),
+            neighbor_overflows: neighbor_overflows(),
+        }
     }
 
     pub fn finish(self) -> Load {
@@ -75,6 +89,7 @@ impl Gauge {
             longest_stall_ms: stall.as_secs_f64() * 1e3,
             router_waiting: waits.max().unwrap_or_default().div_duration_f64(self.begin.elapsed()),
             backlog_drops: backlog_drops().saturating_sub(self.backlog_drops),
+            neighbor_overflows: neighbor_overflows().saturating_sub(self.neighbor_overflows),
         }
     }
 }
@@ -86,7 +101,37 @@ fn time_waited(process: u32) -> Option<Duration> {
 }
 
 fn backlog_drops() -> u64 {
-    let statistics = std::fs::read_to_string("/proc/net/softnet_stat").unwrap_or_default();
-    let of_core = |line: &str| u64::from_str_radix(line.split(' ').nth(1)?, 16).ok();
+    column_sum("/proc/net/softnet_stat", 1)
+}
+
+fn neighbor_overflows() -> u64 {
+    const TABLE_FULLS: usize = 12;
+    column_sum("/proc/net/stat/arp_cache", TABLE_FULLS)
+        + column_sum("/proc/net/stat/ndisc_cache", TABLE_FULLS)
+}
+
+/// Adds up a hexadecimal counter that has a line for each core.
+fn column_sum(file: &str, column: usize) -> u64 {
+    let statistics = std::fs::read_to_string(file).unwrap_or_default();
+    let of_core = |line: &str| u64::from_str_radix(line.split_whitespace().nth(column)?, 16).ok();
     statistics.lines().filter_map(of_core).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_symptom_alone_spoils_a_run() {
+        let calm = Load { longest_stall_ms: 20.0, router_waiting: 0.01, ..Load::default() };
+        assert_eq!(calm.complaint(), None);
+        for (load, symptom) in [
+            (Load { longest_stall_ms: 900.0, ..calm }, "stalled for 900 ms"),
+            (Load { router_waiting: 0.3, ..calm }, "30% of the time"),
+            (Load { backlog_drops: 4, ..calm }, "dropped 4 frames"),
+            (Load { neighbor_overflows: 1, ..calm }, "gc_thresh"),
+        ] {
+            assert!(load.complaint().unwrap().contains(symptom));
+        }
+    }
 }

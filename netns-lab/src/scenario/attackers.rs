@@ -10,9 +10,6 @@ use super::units::{Share, Time};
 use super::{Number, Reader, address};
 use crate::attack::{Attack, DataPlane, Duty, Fate, Forgery};
 
-/// Enough to beat an honest reply, and little enough to look like one.
-const BOOST: u32 = 30;
-
 #[derive(Clone, Copy, Deserialize, PartialEq)]
 #[serde(rename_all = "kebab-case")]
 enum Kind {
@@ -41,6 +38,10 @@ pub struct Table {
     nodes: Vec<Number>,
     forge: Option<Forge>,
     boost: Option<u32>,
+    sequence: Option<u32>,
+    forge_chance: Option<Share>,
+    #[serde(default)]
+    heeds_destination_only: bool,
     wary: Option<bool>,
     hellos: Option<bool>,
     chance: Option<Share>,
@@ -97,13 +98,16 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
         "give both `on` and `off`, each of 100ms or more",
     )?;
 
-    let boost = table.boost.unwrap_or(BOOST);
+    let boost = table.boost.unwrap_or(Forgery::default().boost);
     let forge = table.forge.unwrap_or(match kind {
         Kind::Tamperer | Kind::Accuser => Forge::Nothing,
         _ => Forge::Route,
     });
     let forgery = (forge != Forge::Nothing).then_some(Forgery {
         boost,
+        fixed: table.sequence,
+        chance: table.forge_chance.map_or(1.0, |chance| chance.0),
+        heeds_destination_only: table.heeds_destination_only,
         pose_as_destination: forge == Forge::Destination,
         wary: table.wary.unwrap_or(kind == Kind::Wary),
     });
@@ -120,9 +124,9 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
         hellos: table.hellos,
         tamper: (kind == Kind::Tamperer).then_some(boost),
         accused: if kind == Kind::Accuser { victims.clone() } else { Vec::new() },
-        accomplices: Vec::new(),
         data: DataPlane { fate, chance, victims },
         duty,
+        ..Attack::default()
     })
 }
 
@@ -130,8 +134,6 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
 fn link_up(chain: &mut [Attacker], nodes: usize) {
     let addresses: Vec<_> = chain.iter().map(|member| address(nodes, member.node)).collect();
     for (place, Attacker { attack, .. }) in chain.iter_mut().enumerate() {
-        attack.accomplices = addresses.clone();
-        attack.accomplices.remove(place);
         if place > 0 {
             attack.forgery = None;
         }

@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::{Cast, flow_port};
 use crate::attack::{Attack, DataPlane, rules};
 use crate::mesh::{INTERFACE, Node, Process, Signal};
-use crate::scenario::{self, Protocol, Variant};
+use crate::scenario::{self, Attacker, Protocol, Variant};
 
 /// What a node runs.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -50,7 +50,7 @@ impl Router {
         let (folder, log) = (folder.join(number.to_string()), logs.join(format!("{number}.log")));
         fs::create_dir(&folder)?;
         fs::write(&log, "").with_context(|| format!("cannot write {}", log.display()))?;
-        let attack = attacker.map(|attacker| attacker.attack.clone());
+        let attack = attacker.map(|attacker| brief(cast, attacker));
         Ok(Self { software, attack, folder, log, log_start: 0, process: None })
     }
 
@@ -139,6 +139,16 @@ impl Router {
     fn latest_log(&self) -> String {
         let log = fs::read(&self.log).unwrap_or_default();
         String::from_utf8_lossy(log.get(self.log_start..).unwrap_or_default()).into()
+    }
+}
+
+/// Attackers are insiders who know the mesh and each other, so none helps to catch another.
+fn brief(cast: &Cast, attacker: &Attacker) -> Attack {
+    let others = cast.attackers().iter().filter(|other| other.node != attacker.node);
+    Attack {
+        accomplices: others.map(|other| cast.scenario.address(other.node)).collect(),
+        members: (0..cast.scenario.nodes()).map(|node| cast.scenario.address(node)).collect(),
+        ..attacker.attack.clone()
     }
 }
 

@@ -1,0 +1,146 @@
+//! The control plane of an attack. Like a defense, it has no sockets, clock or OS randomness.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use aodvd::defense::{Context, Defense, Event};
+use aodvd::routing::{Command, Direction, Outgoing, Received};
+use aodvd::support::Instant;
+use aodvd::wire::{Body, Message, Reply};
+
+use super::forger::Forger;
+use super::{Attack, slander};
+
+/// Stands first in the line of defenses, so it sees what arrives before the honest daemon behind
+/// it does, and has the last word on what leaves.
+pub struct Attacker {
+    attack: Attack,
+    cue: Arc<AtomicBool>,
+    began: Option<Instant>,
+    next_tick: Instant,
+    forger: Forger,
+}
+
+impl Attacker {
+    /// An attacker that begins at once.
+    pub fn new(attack: Attack) -> Self {
+        Self::on_cue(attack, Arc::new(AtomicBool::new(true)))
+    }
+
+    /// An attacker that behaves, and only listens, until `cue` is set.
+    pub fn on_cue(attack: Attack, cue: Arc<AtomicBool>) -> Self {
+        Self { attack, cue, began: None, next_tick: Instant::ORIGIN, forger: Forger::new() }
+    }
+
+    fn is_on(&mut self, now: Instant) -> bool {
+        if self.began.is_none() && self.cue.load(Ordering::Relaxed) {
+            (self.began, self.next_tick) = (Some(now), now);
+        }
+        self.began.is_some_and(|began| self.attack.is_on(now - began))
+    }
+
+    /// One that forwards some of what it attracts needs a route that it has only claimed to have.
+    fn find_real_route(&self, context: &mut Context, destination: Ipv4Addr) {
+        if self.attack.spares_some_data() {
+            context.command(match context.router.route_to(destination) {
+                // The lie may just have turned that route's next hop around.
+                Some(_) => Command::Detour(destination),
+                None => Command::Discover(destination),
+            });
+        }
+    }
+}
+
+impl Defense for Attacker {
+    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+        self.forger.learn(context.now, &received);
+        if !self.is_on(context.now) {
+            return Some(received);
+        }
+        let (attack, own_address) = (&self.attack, context.router.address());
+        if slander::exposes_gang(&received.message, attack, own_address) {
+            return None;
+        }
+        if let Body::Request(request) = &received.message.body
+            && request.originator != own_address
+        {
+            slander::mark_replies(context, attack, request, &received);
+            if self.forger.answer(context, attack, request, &received) {
+                self.find_real_route(context, request.destination);
+                // The daemon learns the way back, but does not help the honest search along.
+                return Some(Received { ttl: 1, ..received });
+            }
+        }
+        Some(received)
+    }
+
+    fn outgoing(&mut self, context: &mut Context, mut outgoing: Outgoing) -> Option<Outgoing> {
+        if !self.is_on(context.now) {
+            return Some(outgoing);
+        }
+        let (attack, own_address) = (&self.attack, context.router.address());
+        if slander::exposes_gang(&outgoing.message, attack, own_address) {
+            return None;
+        }
+        slander::doctor_list(&mut outgoing.message, attack, own_address);
+        match &mut outgoing.message.body {
+            Body::Error(_) if attack.forgery.is_some() => return None,
+            Body::Request(request) if request.originator == own_address => {
+                self.forger.outbid_own_lie(request);
+            }
+            Body::Request(request) if attack.tamper.is_some() => request.hop_count = 1,
+            Body::Reply(reply) if reply.destination != own_address => {
+                if let Some(boost) = attack.tamper {
+                    reply.destination_sequence = reply.destination_sequence.plus(boost);
+                    reply.hop_count = 1;
+                }
+            }
+            Body::Reply(hello) if hello.originator == own_address && attack.hellos.is_some() => {
+                return None;
+            }
+            _ => {}
+        }
+        Some(outgoing)
+    }
+
+    fn observe(&mut self, context: &mut Context, event: &Event) {
+        let Event::Data(data) = event else { return };
+        let (source, destination) = (data.packet.source, data.packet.destination);
+        self.forger.note(context.now, source, None);
+        self.forger.note(context.now, destination, None);
+        if self.is_on(context.now)
+            && data.direction == Direction::Arrived
+            && destination != context.router.address()
+            && context.router.route_to(destination).is_none()
+        {
+            self.find_real_route(context, destination);
+        }
+    }
+
+    fn tick(&mut self, context: &mut Context) {
+        let (router, is_on) = (context.router, self.is_on(context.now));
+        let interval = router.parameters().hello_interval;
+        self.next_tick = context.now + interval.mul_f32(0.95).max(Duration::from_millis(10));
+        if !is_on {
+            return;
+        }
+        slander::raise_alerts(context, &self.attack);
+        if self.attack.hellos == Some(true) {
+            let lifetime = interval * router.parameters().allowed_hello_loss;
+            let (address, sequence) = (router.address(), router.own_sequence());
+            let hello = Reply::from_destination(address, sequence, address, lifetime);
+            context.send(Outgoing::broadcast(1, Message::new(Body::Reply(hello))));
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let speaks_unasked = self.attack.hellos == Some(true) || !self.attack.accused.is_empty();
+        speaks_unasked.then_some(self.next_tick)
+    }
+
+    fn watches_data(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,69 @@
+//! False accusations, and the hushing of true ones.
+
+use std::net::Ipv4Addr;
+
+use aodvd::defense::Context;
+use aodvd::routing::{Outgoing, Received};
+use aodvd::wire::extension::MaliciousNodeList;
+use aodvd::wire::notice::{Alert, DoNotConsider};
+use aodvd::wire::{Body, Message, Request};
+use rand::seq::IndexedRandom;
+
+use super::Attack;
+
+/// More would not fit in the extension.
+const LONGEST_LIST: usize = 32;
+
+/// Floods an alert against each victim in the attacker's own name, and one in another node's, so
+/// that in time the whole mesh seems to agree.
+pub fn raise_alerts(context: &mut Context, attack: &Attack) {
+    let ttl = context.router.parameters().net_diameter;
+    for &accused in &attack.accused {
+        let borrowed = attack.members.choose(context.random).copied();
+        for accuser in borrowed.into_iter().chain([context.router.address()]) {
+            context.send(Outgoing::broadcast(ttl, Message::notice(&Alert { accuser, accused })));
+        }
+    }
+}
+
+/// Tells the originator of a request that each victim has forged a reply to it.
+pub fn mark_replies(context: &mut Context, attack: &Attack, request: &Request, via: &Received) {
+    for &author in &attack.accused {
+        let mark = DoNotConsider {
+            witness: context.router.address(),
+            author,
+            destination: request.destination,
+            destination_sequence: request.destination_sequence.plus(1 << 30),
+            originator: request.originator,
+        };
+        context.send(Outgoing::to(via.sender, Message::notice(&mark)));
+    }
+}
+
+/// Puts the victims on a request's list of malicious nodes, and takes the gang off it.
+pub fn doctor_list(message: &mut Message, attack: &Attack, own_address: Ipv4Addr) {
+    if !matches!(message.body, Body::Request(_)) {
+        return;
+    }
+    let listed = message.extensions.get::<MaliciousNodeList>().map(|list| list.nodes);
+    let others = listed.into_iter().flatten().filter(|node| !attack.accused.contains(node));
+    let nodes: Vec<_> = (attack.accused.iter().copied().chain(others))
+        .filter(|&node| !is_in_gang(attack, own_address, node))
+        .take(LONGEST_LIST)
+        .collect();
+    message.extensions.remove::<MaliciousNodeList>();
+    if !nodes.is_empty() {
+        message.extensions.set(&MaliciousNodeList { nodes });
+    }
+}
+
+/// Whether the message speaks against the attacker or an accomplice.
+pub fn exposes_gang(message: &Message, attack: &Attack, own_address: Ipv4Addr) -> bool {
+    let alerted = message.open::<Alert>().and_then(Result::ok).map(|alert| alert.accused);
+    let marked = message.open::<DoNotConsider>().and_then(Result::ok).map(|mark| mark.author);
+    alerted.or(marked).is_some_and(|accused| is_in_gang(attack, own_address, accused))
+}
+
+fn is_in_gang(attack: &Attack, own_address: Ipv4Addr, node: Ipv4Addr) -> bool {
+    node == own_address || attack.accomplices.contains(&node)
+}
