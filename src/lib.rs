@@ -5,8 +5,11 @@
 
 #![doc(hidden)]
 
+pub mod config;
+pub mod control;
 pub mod daemon;
 pub mod defense;
+mod linux;
 pub mod routing;
 pub mod support;
 pub mod trust;

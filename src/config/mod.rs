@@ -1,0 +1,185 @@
+//! The daemon's settings: the config file, with the command line laid over it.
+
+mod arguments;
+mod explain;
+mod text;
+mod values;
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use ipnet::Ipv4Net;
+use serde::{Deserialize, Deserializer};
+
+pub use arguments::Arguments;
+pub use explain::ConfigError;
+use explain::Source;
+
+use crate::daemon::node;
+use crate::{defense, routing};
+
+const DEFAULT_FILE: &str = "/etc/aodvd/aodvd.toml";
+pub(crate) const DEFAULT_SOCKET: &str = "/run/aodvd/control";
+pub(crate) const DEFAULT_STATE_DIR: &str = "/var/lib/aodvd";
+
+/// Far beyond any real config; it keeps a wrong path from filling the memory.
+const LARGEST_FILE: u64 = 1024 * 1024;
+
+/// docs/configuration.md describes each key.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    #[serde(deserialize_with = "interface_names")]
+    pub interfaces: Vec<String>,
+    #[serde(deserialize_with = "mesh_prefix")]
+    pub(crate) prefix: Option<Ipv4Net>,
+    #[serde(deserialize_with = "subnets")]
+    pub(crate) subnets: Vec<Ipv4Net>,
+    #[serde(deserialize_with = "subnets")]
+    pub(crate) advertise: Vec<Ipv4Net>,
+    pub(crate) broadcast: Broadcast,
+    #[serde(deserialize_with = "socket_path")]
+    control_socket: Option<PathBuf>,
+    pub(crate) control_group: Option<String>,
+    #[serde(deserialize_with = "path")]
+    pub(crate) state_dir: Option<PathBuf>,
+    pub(crate) log_level: LogLevel,
+    /// Known only to be refused: ignoring it would run an open mesh for someone who asked for keys.
+    identity: Option<PathBuf>,
+    pub(crate) aodv: routing::Parameters,
+    pub(crate) defense: defense::Settings,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Broadcast {
+    /// To 255.255.255.255, as RFC 3561 says.
+    #[default]
+    Limited,
+    Subnet,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+    Trace,
+}
+
+impl Config {
+    /// Reads and checks the config. It looks at nothing but the file.
+    pub fn load(arguments: &Arguments) -> Result<Self, ConfigError> {
+        let path = arguments.config.as_deref().unwrap_or(Path::new(DEFAULT_FILE));
+        match read(path) {
+            Ok(bytes) => {
+                Self::parse(&Source { path: Some(path), text: &text::decode(&bytes) }, arguments)
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound && arguments.config.is_none() => {
+                Self::parse(&Source { path: None, text: "" }, arguments)
+            }
+            Err(error) => Err(explain::unreadable(path, &error)),
+        }
+    }
+
+    pub(crate) fn control_socket(&self) -> &Path {
+        self.control_socket.as_deref().unwrap_or(Path::new(DEFAULT_SOCKET))
+    }
+
+    /// The part that the protocol uses.
+    pub(crate) fn protocol(&self) -> node::Settings {
+        node::Settings { aodv: self.aodv.clone(), defense: self.defense.clone() }
+    }
+
+    /// Puts back the keys that only a restart can change, and names those that differed.
+    pub(crate) fn keep_fixed_keys(&mut self, running: &Self) -> Vec<String> {
+        let changes = [
+            ("control_socket", self.control_socket() != running.control_socket()),
+            ("state_dir", self.state_dir != running.state_dir),
+        ];
+        self.control_socket.clone_from(&running.control_socket);
+        self.state_dir.clone_from(&running.state_dir);
+        changes.into_iter().filter(|(_, changed)| *changed).map(|(key, _)| key.to_owned()).collect()
+    }
+
+    fn parse(source: &Source<'_>, arguments: &Arguments) -> Result<Self, ConfigError> {
+        let mut config: Self =
+            toml::from_str(source.text).map_err(|error| source.explain(&error))?;
+        if !arguments.interfaces.is_empty() {
+            config.interfaces.clone_from(&arguments.interfaces);
+        }
+        config.prefix = arguments.prefix.or(config.prefix);
+        config.control_socket = arguments.socket.clone().or(config.control_socket);
+        let mut seen = std::collections::BTreeSet::new();
+        config.interfaces.retain(|name| seen.insert(name.clone()));
+        config.check().map_err(|(key, problem)| source.at_key(&key, problem))?;
+        Ok(config)
+    }
+
+    /// Finds what is wrong between keys, and names the key to point at.
+    fn check(&self) -> Result<(), (String, String)> {
+        let fail = |key: &str, problem: &str| Err((key.to_owned(), problem.to_owned()));
+        if self.identity.is_some() {
+            return fail(
+                "identity",
+                "this version of aodvd has no keyed mode; remove `identity` to run an open mesh",
+            );
+        }
+        if let Some(prefix) = self.prefix
+            && let Some(subnet) = self.advertise.iter().find(|subnet| subnet.contains(&prefix))
+        {
+            return fail(
+                "advertise",
+                &format!(
+                    "{subnet} holds the whole mesh, {prefix}; advertise only a network behind this node"
+                ),
+            );
+        }
+        let protocol = self.aodv.check().and_then(|()| self.defense.check());
+        protocol
+            .map_err(|invalid| (format!("{}.{}", invalid.table, invalid.key), invalid.problem))?;
+        if self.interfaces.is_empty() {
+            return fail(
+                "interfaces",
+                "no interface to route on; pass `--interface wlan0`, or set `interfaces = [\"wlan0\"]` in the config",
+            );
+        }
+        Ok(())
+    }
+}
+
+fn read(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > LARGEST_FILE {
+        return Err(io::Error::other("it is larger than 1 MiB"));
+    }
+    Ok(bytes)
+}
+
+fn interface_names<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    values::list(input, values::interface_name)
+}
+
+fn mesh_prefix<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Ipv4Net>, D::Error> {
+    values::one(input, values::mesh_prefix).map(Some)
+}
+
+fn subnets<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Ipv4Net>, D::Error> {
+    values::list(input, values::subnet)
+}
+
+fn path<'de, D: Deserializer<'de>>(input: D) -> Result<Option<PathBuf>, D::Error> {
+    values::one(input, values::path).map(Some)
+}
+
+fn socket_path<'de, D: Deserializer<'de>>(input: D) -> Result<Option<PathBuf>, D::Error> {
+    values::one(input, values::socket_path).map(Some)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,141 @@
+use std::time::Duration;
+
+use clap::Parser;
+
+use super::*;
+
+const EXAMPLE: &str = include_str!("../../config/aodvd.toml");
+
+fn parse(bytes: &[u8], flags: &[&str]) -> Result<Config, String> {
+    let arguments = Arguments::parse_from(["aodvd"].iter().chain(flags));
+    let source = Source { path: Some(Path::new("mesh.toml")), text: &text::decode(bytes) };
+    Config::parse(&source, &arguments).map_err(|error| error.to_string())
+}
+
+#[track_caller]
+fn assert_error(text: &str, line: usize, words: &str) {
+    let error = parse(text.as_bytes(), &["--interface", "wlan0"]).unwrap_err();
+    assert!(error.starts_with(&format!("mesh.toml:{line}: ")) && error.contains(words), "{error}");
+    assert!(error.contains("; ") && !error.contains('\n'), "not one line with a remedy: {error}");
+}
+
+#[test]
+fn the_example_is_valid_and_shows_the_true_defaults() {
+    let plain = parse(EXAMPLE.as_bytes(), &[]).unwrap();
+    assert_eq!(plain, parse(b"", &["--interface", "wlan0"]).unwrap());
+
+    // A line that starts with `#` and no space is a setting at its default, or else an example.
+    let is_setting =
+        |line: &&str| line.starts_with(|first: char| first.is_ascii_lowercase() || first == '[');
+    let lines: Vec<&str> = EXAMPLE
+        .lines()
+        .map(|line| line.strip_prefix('#').filter(is_setting).unwrap_or(line))
+        .collect();
+    let full = parse(lines.join("\n").as_bytes(), &[]).unwrap();
+    assert_eq!(full.defense, plain.defense);
+    assert_eq!(
+        (full.control_socket(), full.broadcast, full.log_level),
+        (plain.control_socket(), plain.broadcast, plain.log_level)
+    );
+    assert_eq!(full.aodv, plain.aodv);
+}
+
+#[test]
+fn flags_take_precedence_over_the_file() {
+    let file = b"interfaces = ['eth0']\nprefix = '10.1.0.0/16'\ncontrol_socket = '/a'\n[aodv]\nhello_interval = '500ms'";
+    let config = parse(
+        file,
+        &[
+            "--interface",
+            "wlan0",
+            "--interface",
+            "wlan1",
+            "--prefix",
+            "10.2.0.0/24",
+            "--socket",
+            "/b",
+        ],
+    )
+    .unwrap();
+    assert_eq!(config.interfaces, ["wlan0", "wlan1"]);
+    assert_eq!(config.prefix, "10.2.0.0/24".parse().ok());
+    assert_eq!(config.control_socket(), Path::new("/b"));
+    assert_eq!(config.aodv.hello_interval, Duration::from_millis(500));
+}
+
+#[test]
+fn a_pasted_address_stands_for_its_subnet_and_a_repeated_interface_counts_once() {
+    let config = parse(b"interfaces = ['wlan0', 'wlan0']\nprefix = '10.77.0.5/24'", &[]).unwrap();
+    assert_eq!(config.interfaces, ["wlan0"]);
+    assert_eq!(config.prefix, "10.77.0.0/24".parse().ok());
+}
+
+#[test]
+fn every_encoding_reads_like_the_clean_file() {
+    let text = "# Zürich, café\ninterfaces = [\"wlan0\"] # Straße\n[aodv]\nttl_start = 3\n";
+    let clean = parse(text.as_bytes(), &[]).unwrap();
+    let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let variants: [Vec<u8>; 4] = [
+        windows.clone().into_bytes(),
+        windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        text.chars().map(|letter| letter as u8).collect(),
+    ];
+    for bytes in variants {
+        assert_eq!(parse(&bytes, &[]).as_ref(), Ok(&clean));
+    }
+}
+
+#[test]
+fn a_latin_1_letter_in_a_value_is_not_guessed() {
+    for line in [&b"state_dir = '/var/z\xfcrich'"[..], b"interfaces = ['funk\xfc']"] {
+        let error = parse(line, &[]).unwrap_err();
+        assert!(
+            error.starts_with("mesh.toml:1: ") && error.contains("save the file as UTF-8"),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn a_wrong_name_gets_a_suggestion() {
+    assert_error("interface = ['wlan0']", 1, "did you mean `interfaces`?");
+    assert_error("[aodv]\n\nHELLO_INTERVAL = '1s'", 3, "did you mean `hello_interval`?");
+    assert_error("[defence]", 1, "did you mean `defense`?");
+    assert_error("[defense]\nenabled = ['peek']", 2, "did you mean \"peak\"?");
+    assert_error("broadcast = 'everyone'", 1, "use one of limited, subnet");
+    assert_error("zzz = 1", 1, "use one of interfaces, prefix");
+}
+
+#[test]
+fn a_key_in_the_wrong_table_is_sent_to_its_own() {
+    assert_error("hello_interval = '1s'", 1, "move it under [aodv]");
+    assert_error("[aodv]\nenabled = []", 2, "move it under [defense]");
+    assert_error("[aodv]\nprefix = '10.77.0.0/24'", 2, "move it to the top");
+}
+
+#[test]
+fn a_value_of_the_wrong_form_is_shown_the_right_one() {
+    assert_error("[aodv]\nhello_interval = 1000", 2, "such as \"1s\"");
+    assert_error("[aodv]\nhello_interval = '1000'", 2, "such as \"1s\"");
+    assert_error("[aodv]\nnet_diameter = '35'", 2, "without quotes");
+    assert_error("[aodv]\nnet_diameter = 300", 2, "300");
+    assert_error("interfaces = 'wlan0'", 1, "square brackets");
+    assert_error("interfaces = ['wlan0, wlan1']", 1, "give one name");
+    assert_error("\nprefix = 10.77.0.0/24", 2, "double quotes");
+    assert_error("prefix = “10.77.0.0/24”", 1, "curly quotes");
+    assert_error("prefix = '10.77.0.0'", 1, "an address and a length");
+    assert_error("prefix = 'fd00::/64'", 1, "not an IPv4 prefix");
+    assert_error("log_level = 'info'\nlog_level = 'warn'", 2, "keep only one");
+    assert_error(&format!("control_socket = '/{}'", "x".repeat(110)), 1, "shorter");
+}
+
+#[test]
+fn a_value_that_makes_no_sense_is_found_on_its_line() {
+    assert_error("prefix = '10.77.0.5/32'", 1, "one node only");
+    assert_error("subnets = ['0.0.0.0/0']", 1, "cannot be routed");
+    assert_error("prefix = '10.77.0.0/24'\nadvertise = ['10.0.0.0/8']", 2, "holds the whole mesh");
+    assert_error("\n[aodv]\nttl_start = 1\nhello_interval = '0s'", 4, "out of range");
+    assert_error("aodv.ttl_start = 1\naodv.net_diameter = 0", 2, "between 1 and 254");
+    assert_error("\n\nidentity = '/etc/aodvd/node.id'", 3, "no keyed mode");
+}

@@ -1,0 +1,116 @@
+//! The command line of `aodvctl`.
+
+use std::error::Error;
+use std::io::{self, Write};
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Parser, Subcommand};
+
+use super::{Connection, Request, show};
+use crate::config::DEFAULT_SOCKET;
+
+/// Queries and steers a running aodvd.
+#[derive(Debug, Parser)]
+#[command(name = "aodvctl", version)]
+pub struct Invocation {
+    /// The daemon's control socket
+    #[arg(long, global = true, value_name = "PATH", default_value = DEFAULT_SOCKET)]
+    socket: PathBuf,
+
+    /// Print one JSON value instead of a table; `monitor` prints one a line
+    #[arg(long, global = true)]
+    json: bool,
+
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Show the node's address, interfaces and defenses
+    Status,
+    /// List the routing table, with the invalid entries
+    Routes,
+    /// List the nodes that were heard directly
+    Neighbors,
+    /// List or change the nodes that are ignored
+    Blacklist {
+        #[command(subcommand)]
+        change: Option<BlacklistChange>,
+    },
+    /// List the nodes that a defense has a finding on
+    Suspects,
+    /// Explain the findings on one node
+    Why { address: Ipv4Addr },
+    /// Show the counters, with every reason for a dropped packet
+    Stats,
+    /// Search for a route, and wait for the outcome
+    Discover { address: Ipv4Addr },
+    /// Print events as they happen
+    Monitor,
+    /// Read the config file again
+    Reload,
+}
+
+#[derive(Debug, Subcommand)]
+enum BlacklistChange {
+    /// Ignore a node, and drop the routes through it
+    Add {
+        address: Ipv4Addr,
+        /// For how long, such as 90s or 2h [default: the config's blacklist_time]
+        #[arg(long = "for", value_name = "TIME", value_parser = humantime::parse_duration)]
+        duration: Option<Duration>,
+        /// A note to keep with the entry
+        #[arg(long, value_name = "TEXT")]
+        reason: Option<String>,
+    },
+    /// Take a node off the blacklist, and forget the findings on it
+    Remove { address: Ipv4Addr },
+}
+
+impl Invocation {
+    pub fn run(self, output: &mut impl Write) -> Result<(), Box<dyn Error>> {
+        let request = Request::from(self.command);
+        let mut connection = Connection::open(&self.socket, &request)?;
+        let streaming = request == Request::Monitor;
+        if streaming {
+            connection.next_reply()?;
+        }
+        loop {
+            let answer = connection.next_reply()?;
+            let text =
+                if self.json { format!("{answer}\n") } else { show::answer(&request, answer)? };
+            match output.write_all(text.as_bytes()).and_then(|()| output.flush()) {
+                Ok(()) if streaming => {}
+                // As after `| head`: the reader has all that it wanted.
+                Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
+                result => return Ok(result?),
+            }
+        }
+    }
+}
+
+impl From<Command> for Request {
+    fn from(command: Command) -> Self {
+        match command {
+            Command::Status => Self::Status,
+            Command::Routes => Self::Routes,
+            Command::Neighbors => Self::Neighbors,
+            Command::Blacklist { change: None } => Self::Blacklist,
+            Command::Blacklist {
+                change: Some(BlacklistChange::Add { address, duration, reason }),
+            } => Self::BlacklistAdd { address, duration, reason },
+            Command::Blacklist { change: Some(BlacklistChange::Remove { address }) } => {
+                Self::BlacklistRemove { address }
+            }
+            Command::Suspects => Self::Suspects,
+            Command::Why { address } => Self::Why { address },
+            Command::Stats => Self::Stats,
+            Command::Discover { address } => Self::Discover { address },
+            Command::Monitor => Self::Monitor,
+            Command::Reload => Self::Reload,
+        }
+    }
+}

@@ -1,0 +1,276 @@
+//! The daemon's answers, worded for people.
+
+use std::fmt::Display;
+use std::net::Ipv4Addr;
+
+use serde_json::{Value, from_value};
+
+use super::table::{columns, printable, table};
+use super::{ClientError, Discovery, Event, Reloaded, Request, Status};
+use crate::daemon::node::report::{BlacklistEntry, Neighbor, Record, Route};
+
+pub(super) fn answer(request: &Request, value: Value) -> Result<String, ClientError> {
+    Ok(match request {
+        Request::Status => status(from_value(value)?),
+        Request::Routes => routes(from_value(value)?),
+        Request::Neighbors => neighbors(from_value(value)?),
+        Request::Blacklist | Request::BlacklistAdd { .. } | Request::BlacklistRemove { .. } => {
+            blacklist(from_value(value)?)
+        }
+        Request::Suspects => suspects(from_value(value)?),
+        Request::Why { address } => why(*address, from_value(value)?),
+        Request::Stats => columns(counters("", &value)),
+        Request::Discover { .. } => discovery(from_value(value)?),
+        Request::Monitor if value["event"] == "missed" => {
+            format!("missed {} events by reading too slowly\n", value["count"])
+        }
+        Request::Monitor => event(from_value(value)?),
+        Request::Reload => reloaded(from_value(value)?),
+    })
+}
+
+fn status(Status { version, node, interface_states }: Status) -> String {
+    let address = match (node.address, node.prefix) {
+        (Some(address), Some(prefix)) => format!("{address} in {prefix}"),
+        _ => "none until an interface is up".into(),
+    };
+    let mut rows = vec![("address", address)];
+    for interface in interface_states {
+        let up = || {
+            format!(
+                "{} is up: {}, MTU {}",
+                interface.name,
+                or_dash(interface.address),
+                or_dash(interface.mtu)
+            )
+        };
+        rows.push(("interface", interface.problem.clone().unwrap_or_else(up)));
+    }
+    if node.reboot_wait_s > 0.0 {
+        rows.push((
+            "waiting",
+            format!(
+                "{} more before it routes, in case neighbors remember its last run",
+                span(node.reboot_wait_s)
+            ),
+        ));
+    }
+    let defenses = node
+        .defenses
+        .iter()
+        .filter_map(|name| Some(serde_json::to_value(name).ok()?.as_str()?.to_owned()));
+    rows.extend([
+        ("mode", node.mode),
+        ("role", node.role),
+        ("defenses", list(defenses)),
+        ("overhearing", if node.overhearing { "yes" } else { "no" }.into()),
+        ("sequence", node.sequence.to_string()),
+        ("queued packets", node.queued_packets.to_string()),
+        ("uptime", span(node.uptime_s)),
+        ("version", version),
+    ]);
+    columns(rows.into_iter().map(|(name, value)| [name.into(), value]))
+}
+
+fn routes(routes: Vec<Route>) -> String {
+    let rows = routes.into_iter().map(|route| {
+        let has_next_hop = !route.next_hop.is_unspecified();
+        [
+            match route.prefix_length {
+                32 => route.destination.to_string(),
+                length => format!("{}/{length}", route.destination),
+            },
+            or_dash(has_next_hop.then_some(route.next_hop)),
+            or_dash(route.interface),
+            or_dash(has_next_hop.then_some(route.hops)),
+            or_dash(route.sequence_known.then_some(route.sequence)),
+            if route.valid { "valid" } else { "invalid" }.into(),
+            span(route.expires_in_s),
+            list(route.precursors),
+        ]
+    });
+    table(
+        [
+            "DESTINATION",
+            "NEXT HOP",
+            "INTERFACE",
+            "HOPS",
+            "SEQUENCE",
+            "STATE",
+            "EXPIRES",
+            "PRECURSORS",
+        ],
+        rows,
+    )
+}
+
+fn neighbors(neighbors: Vec<Neighbor>) -> String {
+    let rows = neighbors.into_iter().map(|neighbor| {
+        [
+            neighbor.address.to_string(),
+            or_dash(neighbor.interface),
+            or_dash(neighbor.mac),
+            neighbor.link,
+            format!("{} ago", span(neighbor.last_heard_s)),
+            neighbor.forwarded.to_string(),
+            neighbor.overheard.to_string(),
+            neighbor.dropcount.to_string(),
+            or_dash(neighbor.mtv.map(|mtv| format!("{mtv:.2}"))),
+        ]
+    });
+    table(
+        [
+            "ADDRESS",
+            "INTERFACE",
+            "MAC",
+            "LINK",
+            "HEARD",
+            "FORWARDED",
+            "OVERHEARD",
+            "DROPCOUNT",
+            "MTV",
+        ],
+        rows,
+    )
+}
+
+fn blacklist(entries: Vec<BlacklistEntry>) -> String {
+    let rows = entries.into_iter().map(|entry| {
+        [entry.address.to_string(), entry.detector, span(entry.expires_in_s as f64), entry.reason]
+    });
+    table(["ADDRESS", "DETECTOR", "EXPIRES", "REASON"], rows)
+}
+
+fn suspects(records: Vec<Record>) -> String {
+    let rows = records.iter().map(|record| {
+        let latest = record.findings.iter().min_by(|a, b| a.age_s.total_cmp(&b.age_s));
+        [
+            subject(record),
+            record.standing.clone(),
+            record.findings.len().to_string(),
+            or_dash(latest.map(|finding| format!("{}: {}", finding.detector, finding.reason))),
+        ]
+    });
+    table(["SUSPECT", "STANDING", "FINDINGS", "LATEST"], rows)
+}
+
+fn why(address: Ipv4Addr, records: Vec<Record>) -> String {
+    if records.is_empty() {
+        return format!("Nothing is held against {address}.\n");
+    }
+    let mut text = String::new();
+    for record in records {
+        text += &format!("{} is {}.\n", subject(&record), printable(&record.standing));
+        text += &columns(record.findings.into_iter().map(|finding| {
+            let times = if finding.times > 1 {
+                format!(" ({} times)", finding.times)
+            } else {
+                String::new()
+            };
+            [
+                String::new(),
+                format!("{} ago", span(finding.age_s)),
+                finding.weight,
+                finding.detector,
+                finding.reason + &times,
+            ]
+        }));
+    }
+    text
+}
+
+/// Every counter under its dotted name, also those of a newer daemon.
+fn counters(name: &str, value: &Value) -> Vec<[String; 2]> {
+    match value.as_object() {
+        Some(group) => group
+            .iter()
+            .flat_map(|(key, value)| {
+                counters(format!("{name}.{key}").trim_start_matches('.'), value)
+            })
+            .collect(),
+        None => vec![[name.into(), value.to_string()]],
+    }
+}
+
+fn discovery(Discovery { destination, next_hop, hops }: Discovery) -> String {
+    match hops {
+        1 => format!("{destination} is 1 hop away\n"),
+        _ => format!("{destination} is {hops} hops away, via {}\n", or_dash(next_hop)),
+    }
+}
+
+fn event(Event { uptime_s, activity }: Event) -> String {
+    let detector = activity.detector.map(|detector| format!("{detector}: ")).unwrap_or_default();
+    let line = format!(
+        "{uptime_s:10.3}  {:16}  {:15}  {detector}{}",
+        activity.event, activity.address, activity.detail
+    );
+    printable(line.trim_end()) + "\n"
+}
+
+fn reloaded(Reloaded { needs_restart }: Reloaded) -> String {
+    if needs_restart.is_empty() {
+        return "Reloaded.\n".into();
+    }
+    format!("Reloaded, except for {}; restart aodvd to change that.\n", list(needs_restart))
+}
+
+fn subject(record: &Record) -> String {
+    match record.link_to {
+        Some(other) => format!("{} <-> {other}", record.address),
+        None => record.address.to_string(),
+    }
+}
+
+/// The two largest units, which is as exact as anyone reads.
+fn span(seconds: f64) -> String {
+    match seconds as u64 {
+        0..60 => format!("{seconds:.1}s"),
+        whole @ 60..3600 => format!("{}m{:02}s", whole / 60, whole % 60),
+        whole @ 3600..86_400 => format!("{}h{:02}m", whole / 3600, whole / 60 % 60),
+        whole => format!("{}d{:02}h", whole / 86_400, whole / 3600 % 24),
+    }
+}
+
+fn list(items: impl IntoIterator<Item = impl Display>) -> String {
+    let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
+    or_dash((!items.is_empty()).then(|| items.join(", ")))
+}
+
+fn or_dash(value: Option<impl Display>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn why_gives_each_finding_with_its_age_and_weight() {
+        let finding = |detector, weight, reason, times, age_s| json!({ "detector": detector, "weight": weight, "reason": reason, "times": times, "age_s": age_s });
+        let findings = [
+            finding("peak", "suspicion", "30 above PEAK", 2, 75.0),
+            finding("bait", "evidence", "answered bait", 1, 1.25),
+        ];
+        let records = json!([{ "address": "10.77.0.9", "link_to": null, "standing": "blacklisted", "findings": findings }]);
+
+        let text = answer(&Request::Why { address: [10, 77, 0, 9].into() }, records).unwrap();
+
+        let expected = [
+            "10.77.0.9 is blacklisted.",
+            "  1m15s ago  suspicion  peak  30 above PEAK (2 times)",
+            "  1.2s ago   evidence   bait  answered bait",
+        ];
+        assert_eq!(text.lines().collect::<Vec<_>>(), expected);
+    }
+
+    #[test]
+    fn spans_show_their_two_largest_units() {
+        assert_eq!(
+            [0.04, 59.0, 600.0, 3660.0, 90_000.0].map(span),
+            ["0.0s", "59.0s", "10m00s", "1h01m", "1d01h"]
+        );
+    }
+}

@@ -1,0 +1,218 @@
+//! What the daemon does for the operator.
+
+use std::error::Error;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use tracing::{debug, error, info, warn};
+
+use super::control_socket::{self, Call};
+use super::event_loop::Daemon;
+use super::node::Input;
+use super::node::report::{self, Activity, Record, Snapshot};
+use super::{BUG_REMEDY, logging, startup};
+use crate::config::Config;
+use crate::control::{
+    Discovery, Event, InterfaceStatus, KernelStats, Reloaded, Reply, Request, Stats, Status,
+};
+use crate::linux::SystemError;
+use crate::support::Discard;
+
+const LONGEST_REASON: usize = 200;
+const LONGEST_SENTENCE: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
+
+impl Daemon {
+    pub(super) async fn answer(&mut self, (request, client): Call) -> Result<(), SystemError> {
+        let reply = match request {
+            Request::Status => {
+                let status = self.describe().await?.status;
+                Reply::of(&self.status(status))
+            }
+            Request::Routes => Reply::of(&self.describe().await?.routes),
+            Request::Neighbors => Reply::of(&self.describe().await?.neighbors),
+            Request::Blacklist => Reply::of(&self.describe().await?.blacklist),
+            Request::BlacklistAdd { address, duration, reason } => {
+                self.blacklist(address, duration, reason).await?
+            }
+            Request::BlacklistRemove { address } => self.pardon(address).await?,
+            Request::Suspects => Reply::of(&self.describe().await?.records),
+            Request::Why { address } => Reply::of(&self.records_on(address).await?),
+            Request::Stats => Reply::of(&Stats {
+                node: self.describe().await?.stats,
+                kernel: self.kernel_stats(),
+            }),
+            Request::Reload => self.reload().await?,
+            Request::Discover { address } => match self.check_searchable(address) {
+                Ok(()) => {
+                    self.searches.entry(address).or_default().push(client);
+                    return self.feed(Input::Discover(address)).await;
+                }
+                Err(problem) => Reply::Error(problem),
+            },
+            // The client's own task serves it.
+            Request::Monitor => return Ok(()),
+        };
+        // The client may have left.
+        let _ = client.send(reply);
+        Ok(())
+    }
+
+    pub(super) async fn reload(&mut self) -> Result<Reply, SystemError> {
+        let mut config = match self.load_config().await {
+            Ok(config) => config,
+            Err(problem) => {
+                let message = format!("{problem} (the old config keeps running)");
+                error!("reload refused: {message}");
+                return Ok(Reply::Error(message));
+            }
+        };
+        let needs_restart = config.keep_fixed_keys(&self.config);
+        logging::set_level(config.log_level);
+        self.config = config;
+        self.feed(Input::Configure(Box::new(self.config.protocol()))).await?;
+        self.sync().await?;
+        info!("reloaded the config");
+        for key in &needs_restart {
+            warn!("`{key}` has changed; restart aodvd for that to take effect");
+        }
+        Ok(Reply::of(&Reloaded { needs_restart }))
+    }
+
+    pub(super) fn end_search(&mut self, destination: Ipv4Addr, hops: Result<u8, Discard>) {
+        for client in self.searches.remove(&destination).unwrap_or_default() {
+            let _ = client.send(match hops {
+                Ok(hops) => Reply::of(&Discovery { destination, next_hop: self.host.next_hop_to(destination), hops }),
+                Err(reason) => Reply::Error(format!("no route to {destination}: {reason}; see `aodvctl status` and `aodvctl neighbors`, and try again")),
+            });
+        }
+    }
+
+    pub(super) fn announce(&self, activity: Activity) {
+        let Activity { event, address, detail, detector, .. } = &activity;
+        let detector = detector.as_deref();
+        match event.as_str() {
+            "blacklisted" => warn!(detector, "{event} {address}: {detail}"),
+            "suspected" | "link_suspected" | "released" | "link_lost" => {
+                info!(detector, "{event} {address}: {detail}")
+            }
+            _ => debug!("{event} {address} {detail}"),
+        }
+        if self.events.receiver_count() > 0
+            && let Ok(event) = serde_json::to_value(Event {
+                uptime_s: self.origin.elapsed().as_millis() as f64 / 1000.0,
+                activity,
+            })
+        {
+            let _ = self.events.send(event);
+        }
+    }
+
+    /// All of a reload that can fail. Its one change comes last.
+    async fn load_config(&self) -> Result<Config, Box<dyn Error>> {
+        let config = Config::load(&self.arguments)?;
+        let group = control_socket::find_group(config.control_group.as_deref())?;
+        startup::check_interfaces(&config, &self.host.netlink).await?;
+        if config.control_group != self.config.control_group {
+            self.socket_file.admit(group)?;
+        }
+        Ok(config)
+    }
+
+    async fn describe(&mut self) -> Result<Box<Snapshot>, SystemError> {
+        self.feed(Input::Describe).await?;
+        self.description
+            .take()
+            .ok_or_else(|| SystemError::new("the node did not describe itself", BUG_REMEDY))
+    }
+
+    fn status(&self, node: report::Status) -> Status {
+        let interfaces = self.host.plan.interfaces.iter().map(|interface| InterfaceStatus {
+            name: interface.name.clone(),
+            state: interface.state,
+            address: interface.address.map(|address| address.addr()),
+            mtu: interface.link.as_ref().map(|link| link.mtu),
+            problem: interface.trouble(self.host.plan.prefix).map(|trouble| trouble.to_string()),
+        });
+        Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            node,
+            interface_states: interfaces.collect(),
+        }
+    }
+
+    fn kernel_stats(&mut self) -> KernelStats {
+        self.stats.frames_missed +=
+            self.host.ports.values().map(|port| u64::from(port.capture.take_drops())).sum::<u64>();
+        KernelStats {
+            routes_refused: self.host.routes.refusals(),
+            routes_restored: self.host.routes.restorations(),
+            state_write_failures: self.state.failures(),
+            ..self.stats
+        }
+    }
+
+    async fn records_on(&mut self, address: Ipv4Addr) -> Result<Vec<Record>, SystemError> {
+        let mut records = self.describe().await?.records;
+        records.retain(|record| record.address == address || record.link_to == Some(address));
+        Ok(records)
+    }
+
+    async fn blacklist(
+        &mut self,
+        node: Ipv4Addr,
+        duration: Option<Duration>,
+        reason: Option<String>,
+    ) -> Result<Reply, SystemError> {
+        if let Some(attachment) =
+            self.attachment.as_ref().filter(|attachment| !attachment.is_peer(node))
+        {
+            return Ok(Reply::Error(format!(
+                "{node} is not another node of {}; give the address of one",
+                attachment.prefix
+            )));
+        }
+        if duration.is_some_and(|duration| {
+            !(Duration::from_secs(1)..=LONGEST_SENTENCE).contains(&duration)
+        }) {
+            return Ok(Reply::Error(
+                "that time is out of range; give one from 1s to 100years".into(),
+            ));
+        }
+        if reason.as_ref().is_some_and(|reason| {
+            reason.chars().count() > LONGEST_REASON || reason.contains(char::is_control)
+        }) {
+            return Ok(Reply::Error(format!(
+                "that reason does not fit; keep it to one line of {LONGEST_REASON} characters"
+            )));
+        }
+        self.feed(Input::Blacklist { node, duration, reason }).await?;
+        Ok(Reply::of(&self.describe().await?.blacklist))
+    }
+
+    async fn pardon(&mut self, node: Ipv4Addr) -> Result<Reply, SystemError> {
+        let before = self.describe().await?;
+        let known = before.blacklist.iter().any(|entry| entry.address == node)
+            || before.records.iter().any(|record| record.address == node);
+        if !known {
+            return Ok(Reply::Error(format!(
+                "{node} is neither blacklisted nor suspected; `aodvctl blacklist` shows who is"
+            )));
+        }
+        self.feed(Input::Pardon(node)).await?;
+        Ok(Reply::of(&self.describe().await?.blacklist))
+    }
+
+    fn check_searchable(&self, address: Ipv4Addr) -> Result<(), String> {
+        match &self.attachment {
+            None => Err("no interface is up; `aodvctl status` says why".into()),
+            Some(attachment) if attachment.is_own(address) => {
+                Err(format!("{address} is this node; give the address of another"))
+            }
+            Some(attachment) if !attachment.is_remote_host(address) => Err(format!(
+                "{address} is not a host in {}; give one that is, or add its network to `subnets`",
+                attachment.prefix
+            )),
+            Some(_) => Ok(()),
+        }
+    }
+}

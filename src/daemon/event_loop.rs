@@ -1,0 +1,261 @@
+//! Gives the node what arrives, and carries out what it answers.
+
+use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::io;
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use tokio::sync::{broadcast, mpsc, oneshot};
+use tokio::task::{JoinHandle, yield_now};
+use tracing::{debug, info, warn};
+
+use super::BUG_REMEDY;
+use super::control_socket::{Call, SocketFile};
+use super::host::Host;
+use super::node::report::Snapshot;
+use super::node::{Input, Node, Output, Sampling};
+use super::port::Port;
+use super::startup::Signals;
+use super::state_file::StateFile;
+use super::workers::Workers;
+use crate::config::{Arguments, Config};
+use crate::control::{KernelStats, Reply};
+use crate::linux::SystemError;
+use crate::linux::filter::{FlowRate, Program};
+use crate::routing::{Attachment, InterfaceId};
+use crate::support;
+
+/// More than a socket's buffer holds, so the input of a stall is all read before the timers. A
+/// flood is cut off here, so that they still fire.
+const MOST_ROUNDS: usize = 2048;
+/// Lets a burst of changes from outside end before the kernel is read.
+const SYNC_DELAY: Duration = Duration::from_millis(10);
+const SYNC_RETRY: Duration = Duration::from_secs(1);
+/// Keeps a distant deadline within the timer's range.
+const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+const LARGEST_PACKET: usize = 65_535;
+
+pub(super) struct Daemon {
+    pub(super) arguments: Arguments,
+    pub(super) config: Config,
+    pub(super) node: Node,
+    /// Where the node's time begins.
+    pub(super) origin: Instant,
+    pub(super) host: Host,
+    pub(super) state: StateFile,
+    pub(super) workers: Workers,
+    pub(super) signals: Signals,
+    pub(super) socket_file: SocketFile,
+    pub(super) server: JoinHandle<()>,
+    pub(super) calls: mpsc::Receiver<Call>,
+    pub(super) events: broadcast::Sender<Value>,
+    /// The clients of `discover`, by destination.
+    pub(super) searches: BTreeMap<Ipv4Addr, Vec<oneshot::Sender<Reply>>>,
+    /// The answer to the last [`Input::Describe`].
+    pub(super) description: Option<Box<Snapshot>>,
+    /// What the node was last told.
+    pub(super) attachment: Option<Attachment>,
+    pub(super) sync_at: Option<support::Instant>,
+    pub(super) sync_error: Option<String>,
+    pub(super) stats: KernelStats,
+}
+
+impl Daemon {
+    pub(super) async fn run(mut self) -> Result<(), SystemError> {
+        let outcome = match self.route().await {
+            Ok(()) => self.feed(Input::Stop).await,
+            // Nothing is saved, so the next start is as careful as after a crash.
+            Err(error) => Err(error),
+        };
+        let restored = self.host.restore(&mut self.state).await;
+        outcome.and(restored).inspect(|()| info!("stopped"))
+    }
+
+    pub(super) fn now(&self) -> support::Instant {
+        support::Instant::ORIGIN + self.origin.elapsed()
+    }
+
+    /// Gives the node one input, and carries out all that follows from it.
+    pub(super) async fn feed(&mut self, input: Input) -> Result<(), SystemError> {
+        self.node.handle(self.now(), input);
+        self.carry_out().await
+    }
+
+    /// Brings the kernel into line, and tells the node what its interfaces are now.
+    pub(super) async fn sync(&mut self) -> Result<(), SystemError> {
+        let error = self
+            .host
+            .sync(&self.config, &mut self.state)
+            .await
+            .err()
+            .map(|error| error.to_string());
+        self.sync_at = error.as_ref().map(|_| self.now() + SYNC_RETRY);
+        if let Some(error) = error.as_ref().filter(|_| error != self.sync_error) {
+            warn!("{error}");
+        }
+        self.sync_error = error;
+        self.attach().await
+    }
+
+    async fn attach(&mut self) -> Result<(), SystemError> {
+        let attachment = self.host.plan.attachment(&self.config);
+        if attachment != self.attachment {
+            self.attachment.clone_from(&attachment);
+            self.node.handle(self.now(), Input::Attach(attachment));
+        }
+        self.carry_out().await
+    }
+
+    /// Returns when told to stop.
+    async fn route(&mut self) -> Result<(), SystemError> {
+        self.carry_out().await?;
+        self.attach().await?;
+        let mut buffer = vec![0; LARGEST_PACKET];
+        loop {
+            let read_up_to = self.read_input(&mut buffer).await?;
+            let now = read_up_to.unwrap_or_else(|| self.now());
+            if self.node.deadline().is_some_and(|due| due <= now) {
+                self.node.tick(now);
+                self.carry_out().await?;
+            }
+            if self.host.watch.take_changed() {
+                self.sync_at = support::earliest([self.sync_at, Some(now + SYNC_DELAY)]);
+            }
+            if self.sync_at.is_some_and(|due| due <= now) {
+                self.sync().await?;
+            }
+
+            let deadline = support::earliest([self.node.deadline(), self.sync_at]);
+            let sleep = deadline.map_or(LONGEST_SLEEP, |due| (due - self.now()).min(LONGEST_SLEEP));
+            tokio::select! {
+                _ = self.signals.terminate.recv() => return Ok(()),
+                _ = self.signals.interrupt.recv() => return Ok(()),
+                // The outcome is in the log.
+                _ = self.signals.hang_up.recv() => drop(self.reload().await?),
+                Some(call) = self.calls.recv() => self.answer(call).await?,
+                _ = &mut self.server => return Err(SystemError::new("the control socket's task died", BUG_REMEDY)),
+                () = poll_fn(|context| self.host.poll_arrival(context)) => {}
+                () = yield_now(), if read_up_to.is_none() => {}
+                () = tokio::time::sleep(sleep) => {}
+            }
+        }
+    }
+
+    /// Reads the sockets in turn, so that a flood on one starves no other. Returns the time up to
+    /// which nothing is left unread, or `None` if it gave up on getting there.
+    async fn read_input(
+        &mut self,
+        buffer: &mut [u8],
+    ) -> Result<Option<support::Instant>, SystemError> {
+        for _ in 0..MOST_ROUNDS {
+            let began = self.now();
+            let inputs = self.read_round(buffer);
+            if inputs.is_empty() {
+                return Ok(Some(began));
+            }
+            for input in inputs {
+                self.feed(input).await?;
+            }
+        }
+        Ok(None)
+    }
+
+    fn read_round(&mut self, buffer: &mut [u8]) -> Vec<Input> {
+        let mut inputs = Vec::new();
+        for (&index, port) in &self.host.ports {
+            let interface = InterfaceId(index);
+            // Frames first: a neighbor's ARP request precedes its first unicast message.
+            if let Some(frame) = port.capture.receive(buffer) {
+                self.stats.frames_captured += 1;
+                inputs.push(Input::Frame {
+                    interface,
+                    outgoing: frame.outgoing,
+                    bytes: frame.bytes.to_vec(),
+                });
+            }
+            if let Some(datagram) = port.udp.receive(buffer) {
+                let (sender, ttl, broadcast) = (datagram.source, datagram.ttl, datagram.broadcast);
+                inputs.push(Input::Datagram {
+                    interface,
+                    sender,
+                    ttl,
+                    broadcast,
+                    bytes: datagram.payload.to_vec(),
+                });
+            }
+        }
+        if let Some(packet) = self.host.tun.receive(buffer) {
+            self.stats.packets_caught += 1;
+            inputs.push(Input::Unrouted(packet.to_vec()));
+        }
+        inputs
+    }
+
+    async fn carry_out(&mut self) -> Result<(), SystemError> {
+        loop {
+            while let Some(output) = self.node.poll() {
+                self.perform(output).await?;
+            }
+            let Some(destination) = self.host.next_refusal() else {
+                return Ok(());
+            };
+            self.node.handle(self.now(), Input::RouteRefused(destination));
+        }
+    }
+
+    async fn perform(&mut self, output: Output) -> Result<(), SystemError> {
+        match output {
+            Output::Hire(worker) => self.workers.hire(worker),
+            Output::Dismiss(name) => self.workers.dismiss(name),
+            Output::Job(job) => self.node.complete(self.workers.run(job).await?),
+            Output::Send { interface, neighbor, ttl, bytes } => {
+                let source = self.host.plan.address.unwrap_or(Ipv4Addr::UNSPECIFIED);
+                self.send(interface, |port| {
+                    port.udp.send(source, neighbor.unwrap_or(port.broadcast), ttl, &bytes)
+                });
+            }
+            Output::SendFrame { interface, bytes } => {
+                self.send(interface, |port| port.capture.send(&bytes))
+            }
+            Output::Release { interface, packet } => {
+                self.send(interface, |port| port.release.send(&packet))
+            }
+            Output::Deliver(packet) => self.count_failure(self.host.tun.deliver(&packet)),
+            Output::SetRoute { destination, next_hop } => {
+                self.host.set_route(destination, next_hop).await
+            }
+            Output::RemoveRoute(destination) => self.host.remove_route(destination).await,
+            Output::Save(saved) => self.state.save_node(*saved),
+            Output::Sample(sampling) => self.host.set_filter(compile(&sampling)),
+            Output::Discovered { destination, hops } => self.end_search(destination, hops),
+            Output::Described(snapshot) => self.description = Some(snapshot),
+            Output::Activity(activity) => self.announce(activity),
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, interface: InterfaceId, send: impl FnOnce(&Port) -> io::Result<()>) {
+        if let Some(port) = self.host.ports.get(&interface.0) {
+            self.count_failure(send(port));
+        }
+    }
+
+    /// To the protocol, a packet that the kernel does not take is one more lost on the air.
+    fn count_failure(&mut self, result: io::Result<()>) {
+        if let Err(error) = result {
+            self.stats.send_failures += 1;
+            debug!("cannot send a packet: {error}");
+        }
+    }
+}
+
+fn compile(sampling: &Sampling) -> Program {
+    let rates = sampling.flows.iter().map(|flow| FlowRate {
+        source: flow.source,
+        destination: flow.destination,
+        exponent: flow.shift,
+    });
+    Program::compile(sampling.key, &rates.collect::<Vec<_>>(), sampling.default_shift)
+}

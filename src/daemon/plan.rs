@@ -1,0 +1,349 @@
+//! What the kernel should look like, given the config and the interfaces as they are.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+
+use crate::config::{Broadcast, Config};
+use crate::control::InterfaceState;
+use crate::linux::SystemError;
+use crate::linux::netlink::{Link, Route, Snapshot};
+use crate::linux::sysctl::{self, Setting};
+use crate::routing::{self, Attachment, InterfaceId};
+use crate::wire::frame::Mac;
+
+/// Of routes found by AODV. An administrator's route has metric 0 unless told otherwise, and wins.
+pub(super) const ROUTE_METRIC: u32 = 654;
+/// Of routes into the TUN device, which must lose to a found route of the same length.
+const CATCH_METRIC: u32 = ROUTE_METRIC + 1;
+const ETHERNET_MTU: u32 = 1500;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Plan {
+    pub(super) prefix: Option<Ipv4Net>,
+    /// The source of the node's AODV messages on every interface.
+    pub(super) address: Option<Ipv4Addr>,
+    /// The host's other addresses in the prefix.
+    pub(super) aliases: Vec<Ipv4Addr>,
+    /// One for each configured name.
+    pub(super) interfaces: Vec<Interface>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Interface {
+    pub(super) name: String,
+    pub(super) state: InterfaceState,
+    pub(super) link: Option<Link>,
+    /// Its first address in the prefix.
+    pub(super) address: Option<Ipv4Net>,
+}
+
+impl Plan {
+    /// `tun` is the index of the TUN device, whose address is only a copy.
+    pub(super) fn new(config: &Config, links: &[Link], tun: Option<u32>, previous: &Self) -> Self {
+        let find = |name: &String| links.iter().find(|link| link.name == *name);
+        let configured =
+            || config.interfaces.iter().filter_map(find).flat_map(|link| &link.addresses);
+
+        // A DHCP client that gets no answer adds a link-local address, which is seldom the mesh's.
+        let own_subnet = configured()
+            .filter(|address| address.prefix_len() < 32)
+            .min_by_key(|address| address.addr().is_link_local());
+        // The last prefix outlasts its interface, so that mesh traffic stays off the default route.
+        let prefix = config.prefix.or(own_subnet.map(Ipv4Net::trunc)).or(previous.prefix);
+        let inside = |address: &Ipv4Addr| prefix.is_some_and(|prefix| prefix.contains(address));
+
+        // Changing the address costs every route, so an address that is still there stays.
+        let candidates: Vec<Ipv4Addr> = configured().map(Ipv4Net::addr).filter(inside).collect();
+        let address = previous
+            .address
+            .filter(|address| candidates.contains(address))
+            .or(candidates.first().copied());
+
+        let mut aliases: Vec<Ipv4Addr> = links
+            .iter()
+            .filter(|link| Some(link.index) != tun)
+            .flat_map(|link| link.addresses.iter().map(Ipv4Net::addr))
+            .filter(|other| inside(other) && Some(*other) != address)
+            .collect();
+        aliases.sort();
+        aliases.dedup();
+
+        let interfaces =
+            config.interfaces.iter().map(|name| Interface::new(name, find(name), prefix)).collect();
+        Self { prefix, address, aliases, interfaces }
+    }
+
+    pub(super) fn usable(&self) -> impl Iterator<Item = (&Interface, &Link)> {
+        self.present().filter(|(interface, _)| interface.state == InterfaceState::Up)
+    }
+
+    /// The plan as the protocol sees it; `None` while no interface is up.
+    pub(super) fn attachment(&self, config: &Config) -> Option<Attachment> {
+        let describe = |(_, link): (_, &Link)| {
+            Some(routing::Interface {
+                id: InterfaceId(link.index),
+                name: link.name.clone(),
+                mac: Mac(link.mac?),
+                mtu: link.mtu,
+            })
+        };
+        self.usable().next()?;
+        Some(Attachment {
+            address: self.address?,
+            aliases: self.aliases.clone(),
+            prefix: self.prefix?,
+            subnets: config.subnets.clone(),
+            advertised: config.advertise.clone(),
+            interfaces: self.usable().filter_map(describe).collect(),
+        })
+    }
+
+    fn present(&self) -> impl Iterator<Item = (&Interface, &Link)> {
+        self.interfaces.iter().filter_map(|interface| Some((interface, interface.link.as_ref()?)))
+    }
+
+    /// A queued packet must fit whichever interface its route turns out to use.
+    pub(super) fn tun_mtu(&self) -> u32 {
+        self.usable().map(|(_, link)| link.mtu).min().unwrap_or(ETHERNET_MTU).min(u16::MAX.into())
+    }
+
+    /// Where `interface` sends its broadcasts.
+    pub(super) fn broadcast_address(&self, interface: &Interface, kind: Broadcast) -> Ipv4Addr {
+        let subnet = [interface.address, self.prefix].into_iter().flatten().find(has_broadcast);
+        match (kind, subnet) {
+            (Broadcast::Subnet, Some(subnet)) => subnet.broadcast(),
+            _ => Ipv4Addr::BROADCAST,
+        }
+    }
+
+    /// The routes that exist whatever AODV finds.
+    pub(super) fn fixed_routes(&self, config: &Config, tun: u32) -> Vec<Route> {
+        let route = |destination, metric, interface| Route {
+            destination,
+            metric,
+            interface,
+            gateway: None,
+            source: self.address,
+            broadcast: false,
+        };
+        let mut routes: Vec<Route> = self
+            .caught(config)
+            .into_iter()
+            .map(|subnet| route(subnet, CATCH_METRIC, tun))
+            .collect();
+
+        // With only a /32, the kernel would take a peer's subnet broadcast for another host's packet.
+        if let Some(prefix) = self.prefix.filter(has_broadcast) {
+            let bare = self.usable().filter(|(interface, _)| {
+                !interface.address.is_some_and(|address| has_broadcast(&address))
+            });
+            for ((_, link), metric) in bare.zip(CATCH_METRIC..) {
+                routes.push(Route {
+                    broadcast: true,
+                    ..route(prefix.broadcast().into(), metric, link.index)
+                });
+            }
+        }
+        routes
+    }
+
+    /// The prefixes whose packets go to the TUN device while they have no route.
+    fn caught(&self, config: &Config) -> Vec<Ipv4Net> {
+        let Some(prefix) = self.prefix else {
+            return Vec::new();
+        };
+        // Two halves are longer than the kernel's connected route, and so beat it.
+        let connected = self
+            .present()
+            .flat_map(|(_, link)| &link.addresses)
+            .map(Ipv4Net::trunc)
+            .filter(|subnet| prefix.contains(subnet));
+        let halves = connected
+            .chain([prefix])
+            .filter_map(|subnet| subnet.subnets(subnet.prefix_len() + 1).ok())
+            .flatten();
+        // A subnet within another needs no route of its own, which would hide the one that AODV finds.
+        let outermost = |subnet: &&Ipv4Net| {
+            !config.subnets.iter().any(|other| other != *subnet && other.contains(*subnet))
+        };
+        let foreign = config
+            .subnets
+            .iter()
+            .filter(outermost)
+            .filter(|subnet| !prefix.contains(*subnet))
+            .copied();
+
+        let ours = |subnet: &Ipv4Net| {
+            config.advertise.iter().any(|advertised| advertised.contains(subnet))
+        };
+        let mut caught: Vec<Ipv4Net> =
+            halves.chain(foreign).filter(|subnet| !ours(subnet)).collect();
+        caught.sort();
+        caught.dedup();
+        caught
+    }
+
+    /// docs/kernel.md gives the reason for each.
+    pub(super) fn sysctls(&self, config: &Config, kernel: &Snapshot, tun: u32) -> Vec<Setting> {
+        const MESH: [(&str, i32); 6] = [
+            ("forwarding", 1),
+            ("rp_filter", 2),
+            ("send_redirects", 0),
+            ("accept_redirects", 0),
+            ("arp_ignore", 0),
+            ("arp_filter", 0),
+        ];
+        const TUN: [(&str, i32); 3] = [("forwarding", 1), ("rp_filter", 2), ("accept_local", 1)];
+
+        let mut settings = vec![Setting::new(sysctl::ALL, "send_redirects", 0)];
+        settings.extend(TUN.map(|(name, value)| Setting::new(tun, name, value)));
+        for (_, link) in self.present() {
+            settings.extend(MESH.map(|(name, value)| Setting::new(link.index, name, value)));
+        }
+        for route in &kernel.other_routes {
+            let overlaps = |subnet: &Ipv4Net| {
+                subnet.contains(&route.destination) || route.destination.contains(subnet)
+            };
+            let forwarding = Setting::new(route.interface, "forwarding", 1);
+            // The uplink, which only the default route names, must not start to forward.
+            let specific = route.destination.prefix_len() > 0 && route.interface != sysctl::ALL;
+            if specific && config.advertise.iter().any(overlaps) && !settings.contains(&forwarding)
+            {
+                settings.push(forwarding);
+            }
+        }
+        settings
+    }
+}
+
+impl Interface {
+    fn new(name: &str, link: Option<&Link>, prefix: Option<Ipv4Net>) -> Self {
+        let inside =
+            |address: &Ipv4Net| prefix.is_some_and(|prefix| prefix.contains(&address.addr()));
+        let address = link.and_then(|link| link.addresses.iter().copied().find(inside));
+        let state = match link {
+            None => InterfaceState::Absent,
+            Some(link) if link.mac.is_none() => InterfaceState::NotEthernet,
+            Some(link) if prefix.is_none() && !link.addresses.is_empty() => {
+                InterfaceState::NoPrefix
+            }
+            Some(link) if !link.up => InterfaceState::Down,
+            Some(link) if !link.carrier => InterfaceState::NoCarrier,
+            Some(_) if address.is_none() => InterfaceState::NoAddress,
+            Some(_) => InterfaceState::Up,
+        };
+        Self { name: name.to_owned(), state, link: link.cloned(), address }
+    }
+
+    /// Why the interface is not in use, and what to do about it.
+    pub(super) fn trouble(&self, prefix: Option<Ipv4Net>) -> Option<SystemError> {
+        let name = &self.name;
+        let (problem, remedy): (String, String) = match self.state {
+            InterfaceState::Up => return None,
+            InterfaceState::Absent => {
+                ("does not exist".into(), "waiting for it; `ip link` lists the names".into())
+            }
+            InterfaceState::Down => {
+                ("is down".into(), format!("waiting for `ip link set {name} up`"))
+            }
+            InterfaceState::NoCarrier => {
+                ("has no carrier".into(), "waiting for it to join its cell or be plugged in".into())
+            }
+            InterfaceState::NoAddress => {
+                let within = prefix.map(|prefix| format!(" in {prefix}")).unwrap_or_default();
+                (
+                    format!("has no IPv4 address{within}"),
+                    "waiting for one from `ip address add`, or for a `prefix` that holds it".into(),
+                )
+            }
+            InterfaceState::NoPrefix => (
+                "has only a /32 address, which does not tell the mesh's extent".into(),
+                "pass `--prefix 10.77.0.0/24` or the like, or set `prefix`".into(),
+            ),
+            InterfaceState::NotEthernet => (
+                "does not carry Ethernet frames".into(),
+                "name a Wi-Fi, Ethernet, veth or TAP interface".into(),
+            ),
+            InterfaceState::Failed => {
+                ("could not be set up".into(), "trying again; the log has the cause".into())
+            }
+        };
+        Some(SystemError::new(format_args!("{name} {problem}"), remedy))
+    }
+}
+
+fn has_broadcast(subnet: &Ipv4Net) -> bool {
+    subnet.prefix_len() <= 30
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TUN: u32 = 99;
+
+    fn link(index: u32, name: &str, addresses: &[&str]) -> Link {
+        let addresses = addresses.iter().map(|address| address.parse().unwrap()).collect();
+        Link {
+            index,
+            name: name.into(),
+            up: true,
+            carrier: true,
+            mtu: 1500,
+            mac: Some([2; 6]),
+            addresses,
+        }
+    }
+
+    fn plan(config: &str, links: &[Link], previous: &Plan) -> (Plan, Vec<String>) {
+        let config: Config =
+            toml::from_str(&format!("interfaces = ['wlan0', 'wlan1']\n{config}")).unwrap();
+        let plan = Plan::new(&config, links, Some(TUN), previous);
+        let caught = plan.caught(&config).iter().map(Ipv4Net::to_string).collect();
+        (plan, caught)
+    }
+
+    #[test]
+    fn a_link_local_address_does_not_become_the_mesh() {
+        let links = [link(2, "wlan0", &["169.254.9.9/16", "10.77.0.5/24"])];
+        let (plan, caught) = plan("", &links, &Plan::default());
+        assert_eq!(plan.address, Some(Ipv4Addr::new(10, 77, 0, 5)));
+        assert_eq!(caught, ["10.77.0.0/25", "10.77.0.128/25"]);
+    }
+
+    #[test]
+    fn a_subnet_inside_a_wider_prefix_is_halved_too() {
+        let (_, caught) = plan(
+            "prefix = '10.77.0.0/16'",
+            &[link(2, "wlan0", &["10.77.3.5/24"])],
+            &Plan::default(),
+        );
+        assert_eq!(caught, ["10.77.0.0/17", "10.77.3.0/25", "10.77.3.128/25", "10.77.128.0/17"]);
+    }
+
+    #[test]
+    fn neither_an_advertised_nor_a_nested_subnet_is_caught() {
+        let config = "subnets = ['172.16.0.0/16', '172.16.5.0/24', '192.168.1.0/24']\nadvertise = ['192.168.1.0/24']";
+        let (_, caught) = plan(config, &[link(2, "wlan0", &["10.77.0.5/24"])], &Plan::default());
+        assert_eq!(caught, ["10.77.0.0/25", "10.77.0.128/25", "172.16.0.0/16"]);
+    }
+
+    #[test]
+    fn the_address_stays_when_an_earlier_interface_appears() {
+        let second = link(3, "wlan1", &["10.77.0.6/24"]);
+        let (before, _) = plan("", std::slice::from_ref(&second), &Plan::default());
+        let (after, _) = plan("", &[link(2, "wlan0", &["10.77.0.5/24"]), second], &before);
+        assert_eq!(after.address, Some(Ipv4Addr::new(10, 77, 0, 6)));
+        assert_eq!(after.aliases, [Ipv4Addr::new(10, 77, 0, 5)]);
+    }
+
+    #[test]
+    fn the_prefix_is_still_caught_after_its_interface_has_gone() {
+        let (before, caught_before) =
+            plan("", &[link(2, "wlan0", &["10.77.0.5/24"])], &Plan::default());
+        let (after, caught_after) = plan("", &[link(TUN, "aodv0", &["10.77.0.5/32"])], &before);
+        assert_eq!((after.address, after.aliases), (None, vec![]));
+        assert_eq!(caught_after, caught_before);
+    }
+}

@@ -1,0 +1,175 @@
+//! What the daemon remembers across restarts: one JSON file, replaced in one step.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use tracing::{info, warn};
+
+use super::node::Saved;
+use crate::config::{Config, DEFAULT_SOCKET, DEFAULT_STATE_DIR};
+use crate::linux::SystemError;
+use crate::linux::sysctl::Originals;
+use crate::routing::Start;
+
+/// Raise this only for a change that an older daemon would misread. It skips keys that it does not
+/// know.
+const FORMAT: u64 = 1;
+
+#[derive(Default, Serialize, Deserialize)]
+struct Contents {
+    format: u64,
+    /// Absent until the protocol has saved something.
+    node: Option<Saved>,
+    /// The protocol's part was lost, and nothing has replaced it yet.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    lost: bool,
+    #[serde(default)]
+    sysctls: Originals,
+}
+
+pub(super) struct StateFile {
+    path: PathBuf,
+    contents: Contents,
+    /// The directory, held open for its lock.
+    _lock: Option<File>,
+    failing: bool,
+    failures: u64,
+}
+
+impl StateFile {
+    pub(super) fn open(directory: &Path) -> Result<Self, SystemError> {
+        // If this fails, so does the first write, which warns.
+        let _ = DirBuilder::new().recursive(true).mode(0o700).create(directory);
+        let lock = File::open(directory).ok();
+        if let Some(Err(TryLockError::WouldBlock)) = lock.as_ref().map(File::try_lock) {
+            return Err(SystemError::new(
+                format_args!("another aodvd keeps its state in {}", directory.display()),
+                "give each daemon a `state_dir` of its own",
+            ));
+        }
+        let path = directory.join("state.json");
+        let contents = Contents { format: FORMAT, ..read(&path)? };
+        Ok(Self { path, contents, _lock: lock, failing: false, failures: 0 })
+    }
+
+    /// What the protocol knows of its last run.
+    pub(super) fn start(&self) -> Start<Saved> {
+        match &self.contents.node {
+            Some(saved) => Start::Saved(saved.clone()),
+            None if self.contents.lost => Start::Amnesia,
+            None => Start::First,
+        }
+    }
+
+    pub(super) fn sysctls(&self) -> &Originals {
+        &self.contents.sysctls
+    }
+
+    pub(super) fn failures(&self) -> u64 {
+        self.failures
+    }
+
+    pub(super) fn save_node(&mut self, node: Saved) {
+        self.contents.node = Some(node);
+        self.contents.lost = false;
+        self.save();
+    }
+
+    pub(super) fn save_sysctls(&mut self, sysctls: &Originals) {
+        if self.contents.sysctls != *sysctls {
+            self.contents.sysctls = sysctls.clone();
+            self.save();
+        }
+    }
+
+    /// A full or read-only disk must not take a node off the air, so failure is only a warning.
+    fn save(&mut self) {
+        let result = self.replace();
+        let path = self.path.display();
+        match (&result, self.failing) {
+            (Err(error), false) => warn!(
+                "cannot write {path}: {error}; routing goes on, but a restart forgets sequence numbers and the blacklist, \
+                 so make `state_dir` writable or set `reboot_wait = \"always\"` under [aodv]"
+            ),
+            (Ok(()), true) => info!("{path} can be written again"),
+            _ => {}
+        }
+        self.failing = result.is_err();
+        self.failures += u64::from(self.failing);
+    }
+
+    fn replace(&self) -> io::Result<()> {
+        let draft = self.path.with_extension("json.new");
+        let mut file = File::create(&draft)?;
+        file.write_all(&serde_json::to_vec_pretty(&self.contents)?)?;
+        file.sync_all()?;
+        fs::rename(&draft, &self.path)?;
+        // The rename itself is durable only once the directory is.
+        File::open(self.path.with_file_name("."))?.sync_all()
+    }
+}
+
+/// Where this daemon keeps its state.
+///
+/// Daemons in different network namespaces share the default directory unless told otherwise. What
+/// must differ between them, and stays the same across a restart, is the control socket.
+pub(super) fn directory(config: &Config) -> PathBuf {
+    if let Some(directory) = &config.state_dir {
+        return directory.clone();
+    }
+    let socket = config.control_socket();
+    if socket == Path::new(DEFAULT_SOCKET) {
+        return DEFAULT_STATE_DIR.into();
+    }
+    let socket = std::path::absolute(socket).unwrap_or_else(|_| socket.to_owned());
+    // FNV-1a, because the standard library's hash may change between releases.
+    let bytes = socket.as_os_str().as_bytes().iter();
+    let hash = bytes.fold(0xcbf2_9ce4_8422_2325_u64, |hash, &byte| {
+        (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
+    });
+    Path::new(DEFAULT_STATE_DIR).join(format!("instance-{hash:016x}"))
+}
+
+fn read(path: &Path) -> Result<Contents, SystemError> {
+    #[derive(Deserialize)]
+    struct Version {
+        format: u64,
+    }
+
+    let damage = match fs::read(path) {
+        Err(error)
+            if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) =>
+        {
+            return Ok(Contents::default());
+        }
+        Err(error) => error.to_string(),
+        Ok(bytes) => {
+            if let Ok(Version { format }) = serde_json::from_slice(&bytes)
+                && format > FORMAT
+            {
+                return Err(SystemError::new(
+                    format_args!(
+                        "{} has format {format}, and this aodvd reads up to {FORMAT}",
+                        path.display()
+                    ),
+                    "run the newer aodvd that wrote it, or move the file away to start afresh",
+                ));
+            }
+            match serde_json::from_slice(&bytes) {
+                Ok(contents) => return Ok(contents),
+                Err(error) => error.to_string(),
+            }
+        }
+    };
+    let aside = path.with_extension("json.damaged");
+    // A copy, so that a crash right now does not make the next start look like a first one.
+    let kept = fs::copy(path, &aside).map(drop).or_else(|_| fs::hard_link(path, &aside));
+    let kept =
+        kept.map(|()| format!(", and keeping it as {}", aside.display())).unwrap_or_default();
+    warn!("cannot read {}: {damage}; starting as after a crash{kept}", path.display());
+    Ok(Contents { lost: true, ..Contents::default() })
+}

@@ -1,0 +1,228 @@
+//! Requests to rtnetlink: what the kernel has now, and changes to links, addresses and routes.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr};
+
+use futures_util::TryStreamExt;
+use ipnet::Ipv4Net;
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteScope, RouteType,
+};
+use rtnetlink::sys::AsyncSocket;
+use rtnetlink::{AddressMessageBuilder, Handle, LinkUnspec, RouteMessageBuilder};
+
+/// Marks the daemon's routes. Neither the kernel nor iproute2 assigns this number.
+const PROTOCOL: u8 = 165;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Link {
+    pub(crate) index: u32,
+    pub(crate) name: String,
+    /// Administratively up.
+    pub(crate) up: bool,
+    /// Has a carrier, or has joined its cell.
+    pub(crate) carrier: bool,
+    pub(crate) mtu: u32,
+    /// Absent on a link that does not carry Ethernet frames.
+    pub(crate) mac: Option<[u8; 6]>,
+    /// With their prefix lengths, the primary one first.
+    pub(crate) addresses: Vec<Ipv4Net>,
+}
+
+/// A route in the main table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Route {
+    pub(crate) destination: Ipv4Net,
+    pub(crate) metric: u32,
+    pub(crate) interface: u32,
+    pub(crate) gateway: Option<Ipv4Addr>,
+    pub(crate) source: Option<Ipv4Addr>,
+    /// Declares the destination a broadcast address.
+    pub(crate) broadcast: bool,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Snapshot {
+    pub(crate) links: Vec<Link>,
+    pub(crate) own_routes: Vec<Route>,
+    pub(crate) other_routes: Vec<Route>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Netlink {
+    handle: Handle,
+    port: u32,
+}
+
+impl Netlink {
+    pub(crate) fn connect() -> io::Result<Self> {
+        let (mut connection, handle, _unsolicited) = rtnetlink::new_connection()?;
+        let port = connection.socket_mut().socket_mut().bind_auto()?.port_number();
+        tokio::spawn(connection);
+        Ok(Self { handle, port })
+    }
+
+    /// The port that the kernel names in notifications of this connection's changes.
+    pub(crate) fn port(&self) -> u32 {
+        self.port
+    }
+
+    pub(crate) async fn snapshot(&self) -> io::Result<Snapshot> {
+        let mut snapshot = Snapshot::default();
+
+        let mut links = self.handle.link().get().execute();
+        while let Some(message) = links.try_next().await.map_err(io_error)? {
+            snapshot.links.push(parse_link(message));
+        }
+
+        let mut request = self.handle.address().get();
+        request.message_mut().header.family = AddressFamily::Inet;
+        let mut addresses = request.execute();
+        while let Some(message) = addresses.try_next().await.map_err(io_error)? {
+            if let Some(link) =
+                snapshot.links.iter_mut().find(|link| link.index == message.header.index)
+            {
+                link.addresses.extend(parse_address(&message));
+            }
+        }
+
+        let mut routes =
+            self.handle.route().get(RouteMessageBuilder::<Ipv4Addr>::new().build()).execute();
+        while let Some(message) = routes.try_next().await.map_err(io_error)? {
+            match u8::from(message.header.protocol) {
+                PROTOCOL => snapshot.own_routes.extend(parse_route(&message)),
+                _ => snapshot.other_routes.extend(parse_route(&message)),
+            }
+        }
+        Ok(snapshot)
+    }
+
+    /// With `replace`, takes the place of the route with the same destination and metric in one
+    /// step. Without it, fails if there is such a route.
+    pub(super) async fn add_route(&self, route: &Route, replace: bool) -> io::Result<()> {
+        let mut message = route_key(route).output_interface(route.interface);
+        message = match route.gateway {
+            // A neighbor is on the link because it was heard there, whatever the subnets say.
+            Some(gateway) => message.gateway(gateway).onlink(),
+            None => message.scope(RouteScope::Link),
+        };
+        if let Some(source) = route.source {
+            message = message.pref_source(source);
+        }
+        if route.broadcast {
+            message = message.kind(RouteType::Broadcast);
+        }
+        let request = self.handle.route().add(message.build());
+        let request = if replace { request.replace() } else { request };
+        request.execute().await.map_err(io_error)
+    }
+
+    /// The request names our protocol, so it cannot match anyone else's route.
+    pub(super) async fn delete_route(&self, route: &Route) -> io::Result<()> {
+        let message = route_key(route).scope(RouteScope::NoWhere).kind(RouteType::Unspec);
+        self.handle.route().del(message.build()).execute().await.map_err(io_error)
+    }
+
+    pub(crate) async fn bring_up(&self, interface: u32, mtu: u32) -> io::Result<()> {
+        let message = LinkUnspec::new_with_index(interface).mtu(mtu).up().build();
+        self.handle.link().set(message).execute().await.map_err(io_error)
+    }
+
+    /// Adds a /32 of host scope, which the kernel never picks as a source by itself.
+    pub(crate) async fn add_host_address(
+        &self,
+        interface: u32,
+        address: Ipv4Addr,
+    ) -> io::Result<()> {
+        let mut request = self.handle.address().add(interface, address.into(), 32);
+        let message = request.message_mut();
+        message.header.scope = AddressScope::Host;
+        message.attributes.retain(|attribute| !matches!(attribute, AddressAttribute::Broadcast(_)));
+        request.execute().await.map_err(io_error)
+    }
+
+    pub(crate) async fn delete_address(&self, interface: u32, address: Ipv4Net) -> io::Result<()> {
+        let message = AddressMessageBuilder::<Ipv4Addr>::new()
+            .index(interface)
+            .address(address.addr(), address.prefix_len());
+        self.handle.address().del(message.build()).execute().await.map_err(io_error)
+    }
+}
+
+fn route_key(route: &Route) -> RouteMessageBuilder<Ipv4Addr> {
+    RouteMessageBuilder::<Ipv4Addr>::new()
+        .destination_prefix(route.destination.network(), route.destination.prefix_len())
+        .priority(route.metric)
+        .protocol(RouteProtocol::from(PROTOCOL))
+}
+
+fn parse_link(message: LinkMessage) -> Link {
+    let header = message.header;
+    let mut link = Link {
+        index: header.index,
+        name: String::new(),
+        up: header.flags.contains(LinkFlags::Up),
+        carrier: header.flags.contains(LinkFlags::LowerUp),
+        mtu: 0,
+        mac: None,
+        addresses: Vec::new(),
+    };
+    for attribute in message.attributes {
+        match attribute {
+            LinkAttribute::IfName(name) => link.name = name,
+            LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+            LinkAttribute::Address(bytes) if header.link_layer_type == LinkLayerType::Ether => {
+                link.mac = bytes.try_into().ok()
+            }
+            _ => {}
+        }
+    }
+    link
+}
+
+fn parse_address(message: &AddressMessage) -> Option<Ipv4Net> {
+    message.attributes.iter().find_map(|attribute| match attribute {
+        AddressAttribute::Local(IpAddr::V4(address)) => {
+            Ipv4Net::new(*address, message.header.prefix_len).ok()
+        }
+        _ => None,
+    })
+}
+
+fn parse_route(message: &RouteMessage) -> Option<Route> {
+    if message.header.table != RouteHeader::RT_TABLE_MAIN {
+        return None;
+    }
+    let length = message.header.destination_prefix_length;
+    let mut route = Route {
+        destination: Ipv4Net::default(),
+        metric: 0,
+        interface: 0,
+        gateway: None,
+        source: None,
+        broadcast: message.header.kind == RouteType::Broadcast,
+    };
+    for attribute in &message.attributes {
+        match *attribute {
+            RouteAttribute::Destination(RouteAddress::Inet(address)) => {
+                route.destination = Ipv4Net::new(address, length).ok()?
+            }
+            RouteAttribute::Gateway(RouteAddress::Inet(address)) => route.gateway = Some(address),
+            RouteAttribute::PrefSource(RouteAddress::Inet(address)) => route.source = Some(address),
+            RouteAttribute::Oif(interface) => route.interface = interface,
+            RouteAttribute::Priority(metric) => route.metric = metric,
+            _ => {}
+        }
+    }
+    Some(route)
+}
+
+fn io_error(error: rtnetlink::Error) -> io::Error {
+    match error {
+        rtnetlink::Error::NetlinkError(message) => message.to_io(),
+        other => io::Error::other(other),
+    }
+}
