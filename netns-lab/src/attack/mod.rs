@@ -7,7 +7,8 @@
 mod forger;
 mod machine;
 mod plan;
-pub mod rules;
+pub mod program;
+pub(crate) mod rules;
 mod slander;
 
 pub use machine::Attacker;

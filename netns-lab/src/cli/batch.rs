@@ -59,12 +59,25 @@ impl Batch<'_> {
         let mut files = Files::default();
         if let Some(out) = self.out {
             let logs = out.join("logs").join(&name);
-            std::fs::create_dir_all(&logs)
-                .with_context(|| format!("cannot make {}", logs.display()))?;
+            make_folder(&logs).with_context(|| format!("cannot make {}", logs.display()))?;
             files.logs = Some(logs);
             files.pcap = self.pcap.then(|| out.join(format!("{name}.pcap")));
         }
         measure::run(cast, &files, |passed| bar.inc(passed.as_millis() as u64))
             .with_context(|| format!("{}, seed {}", cast.variant.name, cast.seed))
     }
+}
+
+/// Makes a folder and its parents. Under sudo the new ones go to the user, who can then delete
+/// the results.
+pub fn make_folder(path: &Path) -> std::io::Result<()> {
+    let is_new = |folder: &&Path| !folder.as_os_str().is_empty() && !folder.exists();
+    let new: Vec<_> = path.ancestors().take_while(is_new).collect();
+    std::fs::create_dir_all(path)?;
+    let [user, group] = ["SUDO_UID", "SUDO_GID"].map(|name| std::env::var(name).ok()?.parse().ok());
+    for folder in new {
+        // Some file systems have no owners.
+        let _ = std::os::unix::fs::chown(folder, user, group);
+    }
+    Ok(())
 }

@@ -14,7 +14,7 @@ use clap::{Args, Parser, Subcommand};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use batch::Batch;
+use batch::{Batch, make_folder};
 
 use crate::report::Report;
 use crate::scenario::{self, Scenario, Time};
@@ -118,7 +118,7 @@ fn run(arguments: Run, interrupted: &AtomicBool) -> Result<u8> {
     let wants_files = arguments.scenario.is_some() || arguments.pcap;
     let out = arguments.out.or(wants_files.then(|| Path::new("lab-results").join(&scenario.name)));
     if let Some(out) = &out {
-        std::fs::create_dir_all(out)
+        make_folder(out)
             .with_context(|| format!("cannot make {}; name another --out", out.display()))?;
     }
 

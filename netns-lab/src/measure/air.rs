@@ -4,6 +4,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::net::Ipv4Addr;
 
+use aodvd::wire::codec::Field;
+use aodvd::wire::{self, Body, Message};
 use pnet_packet::Packet;
 use pnet_packet::ethernet::{EtherTypes, EthernetPacket};
 use pnet_packet::ip::IpNextHeaderProtocols;
@@ -15,9 +17,7 @@ use super::spans::Spans;
 use crate::scenario::FlowPlan;
 use crate::stage::flow_of_port;
 
-const AODV_PORT: u16 = 654;
 const BABEL_PORT: u16 = 6696;
-const RREP: u8 = 2;
 const NEIGHBOR_DISCOVERY: [u8; 2] = [135, 136];
 
 /// Transmissions, and their bytes above the Ethernet header.
@@ -91,7 +91,7 @@ impl Air {
             return None;
         }
         let datagram = UdpPacket::new(packet.payload())?;
-        let is_control = datagram.get_destination() == AODV_PORT;
+        let is_control = datagram.get_destination() == wire::PORT;
         if is_control {
             self.routing.count(frame.payload());
         }
@@ -100,8 +100,8 @@ impl Air {
         let sender = *self.nodes.get(&frame.get_source().octets())?;
         let next_hop = *self.nodes.get(&frame.get_destination().octets())?;
         if is_control {
-            if let [RREP, _, _, _, a, b, c, d, ..] = *datagram.payload()
-                && Ipv4Addr::new(a, b, c, d) != self.addresses[sender]
+            if let Body::Reply(reply) = Message::from_bytes(datagram.payload()).ok()?.body
+                && reply.destination != self.addresses[sender]
             {
                 self.first_reply.entry(sender).or_insert(time);
             }

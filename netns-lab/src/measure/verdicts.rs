@@ -8,9 +8,8 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use aodvd::control::{Request, ask};
 use serde::Deserialize;
-
-use crate::stage::ask;
 
 /// Each daemon is asked ten times a second, as far as this many questions a second allow.
 const QUESTIONS_A_SECOND: u32 = 200;
@@ -49,7 +48,7 @@ impl Watch {
                 let waited = stopped.recv_timeout(round.max(SHORTEST_ROUND));
                 for (observer, socket) in &sockets {
                     // A node without power has no opinion.
-                    let Ok(list) = ask(socket, "blacklist") else { continue };
+                    let Ok(list) = ask(socket, &Request::Blacklist) else { continue };
                     let entries: Vec<Entry> =
                         serde_json::from_value(list).context("cannot read a blacklist")?;
                     for Entry { address: convict, detector, reason } in entries {

@@ -28,6 +28,7 @@ pub(crate) use capture::Pcap;
 pub use capture::{Capture, Frame};
 pub use medium::{Link, Links, Medium};
 pub use namespace::Namespace;
+pub(crate) use namespace::run_tool;
 pub use process::{Process, wait_for};
 
 /// Every node's interface on the first medium.

@@ -52,7 +52,7 @@ impl Source {
 /// "did you mean …?" if one of `known` is close to `word`, else the whole list.
 pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<_> = known.into_iter().collect();
-    let scored = known.iter().map(|name| (strsim::jaro_winkler(word, name), name));
+    let scored = known.iter().map(|name| (strsim::jaro_winkler(&word.to_lowercase(), name), name));
     match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
         Some((likeness, name)) if likeness > 0.85 => format!("did you mean `{name}`?"),
         _ => format!("choose from {}", known.join(", ")),
@@ -86,5 +86,9 @@ fn decode(bytes: &[u8]) -> String {
         _ => String::from_utf8(bytes.to_vec())
             .unwrap_or_else(|_| bytes.iter().copied().map(char::from).collect()),
     };
-    text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
+    const DOS_END_OF_FILE: char = '\x1a';
+    text.trim_start_matches('\u{feff}')
+        .trim_end_matches(DOS_END_OF_FILE)
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
 }

@@ -10,9 +10,6 @@ use super::source::{Source, suggest};
 
 const BUILT_IN: [&str; 5] = ["no-attack", "undefended", "defended", "babeld", "babeld-no-attack"];
 
-/// Each of these names a variant in which that defense works alone.
-const DEFENSES: [&str; 2] = ["peak", "bait"];
-
 /// Settings of `aodvd` that differ by node, or that keep a run off the host's files.
 const SET_BY_THE_LAB: [&str; 4] = ["interfaces", "prefix", "control_socket", "state_dir"];
 
@@ -83,7 +80,9 @@ impl Catalog {
     pub fn find(&self, name: &str) -> Result<Variant> {
         let Some(table) = self.custom.get(name).cloned().or_else(|| built_in(name)) else {
             let custom = self.custom.keys().map(|name| name.get_ref().as_str());
-            let known = BUILT_IN.into_iter().chain(DEFENSES).chain(custom);
+            let defenses = defenses();
+            let known =
+                BUILT_IN.into_iter().chain(defenses.iter().map(String::as_str)).chain(custom);
             anyhow::bail!("unknown variant `{name}`; {}", suggest(name, known));
         };
         let mut config = toml::Table::new();
@@ -139,9 +138,17 @@ fn built_in(name: &str) -> Option<Table> {
         "undefended" => Table { defenses: Some(Vec::new()), ..all },
         "babeld" => Table { router: Protocol::Babeld, ..all },
         "babeld-no-attack" => Table { router: Protocol::Babeld, attackers: Some(0), ..all },
-        _ if DEFENSES.contains(&name) => Table { defenses: Some(vec![name.into()]), ..all },
+        _ if defenses().iter().any(|defense| defense == name) => {
+            Table { defenses: Some(vec![name.into()]), ..all }
+        }
         _ => return None,
     })
+}
+
+/// Each of these names a variant in which that defense works alone.
+fn defenses() -> Vec<String> {
+    let all = Value::try_from(aodvd::defense::Settings::default().active());
+    all.ok().and_then(|all| all.try_into().ok()).expect("defenses have plain names")
 }
 
 fn merge(base: &mut toml::Table, layer: toml::Table) {

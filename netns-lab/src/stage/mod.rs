@@ -16,7 +16,7 @@ use tempfile::TempDir;
 use gpsd::Gpsd;
 pub use programs::Programs;
 use router::Router;
-pub use router::{Software, ask};
+pub use router::Software;
 
 use crate::mesh::{Links, Mesh};
 use crate::scenario::{self, Attacker, Change, FlowPlan, Protocol, Scenario, Variant};

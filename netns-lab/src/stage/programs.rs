@@ -38,7 +38,7 @@ impl Programs {
         if uses(Protocol::Babeld) {
             install("babeld")?;
         }
-        if uses(Protocol::Aodvd) && !scenario.ns3.is_empty() && !programs.ns3_peer.exists() {
+        if uses(Protocol::Aodvd) && !scenario.ns3.is_empty() {
             build_ns3_peer(&programs.ns3_peer)?;
         }
         Ok(programs)
@@ -88,9 +88,15 @@ fn ns3_peer_name() -> Result<String> {
 }
 
 fn build_ns3_peer(program: &Path) -> Result<()> {
+    // Another lab may be building it too.
+    let turn = std::fs::File::open(NS3_SOURCE)?;
+    turn.lock()?;
     install("ns3")?;
+    if program.exists() {
+        return Ok(());
+    }
     eprintln!("Building the ns-3 peer, once");
-    // Another lab may be building it too, and must never run half a file.
+    // An interrupted build must not pass for a whole one.
     let scratch = tempfile::tempdir_in(program.with_file_name(""))?;
     let built = scratch.path().join("peer");
     let status = Command::new("g++")

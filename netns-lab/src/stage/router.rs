@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail};
-use serde_json::Value;
+use aodvd::control::{Request, ask};
 
 use super::{Cast, flow_port};
 use crate::attack::{Attack, DataPlane, rules};
@@ -109,7 +109,7 @@ impl Router {
 
     pub fn is_ready(&self) -> bool {
         match self.software {
-            Software::Aodvd | Software::Attacker => ask(&self.socket(), "status").is_ok(),
+            Software::Aodvd | Software::Attacker => ask(&self.socket(), &Request::Status).is_ok(),
             Software::Ns3 => self.latest_log().contains("ready"),
             Software::Babeld => true,
         }
@@ -152,14 +152,6 @@ fn brief(cast: &Cast, attacker: &Attacker) -> Attack {
     }
 }
 
-/// Asks a daemon what `aodvctl --json` would.
-pub fn ask(socket: &Path, command: &str) -> Result<Value> {
-    let aodvctl = std::env::current_exe()?.with_file_name("aodvctl");
-    let output =
-        Command::new(aodvctl).arg("--socket").arg(socket).args(["--json", command]).output()?;
-    Ok(serde_json::from_slice(&output.stdout)?)
-}
-
 /// Writes the config of the node that keeps its files in `folder`.
 pub fn write_config(folder: &Path, variant: &Variant, nodes: usize) -> Result<PathBuf> {
     let inside = |name| folder.join(name).display().to_string().into();
@@ -174,7 +166,11 @@ pub fn write_config(folder: &Path, variant: &Variant, nodes: usize) -> Result<Pa
 }
 
 fn ns3_arguments(cast: &Cast, node: &Node) -> Vec<String> {
-    let length = scenario::prefix(cast.scenario.nodes()).prefix_len();
+    // ns-3 hears only its subnet's broadcast, which for a /0 is RFC 3561's 255.255.255.255.
+    let length = match cast.variant.config.get("broadcast").and_then(toml::Value::as_str) {
+        Some("subnet") => scenario::prefix(cast.scenario.nodes()).prefix_len(),
+        _ => 0,
+    };
     let mut arguments = vec![INTERFACE.into(), format!("{}/{length}", node.address())];
     for (index, flow) in cast.flows().iter().enumerate() {
         let port = flow_port(index).to_string();
