@@ -15,7 +15,7 @@ pub(super) fn interface_name(text: &str) -> Result<String, String> {
         character.is_whitespace() || character.is_control() || "/:".contains(character)
     };
     // `all` and `default` would name the wrong sysctls, which is why the kernel forbids them too.
-    let reserved = ["", ".", "..", "all", "default", "lo"].contains(&text);
+    let reserved = ["", ".", "..", "all", "default"].contains(&text);
     if reserved || text.len() > LONGEST_INTERFACE_NAME || text.contains(forbidden) {
         return Err(format!(
             "{text:?} cannot be a mesh interface; give one name as `ip link` shows it, such as \"wlan0\""

@@ -106,6 +106,43 @@ pub(crate) struct KernelStats {
     pub(crate) state_write_failures: u64,
 }
 
+/// All that is held against one node.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Explanation {
+    pub(crate) address: Ipv4Addr,
+    /// `blacklisted`, `avoided` or `clear`.
+    pub(crate) standing: String,
+    /// An entry outlasts the findings that led to it, and the operator's has none.
+    pub(crate) blacklist: Option<report::BlacklistEntry>,
+    pub(crate) findings: Vec<report::Finding>,
+    /// The records of its links.
+    pub(crate) links: Vec<report::Record>,
+}
+
+impl Explanation {
+    pub(crate) fn new(address: Ipv4Addr, snapshot: report::Snapshot) -> Self {
+        let blacklist = snapshot.blacklist.into_iter().find(|entry| entry.address == address);
+        let concerns =
+            |record: &report::Record| record.address == address || record.link_to == Some(address);
+        let (links, mut own): (Vec<_>, Vec<_>) = snapshot
+            .records
+            .into_iter()
+            .filter(concerns)
+            .partition(|record| record.link_to.is_some());
+        let (standing, findings) = match own.pop() {
+            Some(record) => (record.standing, record.findings),
+            None if blacklist.is_some() => ("blacklisted".into(), Vec::new()),
+            None => ("clear".into(), Vec::new()),
+        };
+        Self { address, standing, blacklist, findings, links }
+    }
+
+    /// Whether anything is held against the node itself.
+    pub(crate) fn has_record(&self) -> bool {
+        self.blacklist.is_some() || !self.findings.is_empty()
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Discovery {
     pub(crate) destination: Ipv4Addr,

@@ -1,13 +1,12 @@
 //! The daemon's answers, worded for people.
 
 use std::fmt::Display;
-use std::net::Ipv4Addr;
 
 use serde_json::{Value, from_value};
 
 use super::table::{columns, printable, table};
-use super::{ClientError, Discovery, Event, Reloaded, Request, Status};
-use crate::daemon::node::report::{BlacklistEntry, Neighbor, Record, Route};
+use super::{ClientError, Discovery, Event, Explanation, Reloaded, Request, Status};
+use crate::daemon::node::report::{BlacklistEntry, Finding, Neighbor, Record, Route};
 
 pub(super) fn answer(request: &Request, value: Value) -> Result<String, ClientError> {
     Ok(match request {
@@ -18,7 +17,7 @@ pub(super) fn answer(request: &Request, value: Value) -> Result<String, ClientEr
             blacklist(from_value(value)?)
         }
         Request::Suspects => suspects(from_value(value)?),
-        Request::Why { address } => why(*address, from_value(value)?),
+        Request::Why { .. } => why(from_value(value)?),
         Request::Stats => columns(counters("", &value)),
         Request::Discover { .. } => discovery(from_value(value)?),
         Request::Monitor if value["event"] == "missed" => {
@@ -154,29 +153,31 @@ fn suspects(records: Vec<Record>) -> String {
     table(["SUSPECT", "STANDING", "FINDINGS", "LATEST"], rows)
 }
 
-fn why(address: Ipv4Addr, records: Vec<Record>) -> String {
-    if records.is_empty() {
-        return format!("Nothing is held against {address}.\n");
-    }
-    let mut text = String::new();
-    for record in records {
-        text += &format!("{} is {}.\n", subject(&record), printable(&record.standing));
-        text += &columns(record.findings.into_iter().map(|finding| {
-            let times = if finding.times > 1 {
-                format!(" ({} times)", finding.times)
-            } else {
-                String::new()
-            };
-            [
-                String::new(),
-                format!("{} ago", span(finding.age_s)),
-                finding.weight,
-                finding.detector,
-                finding.reason + &times,
-            ]
-        }));
+fn why(explanation: Explanation) -> String {
+    let address = explanation.address;
+    let verdict = match &explanation.blacklist {
+        Some(BlacklistEntry { detector, reason, expires_in_s, .. }) => {
+            format!(
+                "{address} is blacklisted by {detector} for another {}: {reason}",
+                span(*expires_in_s as f64)
+            )
+        }
+        None if explanation.has_record() => format!("{address} is {}.", explanation.standing),
+        None => format!("Nothing is held against {address}."),
+    };
+    let mut text = printable(&verdict) + "\n" + &findings(explanation.findings);
+    for link in explanation.links {
+        text += &format!("The link {} is {}.\n", subject(&link), printable(&link.standing));
+        text += &findings(link.findings);
     }
     text
+}
+
+fn findings(findings: Vec<Finding>) -> String {
+    columns(findings.into_iter().map(|Finding { detector, weight, reason, times, age_s }| {
+        let reason = if times > 1 { format!("{reason} ({times} times)") } else { reason };
+        [String::new(), format!("{} ago", span(age_s)), weight, detector, reason]
+    }))
 }
 
 /// Every counter under its dotted name, also those of a newer daemon.
@@ -249,17 +250,25 @@ mod tests {
 
     #[test]
     fn why_gives_each_finding_with_its_age_and_weight() {
-        let finding = |detector, weight, reason, times, age_s| json!({ "detector": detector, "weight": weight, "reason": reason, "times": times, "age_s": age_s });
-        let findings = [
-            finding("peak", "suspicion", "30 above PEAK", 2, 75.0),
-            finding("bait", "evidence", "answered bait", 1, 1.25),
-        ];
-        let records = json!([{ "address": "10.77.0.9", "link_to": null, "standing": "blacklisted", "findings": findings }]);
+        let explanation = json!({
+            "address": "10.77.0.9",
+            "standing": "blacklisted",
+            "blacklist": {
+                "address": "10.77.0.9", "detector": "bait", "reason": "forged", "expires_in_s": 598,
+            },
+            "findings": [
+                { "detector": "peak", "weight": "suspicion", "reason": "30 above PEAK",
+                  "times": 2, "age_s": 75.0 },
+                { "detector": "bait", "weight": "evidence", "reason": "answered bait",
+                  "times": 1, "age_s": 1.2 },
+            ],
+            "links": [],
+        });
 
-        let text = answer(&Request::Why { address: [10, 77, 0, 9].into() }, records).unwrap();
+        let text = answer(&Request::Why { address: [10, 77, 0, 9].into() }, explanation).unwrap();
 
         let expected = [
-            "10.77.0.9 is blacklisted.",
+            "10.77.0.9 is blacklisted by bait for another 9m58s: forged",
             "  1m15s ago  suspicion  peak  30 above PEAK (2 times)",
             "  1.2s ago   evidence   bait  answered bait",
         ];

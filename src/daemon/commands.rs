@@ -9,11 +9,12 @@ use tracing::{debug, error, info, warn};
 use super::control_socket::{self, Call};
 use super::event_loop::Daemon;
 use super::node::Input;
-use super::node::report::{self, Activity, Record, Snapshot};
+use super::node::report::{self, Activity, Snapshot};
 use super::{BUG_REMEDY, logging, startup};
 use crate::config::Config;
 use crate::control::{
-    Discovery, Event, InterfaceStatus, KernelStats, Reloaded, Reply, Request, Stats, Status,
+    Discovery, Event, Explanation, InterfaceStatus, KernelStats, Reloaded, Reply, Request, Stats,
+    Status,
 };
 use crate::linux::SystemError;
 use crate::support::Discard;
@@ -36,7 +37,7 @@ impl Daemon {
             }
             Request::BlacklistRemove { address } => self.pardon(address).await?,
             Request::Suspects => Reply::of(&self.describe().await?.records),
-            Request::Why { address } => Reply::of(&self.records_on(address).await?),
+            Request::Why { address } => Reply::of(&self.explain(address).await?),
             Request::Stats => Reply::of(&Stats {
                 node: self.describe().await?.stats,
                 kernel: self.kernel_stats(),
@@ -151,10 +152,8 @@ impl Daemon {
         }
     }
 
-    async fn records_on(&mut self, address: Ipv4Addr) -> Result<Vec<Record>, SystemError> {
-        let mut records = self.describe().await?.records;
-        records.retain(|record| record.address == address || record.link_to == Some(address));
-        Ok(records)
+    async fn explain(&mut self, address: Ipv4Addr) -> Result<Explanation, SystemError> {
+        Ok(Explanation::new(address, *self.describe().await?))
     }
 
     async fn blacklist(
@@ -190,10 +189,7 @@ impl Daemon {
     }
 
     async fn pardon(&mut self, node: Ipv4Addr) -> Result<Reply, SystemError> {
-        let before = self.describe().await?;
-        let known = before.blacklist.iter().any(|entry| entry.address == node)
-            || before.records.iter().any(|record| record.address == node);
-        if !known {
+        if !self.explain(node).await?.has_record() {
             return Ok(Reply::Error(format!(
                 "{node} is neither blacklisted nor suspected; `aodvctl blacklist` shows who is"
             )));
