@@ -1,7 +1,7 @@
 //! The machine that the node runs on: its sockets, and the kernel state that the daemon maintains.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::task::{self, Poll};
 
@@ -37,7 +37,7 @@ pub(super) struct Host {
     originals: Originals,
     filter: Program,
     /// The sysctls that have been warned about.
-    unwritable: Vec<String>,
+    unwritable: BTreeSet<String>,
 }
 
 impl Host {
@@ -54,7 +54,7 @@ impl Host {
             found: BTreeMap::new(),
             originals: Originals::resume(state.sysctls().clone()),
             filter: Program::default(),
-            unwritable: Vec::new(),
+            unwritable: BTreeSet::new(),
         })
     }
 
@@ -77,10 +77,14 @@ impl Host {
 
         let sysctls = self.set_sysctls(&mut plan, config, &kernel, state);
         let ports = self.open_ports(&mut plan, config);
+        let outcome = sysctls.and(ports);
+        // A start that fails should say one thing only.
+        if outcome.is_err() && self.plan == Plan::default() {
+            return outcome;
+        }
         log_changes(&self.plan, &plan);
         self.plan = plan;
-        let routes = self.set_routes(config, &kernel).await;
-        sysctls.and(ports).and(routes)
+        outcome.and(self.set_routes(config, &kernel).await)
     }
 
     pub(super) async fn set_route(&mut self, destination: Ipv4Net, next_hop: Hop) {
@@ -147,32 +151,25 @@ impl Host {
         let changes = self.originals.note(&wanted, &kernel.links);
         state.save_sysctls(&self.originals);
 
-        let mut outcome = Ok(());
-        for failure in sysctl::apply(&changes, &kernel.links) {
-            let action = format!("set {} to {}", failure.path, failure.setting.value);
-            let result = Err(failure.error)
-                .cannot(action, "make /proc/sys/net writable for aodvd, or set it beforehand");
-            // A node that routes and does not forward is a black hole. The rest only degrade it.
-            if failure.setting.name == "forwarding" {
-                outcome = result;
-                let is_its = |interface: &&mut Interface| {
-                    interface
-                        .link
-                        .as_ref()
-                        .is_some_and(|link| link.index == failure.setting.interface)
-                };
-                plan.interfaces
-                    .iter_mut()
-                    .filter(is_its)
-                    .for_each(|interface| interface.state = InterfaceState::Failed);
-            } else if let Err(error) = result
-                && !self.unwritable.contains(&failure.path)
-            {
-                warn!("{error}");
-                self.unwritable.push(failure.path);
+        // A node that routes and does not forward is a black hole. The rest only degrade it.
+        let (fatal, minor): (Vec<_>, Vec<_>) = sysctl::apply(&changes, &kernel.links)
+            .into_iter()
+            .partition(|failure| failure.setting.name == "forwarding");
+        for interface in &mut plan.interfaces {
+            let index = interface.link.as_ref().map(|link| link.index);
+            if fatal.iter().any(|failure| Some(failure.setting.interface) == index) {
+                interface.state = InterfaceState::Failed;
             }
         }
-        outcome
+        if let Some(failure) = fatal.first() {
+            return Err(failure.explain());
+        }
+        for failure in minor {
+            if self.unwritable.insert(failure.path.clone()) {
+                warn!("{}", failure.explain());
+            }
+        }
+        Ok(())
     }
 
     fn open_ports(&mut self, plan: &mut Plan, config: &Config) -> Result<(), SystemError> {

@@ -197,10 +197,10 @@ impl Plan {
         const TUN: [(&str, i32); 3] = [("forwarding", 1), ("rp_filter", 2), ("accept_local", 1)];
 
         let mut settings = vec![Setting::new(sysctl::ALL, "send_redirects", 0)];
-        settings.extend(TUN.map(|(name, value)| Setting::new(tun, name, value)));
         for (_, link) in self.present() {
             settings.extend(MESH.map(|(name, value)| Setting::new(link.index, name, value)));
         }
+        settings.extend(TUN.map(|(name, value)| Setting::new(tun, name, value)));
         for route in &kernel.other_routes {
             let overlaps = |subnet: &Ipv4Net| {
                 subnet.contains(&route.destination) || route.destination.contains(subnet)
@@ -278,72 +278,4 @@ fn has_broadcast(subnet: &Ipv4Net) -> bool {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    const TUN: u32 = 99;
-
-    fn link(index: u32, name: &str, addresses: &[&str]) -> Link {
-        let addresses = addresses.iter().map(|address| address.parse().unwrap()).collect();
-        Link {
-            index,
-            name: name.into(),
-            up: true,
-            carrier: true,
-            mtu: 1500,
-            mac: Some([2; 6]),
-            addresses,
-        }
-    }
-
-    fn plan(config: &str, links: &[Link], previous: &Plan) -> (Plan, Vec<String>) {
-        let config: Config =
-            toml::from_str(&format!("interfaces = ['wlan0', 'wlan1']\n{config}")).unwrap();
-        let plan = Plan::new(&config, links, Some(TUN), previous);
-        let caught = plan.caught(&config).iter().map(Ipv4Net::to_string).collect();
-        (plan, caught)
-    }
-
-    #[test]
-    fn a_link_local_address_does_not_become_the_mesh() {
-        let links = [link(2, "wlan0", &["169.254.9.9/16", "10.77.0.5/24"])];
-        let (plan, caught) = plan("", &links, &Plan::default());
-        assert_eq!(plan.address, Some(Ipv4Addr::new(10, 77, 0, 5)));
-        assert_eq!(caught, ["10.77.0.0/25", "10.77.0.128/25"]);
-    }
-
-    #[test]
-    fn a_subnet_inside_a_wider_prefix_is_halved_too() {
-        let (_, caught) = plan(
-            "prefix = '10.77.0.0/16'",
-            &[link(2, "wlan0", &["10.77.3.5/24"])],
-            &Plan::default(),
-        );
-        assert_eq!(caught, ["10.77.0.0/17", "10.77.3.0/25", "10.77.3.128/25", "10.77.128.0/17"]);
-    }
-
-    #[test]
-    fn neither_an_advertised_nor_a_nested_subnet_is_caught() {
-        let config = "subnets = ['172.16.0.0/16', '172.16.5.0/24', '192.168.1.0/24']\nadvertise = ['192.168.1.0/24']";
-        let (_, caught) = plan(config, &[link(2, "wlan0", &["10.77.0.5/24"])], &Plan::default());
-        assert_eq!(caught, ["10.77.0.0/25", "10.77.0.128/25", "172.16.0.0/16"]);
-    }
-
-    #[test]
-    fn the_address_stays_when_an_earlier_interface_appears() {
-        let second = link(3, "wlan1", &["10.77.0.6/24"]);
-        let (before, _) = plan("", std::slice::from_ref(&second), &Plan::default());
-        let (after, _) = plan("", &[link(2, "wlan0", &["10.77.0.5/24"]), second], &before);
-        assert_eq!(after.address, Some(Ipv4Addr::new(10, 77, 0, 6)));
-        assert_eq!(after.aliases, [Ipv4Addr::new(10, 77, 0, 5)]);
-    }
-
-    #[test]
-    fn the_prefix_is_still_caught_after_its_interface_has_gone() {
-        let (before, caught_before) =
-            plan("", &[link(2, "wlan0", &["10.77.0.5/24"])], &Plan::default());
-        let (after, caught_after) = plan("", &[link(TUN, "aodv0", &["10.77.0.5/32"])], &before);
-        assert_eq!((after.address, after.aliases), (None, vec![]));
-        assert_eq!(caught_after, caught_before);
-    }
-}
+mod tests;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tracing::{debug, warn};
 
 use super::netlink::Link;
-use super::sys;
+use super::{SystemError, sys};
 
 /// Stands for `conf/all` where an interface index is expected. No interface has this index.
 pub(crate) const ALL: u32 = 0;
@@ -64,6 +64,16 @@ pub(crate) struct Failure {
     pub(crate) setting: Setting,
     pub(crate) path: String,
     pub(crate) error: io::Error,
+}
+
+impl Failure {
+    pub(crate) fn explain(&self) -> SystemError {
+        let Self { setting, path, error } = self;
+        SystemError::new(
+            format_args!("cannot set {path} to {}: {error}", setting.value),
+            "make /proc/sys/net writable for aodvd, or set it beforehand",
+        )
+    }
 }
 
 impl Originals {
