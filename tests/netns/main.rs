@@ -1,0 +1,21 @@
+//! The real `aodvd` and `aodvctl`, on real sockets, in network namespaces that each test makes.
+
+/// Ends a test that cannot make namespaces, loudly. In CI that is a failure.
+macro_rules! needs_namespaces {
+    () => {
+        if !netns_lab::mesh::available() {
+            return Ok(());
+        }
+    };
+}
+
+mod config;
+mod control;
+mod interfaces;
+mod kernel;
+mod lifecycle;
+mod links;
+mod reload;
+mod startup;
+mod support;
+mod traffic;
