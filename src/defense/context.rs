@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
+use ipnet::Ipv4Net;
+use rand::RngExt;
 use rand::rngs::StdRng;
 
 use crate::routing::{self, Command, Direction, Hop, InterfaceId, Outgoing, Received, Router};
@@ -63,6 +65,30 @@ impl Context<'_> {
             let reason = format!("{accuser} says that it {deed}");
             self.report(Finding::new(accused, detector, Weight::Hearsay { accuser }, reason));
         }
+    }
+
+    /// Whether a test can ask for this address, with no honest reply about it on the way to us.
+    pub fn can_ask_for(&self, address: Ipv4Addr) -> bool {
+        let attachment = self.router.attachment();
+        attachment.is_peer(address)
+            && address != attachment.prefix.network()
+            && attachment.advertised_subnet(address).is_none()
+            && !self.router.has_searched_lately(self.now, address)
+            && !self.router.is_banned(address)
+    }
+
+    /// A random address that a test can ask for and that nobody is known to have.
+    pub fn unused_address(&mut self, is_free: impl Fn(Ipv4Addr) -> bool) -> Option<Ipv4Addr> {
+        const TRIES: usize = 32;
+        let prefix = self.router.attachment().prefix;
+        // In a wide prefix, an address far from those in use would stand out.
+        let nearby = Ipv4Net::new(self.router.address(), prefix.prefix_len().max(24)).ok()?;
+        [nearby, prefix].into_iter().flat_map(|range| [range; TRIES]).find_map(|range| {
+            let bits = range.network().to_bits()..=range.broadcast().to_bits();
+            let address = Ipv4Addr::from(self.random.random_range(bits));
+            let is_unused = self.router.entry_for(address).is_none();
+            (is_unused && self.can_ask_for(address) && is_free(address)).then_some(address)
+        })
     }
 
     /// Counts a dropped message. The `None` is for [`screen`](super::Defense::screen) to return.

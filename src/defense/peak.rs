@@ -2,7 +2,7 @@
 //!
 //! PEAK is the highest number that a reply can plausibly carry. An honest number can exceed it,
 //! because an old node's number is large and a newcomer has no baseline. So the neighbor that sent
-//! such a reply is asked for the same destination, with the D flag and TTL 1. An honest one may
+//! such a reply is sent a request with the D flag and TTL 1. An honest one may
 //! neither answer nor forward that. One that answers makes its replies up, and is their author.
 
 use std::collections::VecDeque;
@@ -27,10 +27,8 @@ const MAX_LISTED: usize = 8;
 /// Requests sent and replies received count toward PEAK for this long.
 const ACTIVITY_WINDOW: Duration = Duration::from_secs(10);
 const MAX_ACTIVITY: usize = 1024;
-/// Shorter than the wait between two rings of a search, whose replies must not pass for answers.
-const ANSWER_WINDOW: Duration = Duration::from_millis(200);
-/// A check that the rate limit keeps back for this long is given up.
-const LONGEST_CHECK: Duration = Duration::from_secs(2);
+/// How long an answer to a check is awaited, and how long the rate limit may keep a check back.
+const CHECK_TIME: Duration = Duration::from_secs(1);
 /// More than a day of the busiest searching adds to a number.
 const FAR_ABOVE: u32 = 1 << 20;
 
@@ -73,8 +71,6 @@ struct Check {
     hold_time: Duration,
     wants_second_opinion: bool,
     asked_at: Option<Instant>,
-    /// While our own search runs, one more reply may be an honest relay's, so it takes two.
-    answers_needed: u8,
     gives_up_at: Instant,
 }
 
@@ -83,11 +79,18 @@ pub struct Peak {
     activity: VecDeque<Instant>,
     /// By neighbor and destination.
     checks: TimedMap<(Ipv4Addr, Ipv4Addr), Check>,
+    /// The addresses that checks have asked for.
+    asked: TimedMap<Ipv4Addr, ()>,
 }
 
 impl Peak {
     pub fn new(settings: Settings) -> Self {
-        Self { settings, activity: VecDeque::new(), checks: TimedMap::new(MAX_CHECKS) }
+        Self {
+            settings,
+            activity: VecDeque::new(),
+            checks: TimedMap::new(MAX_CHECKS),
+            asked: TimedMap::new(MAX_CHECKS),
+        }
     }
 
     fn count_activity(&mut self, now: Instant) {
@@ -111,23 +114,30 @@ impl Peak {
         reply: Reply,
         received: Received,
     ) -> Option<Received> {
-        let key = (received.sender.address, reply.destination);
-        if self.is_answer_to_check(context, key, &received) {
-            return self.take_answer(context, key, received);
+        let sender = received.sender.address;
+        if self.is_answer_to_check(context, &received) {
+            for key in self.checks.keys_where(|(neighbor, _), _| *neighbor == sender) {
+                self.reject(
+                    context,
+                    key,
+                    "it answered a request that only the destination may answer",
+                );
+            }
+            return context.discard(Discard::AbovePeak);
         }
-        self.compare_with_held(context, &reply, key.0);
+        self.compare_with_held(context, &reply, sender);
         self.count_activity(context.now);
         // A node knows its own number best.
         let excess =
             received.reply_for_another().map_or(0, |_| self.excess_over_peak(context, &reply));
-        if excess == 0 || self.checks.is_full() {
-            return Some(received);
-        }
-        if !self.checks.contains(&key) {
-            let check = self.new_check(context, reply, excess);
+        let key = (sender, reply.destination);
+        if excess > 0 && !self.checks.contains(&key) && !self.checks.is_full() {
+            let check = self.new_check(context.now, reply, excess);
             self.checks.insert(key, check, context.now);
         }
-        let check = self.checks.get_mut(&key)?;
+        let Some(check) = self.checks.get_mut(&key).filter(|_| excess > 0) else {
+            return Some(received);
+        };
         let is_over = check.asked_at.is_some_and(|asked| asked + check.hold_time <= context.now);
         if is_over || check.hold_time.is_zero() {
             return Some(received);
@@ -142,9 +152,10 @@ impl Peak {
     /// Every relay of an old node's honest reply finds it above PEAK. If all of them held it, the
     /// delays would add up. So it waits only where it claims to have just been made, as a black
     /// hole's does, or where its number is out of all proportion.
-    fn new_check(&self, context: &Context, reply: Reply, excess: u32) -> Check {
+    fn new_check(&self, now: Instant, reply: Reply, excess: u32) -> Check {
         let (is_near, is_far_above) = (reply.hop_count <= 1, excess >= FAR_ABOVE);
-        let searching = context.router.has_searched_lately(context.now, reply.destination);
+        let is_first_doubt =
+            !self.checks.iter().any(|((_, destination), _)| *destination == reply.destination);
         Check {
             reply,
             excess,
@@ -154,43 +165,19 @@ impl Peak {
                 (false, false) => Duration::ZERO,
                 _ => self.settings.hold_time,
             },
-            wants_second_opinion: is_near && is_far_above,
+            wants_second_opinion: is_near && is_far_above && is_first_doubt,
             asked_at: None,
-            answers_needed: if searching { 2 } else { 1 },
-            gives_up_at: context.now + LONGEST_CHECK,
+            gives_up_at: now + CHECK_TIME,
         }
     }
 
-    fn is_answer_to_check(
-        &self,
-        context: &Context,
-        key: (Ipv4Addr, Ipv4Addr),
-        received: &Received,
-    ) -> bool {
-        let asked_at = self.checks.get(&key).and_then(|check| check.asked_at);
-        asked_at.is_some_and(|asked| context.now - asked <= ANSWER_WINDOW)
-            && received
-                .answer_to(context.router.address())
-                .is_some_and(|reply| reply.prefix_size == 0)
-    }
-
-    fn take_answer(
-        &mut self,
-        context: &mut Context,
-        key: (Ipv4Addr, Ipv4Addr),
-        answer: Received,
-    ) -> Option<Received> {
-        let check = self.checks.get_mut(&key)?;
-        // Until the last answer is in, it may be a true reply that our search needs.
-        check.held.push(answer);
-        check.answers_needed -= 1;
-        if check.answers_needed == 0 {
-            self.reject(context, key, "it answered a request that only the destination may answer");
-        } else {
-            check.asked_at = None;
-            self.checks.reschedule(&key, context.now);
-        }
-        None
+    fn is_answer_to_check(&mut self, context: &Context, received: &Received) -> bool {
+        self.asked.expire(context.now);
+        received.answer_to(context.router.address()).is_some_and(|reply| {
+            reply.prefix_size == 0
+                && self.asked.contains(&reply.destination)
+                && !context.router.has_searched_lately(context.now, reply.destination)
+        })
     }
 
     /// A reply by another path with a far lower number gives the lie to one that is being held.
@@ -199,7 +186,14 @@ impl Peak {
             *destination == reply.destination
                 && *neighbor != sender
                 && !check.held.is_empty()
-                && check.reply.excess_over(Some(reply.destination_sequence)) >= FAR_ABOVE
+                && check.excess >= FAR_ABOVE
+                && self.excess_over_peak(context, reply) < FAR_ABOVE
+                && check
+                    .reply
+                    .destination_sequence
+                    .ahead_of(reply.destination_sequence)
+                    .unsigned_abs()
+                    >= FAR_ABOVE
         }) {
             let ground = format!("{sender} brought the number {}", reply.destination_sequence);
             self.reject(context, key, &ground);
@@ -225,20 +219,21 @@ impl Peak {
     }
 
     /// Does what is due, and returns when more will be.
-    fn advance(check: &mut Check, context: &mut Context, neighbor: Ipv4Addr) -> Option<Instant> {
+    fn advance(
+        &mut self,
+        context: &mut Context,
+        neighbor: Ipv4Addr,
+        check: &mut Check,
+    ) -> Option<Instant> {
         let (now, destination) = (context.now, check.reply.destination);
-        let can_ask_at = context.router.can_ask_at();
         let Some(asked_at) = check.asked_at else {
+            let can_ask_at = context.router.can_ask_at();
             if can_ask_at > now && can_ask_at < check.gives_up_at {
                 return Some(can_ask_at);
             }
-            let sequence =
-                context.router.entry_for(destination).and_then(|(_, route)| route.sequence);
-            context.command(Command::Ask { destination, sequence, destination_only: true });
+            self.ask(context, check);
             check.asked_at = Some(now);
-            return Some(
-                now + check.hold_time.min(ANSWER_WINDOW / 4).max(Duration::from_millis(1)),
-            );
+            return Some(now + check.hold_time.min(self.settings.hold_time));
         };
         if std::mem::take(&mut check.wants_second_opinion) {
             context.command(Command::Confirm { destination, without: neighbor });
@@ -248,7 +243,23 @@ impl Peak {
             return Some(release_at);
         }
         check.held.drain(..).for_each(|received| context.pass(received));
-        Some(asked_at + ANSWER_WINDOW).filter(|end| *end > now)
+        Some(asked_at + CHECK_TIME).filter(|end| *end > now)
+    }
+
+    /// Asks for the reply's own destination if possible. While we search for that ourselves, an
+    /// honest relay may bring more replies for it, so another address stands in.
+    fn ask(&mut self, context: &mut Context, check: &Check) {
+        let (now, router) = (context.now, context.router);
+        let destination = Some(check.reply.destination)
+            .filter(|destination| {
+                !check.wants_second_opinion && !router.has_searched_lately(now, *destination)
+            })
+            .or_else(|| context.unused_address(|_| true));
+        if let Some(destination) = destination {
+            let sequence = router.entry_for(destination).and_then(|(_, route)| route.sequence);
+            self.asked.insert(destination, (), now + CHECK_TIME);
+            context.command(Command::Ask { destination, sequence, destination_only: true });
+        }
     }
 }
 
@@ -295,7 +306,7 @@ impl Defense for Peak {
     fn tick(&mut self, context: &mut Context) {
         // One at a time, so that each sees the rate limit as the last one left it.
         if let Some((key, mut check)) = self.checks.pop_due(context.now)
-            && let Some(next) = Self::advance(&mut check, context, key.0)
+            && let Some(next) = self.advance(context, key.0, &mut check)
         {
             self.checks.insert(key, check, next);
         }

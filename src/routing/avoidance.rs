@@ -54,15 +54,38 @@ impl Router {
     }
 
     pub(super) fn avoid(&mut self, now: Instant, avoided: Vec<Avoided>) {
-        let is_news = avoided.iter().any(|avoided| !self.avoidance.avoided.contains(avoided));
-        self.avoidance.avoided = avoided;
-        if !is_news {
+        let known = std::mem::replace(&mut self.avoidance.avoided, avoided);
+        let mut news = self.avoidance.avoided.clone();
+        news.retain(|avoided| !known.contains(avoided));
+        if news.is_empty() {
             return;
         }
         self.avoidance.recent_detours.expire(Instant::NEVER);
+        // The suspect may sit anywhere along a new route.
+        self.backlogs.doubt(now, Ipv4Net::default());
         for network in self.valid_routes_where(|network, route| {
-            self.is_in_use(now, route) && self.steers_around(route.next_hop.address, network.addr())
+            let next_hop = route.next_hop.address;
+            self.is_in_use(now, route)
+                && self.steers_around(next_hop, network.addr())
+                && news.iter().any(|avoided| avoided.blocks(self.address(), next_hop))
         }) {
+            self.leave_route(now, network);
+        }
+    }
+
+    /// A detour has to outbid the suspect's number, and so makes the destination adopt it. A
+    /// source that has told nobody of the number drops it instead, and lets its packets wait.
+    fn leave_route(&mut self, now: Instant, network: Ipv4Net) {
+        let Some(route) = self.entry(network) else { return };
+        let suspect = route.next_hop.address;
+        if route.can_forget_claim_of(suspect) && self.has_own_traffic(now, network) {
+            self.invalidate(now, network, "its next hop is suspect");
+            if let Some(route) = self.table.get_mut(&network) {
+                route.forget_claim_of(suspect);
+            }
+            self.report_to_precursors(network);
+            self.search_again_if_needed(now, network);
+        } else {
             self.detour(now, network.addr());
         }
     }

@@ -65,11 +65,16 @@ impl Router {
     }
 
     /// Sends or bounces the packets of a search that has ended.
-    pub(super) fn flush_queue(&mut self, destination: Ipv4Addr) {
+    pub(super) fn flush_queue(&mut self, now: Instant, destination: Ipv4Addr) {
         let interface = self.route_to(destination).map(|(_, route)| route.next_hop.interface);
         for packet in self.queue.take(destination) {
             match interface {
-                Some(interface) => self.emit(Effect::Release(interface, packet)),
+                Some(interface) => {
+                    if self.is_from_here(&packet) {
+                        self.backlogs.keep_copy(now, destination, &packet);
+                    }
+                    self.emit(Effect::Release(interface, packet));
+                }
                 None => self.bounce(&packet, Discard::SearchFailed),
             }
         }
@@ -78,11 +83,15 @@ impl Router {
     /// Drops a packet, and tells its source if that is here. A distant source gets a RERR instead.
     fn bounce(&mut self, bytes: &[u8], reason: Discard) {
         self.count(Err(reason));
-        if Packet::parse(bytes).is_some_and(|packet| self.is_local_source(packet.source))
+        if self.is_from_here(bytes)
             && let Some(error) = icmp::host_unreachable(self.address(), bytes)
         {
             self.emit(Effect::Deliver(error));
         }
+    }
+
+    fn is_from_here(&self, bytes: &[u8]) -> bool {
+        Packet::parse(bytes).is_some_and(|packet| self.is_local_source(packet.source))
     }
 
     /// Whether packets from this address enter the mesh here.

@@ -17,6 +17,7 @@ mod postponed;
 mod queue;
 mod reply;
 mod request;
+mod resend;
 mod restart;
 mod route;
 mod route_error;

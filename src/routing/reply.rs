@@ -64,7 +64,7 @@ impl Router {
         self.consider(now, network, offer, reply.lifetime.max(self.parameters.round_trip(1)))?;
 
         let Some(way_back) = way_back else {
-            self.reply_arrived(&reply);
+            self.reply_arrived(now, &reply);
             return Ok(());
         };
         let to = way_back.filter(|to| *to != from).ok_or(Discard::NoReverseRoute)?;

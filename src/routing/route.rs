@@ -126,6 +126,10 @@ impl Route {
         self.sequence = SequenceNumber::newest(self.sequence, Some(sequence));
     }
 
+    pub(super) fn can_forget_claim_of(&self, node: Ipv4Addr) -> bool {
+        self.unshared.is_some_and(|unshared| unshared.teacher == node)
+    }
+
     /// Takes back an invalid entry's number if `liar` gave it to us and we gave it to nobody.
     /// This is the only way in which a stored number falls.
     pub(super) fn forget_claim_of(&mut self, liar: Ipv4Addr) {

@@ -73,7 +73,7 @@ impl Router {
         }
     }
 
-    fn has_own_traffic(&self, now: Instant, network: Ipv4Net) -> bool {
+    pub(super) fn has_own_traffic(&self, now: Instant, network: Ipv4Net) -> bool {
         let own_at = self.entry(network).and_then(|route| route.last_use?.own_at);
         own_at.is_some_and(|at| now - at < self.parameters.active_route_timeout / 2)
     }

@@ -12,6 +12,7 @@ use super::own_numbers::OwnNumbers;
 use super::postponed::Postponed;
 use super::queue::Queue;
 use super::request::RequestHistory;
+use super::resend::Backlogs;
 use super::route_error::PendingErrors;
 use super::search::Searches;
 use super::subnet::Rivals;
@@ -35,6 +36,7 @@ pub struct Router {
     pub(super) requests: RequestHistory,
     pub(super) searches: Searches,
     pub(super) queue: Queue,
+    pub(super) backlogs: Backlogs,
     pub(super) errors: PendingErrors,
     pub(super) hellos: Hellos,
     pub(super) avoidance: Avoidance,
@@ -63,6 +65,7 @@ impl Router {
             requests: RequestHistory::default(),
             searches: Searches::default(),
             queue: Queue::default(),
+            backlogs: Backlogs::default(),
             errors: PendingErrors::default(),
             hellos: Hellos::default(),
             avoidance: Avoidance::default(),
@@ -163,6 +166,7 @@ impl Router {
         self.requests.expire(now);
         self.run_postponed(now);
         self.check_neighbors(now);
+        self.resend_backlogs(now);
         self.run_searches(now);
         self.send_route_errors(now);
         self.send_hello_if_due(now);
@@ -175,6 +179,7 @@ impl Router {
             self.postponed.deadline(),
             self.neighbors.next_deadline(),
             self.searches.deadline(),
+            self.backlogs.deadline(),
             self.errors.deadline(self.parameters.rerr_ratelimit),
             self.hellos.deadline(),
             self.own.save_due(),

@@ -193,7 +193,7 @@ impl Router {
             self.report_to_precursors(network);
             self.send_route_errors(now);
             if !self.queue.holds_packets_for(destination) {
-                return self.end_search(destination, Err(Discard::SearchFailed));
+                return self.end_search(now, destination, Err(Discard::SearchFailed));
             }
         }
         let free_at =
@@ -203,7 +203,7 @@ impl Router {
             return self.searches.under_way.reschedule(&destination, free_at);
         }
         let Some(attempt) = search.plan.pop_front() else {
-            return self.end_search(destination, Err(Discard::SearchFailed));
+            return self.end_search(now, destination, Err(Discard::SearchFailed));
         };
         search.has_asked = true;
         let is_detour = search.purpose == Purpose::Detour;
@@ -265,23 +265,23 @@ impl Router {
             {
                 self.report_longer_route(now, network);
             }
-            self.end_search(destination, Ok(hops));
+            self.end_search(now, destination, Ok(hops));
         }
     }
 
     /// A detour ends only with a reply that became the route.
-    pub(super) fn reply_arrived(&mut self, reply: &Reply) {
+    pub(super) fn reply_arrived(&mut self, now: Instant, reply: &Reply) {
         if let Some(route) = self.entry(reply.network())
             && route.sequence == Some(reply.destination_sequence)
         {
-            self.end_search(reply.destination, Ok(route.hops));
+            self.end_search(now, reply.destination, Ok(route.hops));
         }
     }
 
-    fn end_search(&mut self, destination: Ipv4Addr, hops: Result<u8, Discard>) {
+    fn end_search(&mut self, now: Instant, destination: Ipv4Addr, hops: Result<u8, Discard>) {
         if self.searches.under_way.remove(&destination).is_some() {
             self.announce(Event::SearchEnded { destination, hops });
-            self.flush_queue(destination);
+            self.flush_queue(now, destination);
         }
     }
 }

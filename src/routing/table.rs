@@ -164,6 +164,7 @@ impl Router {
     pub(super) fn invalidate(&mut self, now: Instant, network: Ipv4Net, cause: &'static str) {
         let Some(route) = self.table.get_mut(&network).filter(|route| route.valid) else { return };
         route.invalidate();
+        self.backlogs.doubt(now, network);
         self.keep_invalid_entry(now, network);
         self.emit(Effect::RemoveRoute(network));
         self.announce(Event::RouteDown { destination: network, cause });
