@@ -1,0 +1,136 @@
+//! `peak`, `bait` and the ledger against nodes that forge replies.
+
+use aodvd::daemon::node::{Input, Settings};
+use netns_lab::attack::Attack;
+
+use crate::network::*;
+
+const HOLE: usize = 5;
+const BOOSTS: [u32; 3] = [3, 30, 1_000_000_000];
+
+/// Ten seconds of traffic along a line of five, with an attacker that hears `beside`.
+fn attacked(beside: &[usize], attack: Attack, settings: &Settings, seed: u64) -> (Network, f64) {
+    let mut network = Network::new(6, settings, seed);
+    (0..4).for_each(|node| network.link(node, node + 1, Link::default()));
+    beside.iter().for_each(|node| network.link(*node, HOLE, Link::default()));
+    network.corrupt(HOLE, attack);
+    let flow = network.flow(0, 4, 50, 500);
+    network.run(secs(12));
+    let delivery = network.result(flow).delivery();
+    (network, delivery)
+}
+
+fn every_placement(test: impl Fn(&[usize], u64)) {
+    for beside in [&[0][..], &[1], &[3], &[0, 1, 2], &[0, 1, 2, 3, 4]] {
+        for_seeds(2, |seed| test(beside, seed));
+    }
+}
+
+#[test]
+fn black_hole_is_blacklisted_within_two_seconds_and_nobody_else_is() {
+    for (boost, hellos) in BOOSTS.into_iter().flat_map(|boost| [(boost, true), (boost, false)]) {
+        every_placement(|beside, seed| {
+            let attack = Attack { hellos: Some(hellos), ..Attack::black_hole(boost) };
+            let (network, delivery) = attacked(beside, attack, &Settings::default(), seed);
+            let case = format!("+{boost} beside {beside:?}, hellos {hellos}, seed {seed}");
+            assert!(delivery >= 0.98, "{case}: {delivery}");
+            assert_eq!(network.convicted(), [HOLE], "{case}");
+            let first_forgery = network.replies_by(HOLE)[0].0.at;
+            assert!(network.events("blacklisted")[0].0 - first_forgery <= secs(2), "{case}");
+        });
+    }
+}
+
+#[test]
+fn undefended_mesh_loses_nearly_everything() {
+    for boost in BOOSTS {
+        let (network, delivery) = attacked(&[1], Attack::black_hole(boost), &undefended(), 1);
+        assert!(delivery < 0.2, "+{boost}: {delivery}");
+        assert_eq!(network.convicted(), [0; 0]);
+    }
+}
+
+#[test]
+fn bait_alone_restores_delivery() {
+    for boost in BOOSTS {
+        every_placement(|beside, seed| {
+            let (network, delivery) =
+                attacked(beside, Attack::black_hole(boost), &defenses("enabled = ['bait']"), seed);
+            assert!(delivery >= 0.98, "+{boost} beside {beside:?}: {delivery}");
+            assert_eq!(network.convicted(), [HOLE]);
+        });
+    }
+}
+
+#[test]
+fn peak_alone_restores_delivery_and_names_only_the_author_but_blacklists_nobody() {
+    for boost in [30, 1_000_000_000] {
+        every_placement(|beside, seed| {
+            let (network, delivery) =
+                attacked(beside, Attack::black_hole(boost), &defenses("enabled = ['peak']"), seed);
+            assert!(delivery >= 0.98, "+{boost} beside {beside:?}: {delivery}");
+            assert_eq!((network.suspected(), network.convicted()), (vec![HOLE], vec![]));
+        });
+    }
+}
+
+#[test]
+fn marked_reply_warns_the_source_and_its_requests_warn_nobody_at_second_hand() {
+    let (mut network, _) =
+        attacked(&[2], Attack::black_hole(30), &defenses("enabled = ['peak']"), 1);
+    let accusers = |network: &mut Network, node| -> Vec<String> {
+        let records = network.describe(node).records;
+        records
+            .iter()
+            .flat_map(|record| &record.findings)
+            .map(|finding| finding.reason[..9].to_owned())
+            .collect()
+    };
+    assert_eq!(accusers(&mut network, 0), ["10.77.0.3"]);
+    assert_eq!(accusers(&mut network, 4), [""; 0]);
+    for searcher in [0, 2] {
+        network.input(searcher, Input::Discover(address(99)));
+        network.run(secs(2));
+    }
+    assert_eq!(accusers(&mut network, 4), ["10.77.0.3"]);
+}
+
+#[test]
+fn peak_prefers_the_destination_to_a_huge_number_from_an_attacker_that_ignores_tests() {
+    let mut attack = Attack::black_hole(1_000_000_000);
+    attack.forgery.as_mut().unwrap().wary = true;
+    let mut network =
+        Network::with_paths(&[&[0, 1, 2, 3, 4], &[1, HOLE]], &defenses("enabled = ['peak']"), 1);
+    network.corrupt(HOLE, attack);
+    network.flow(4, 0, 1, 1);
+    network.run(secs(10));
+    let flow = network.flow(0, 4, 50, 250);
+    network.run(secs(6));
+    assert_eq!((network.result(flow).lost(), network.suspected()), (0, vec![HOLE]));
+}
+
+#[test]
+fn forged_number_that_was_never_passed_on_is_forgotten_and_one_that_was_is_overtaken() {
+    for (beside, is_passed_on) in [(0, false), (1, true)] {
+        let mut network =
+            Network::with_paths(&[&[0, 1, 2, 3, 4], &[beside, HOLE]], &undefended(), 1);
+        network.corrupt(HOLE, Attack::black_hole(1_000_000));
+        network.flow(0, 4, 50, 150);
+        network.run(secs(2));
+        network
+            .input(beside, Input::Blacklist { node: address(HOLE), duration: None, reason: None });
+        network.run(ms(200));
+        assert_eq!(network.path(0, 4), [0, 1, 2, 3, 4]);
+        assert_eq!(network.describe(4).status.sequence > 1_000_000, is_passed_on);
+    }
+}
+
+#[test]
+fn black_hole_that_returns_after_its_sentence_gets_a_longer_one() {
+    let settings = defenses("ledger.blacklist_time = '20s'");
+    let (mut network, _) = attacked(&[0], Attack::black_hole(3), &settings, 1);
+    network.run(secs(30));
+    network.flow(0, 4, 10, 10);
+    network.run(secs(2));
+    assert!((38..=40).contains(&network.describe(0).blacklist[0].expires_in_s));
+}

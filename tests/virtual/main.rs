@@ -1,0 +1,13 @@
+//! The protocol in virtual time: whole nodes, as the daemon runs them, on a simulated medium.
+//!
+//! Every test also checks, at each change of any route, that the mesh holds no loop.
+
+mod black_holes;
+mod discovery;
+mod floods;
+mod innocence;
+mod maintenance;
+mod network;
+mod properties;
+mod restarts;
+mod subnets;

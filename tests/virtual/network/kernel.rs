@@ -1,0 +1,178 @@
+//! Data: flows of numbered UDP packets, and a kernel that forwards them.
+
+use std::net::Ipv4Addr;
+use std::ops::Range;
+use std::time::Duration;
+
+use aodvd::daemon::node::Input;
+use aodvd::support::Instant;
+use aodvd::wire::frame::Packet;
+use netns_lab::attack::Fate;
+use rand::RngExt;
+
+use super::air::{Cargo, RADIO, Transmission, mac};
+use super::{Event, Network, address, node_at};
+
+const TTL: usize = 8;
+const PAYLOAD: usize = 28;
+
+#[derive(Clone, Copy, Debug)]
+pub struct FlowId(usize);
+
+pub struct Flow {
+    source: usize,
+    destination: Ipv4Addr,
+    interval: Duration,
+    count: usize,
+    /// When each packet was sent, and when it arrived.
+    pub packets: Vec<(Instant, Option<Instant>)>,
+    /// How many came back as ICMP host unreachable.
+    pub bounced: usize,
+}
+
+impl Flow {
+    pub fn lost(&self) -> usize {
+        self.packets.iter().filter(|(_, arrival)| arrival.is_none()).count()
+    }
+
+    pub fn delivery(&self) -> f64 {
+        self.delivery_during(Instant::ORIGIN..Instant::NEVER)
+    }
+
+    pub fn delivery_during(&self, span: Range<Instant>) -> f64 {
+        let sent: Vec<_> = self.packets.iter().filter(|(sent, _)| span.contains(sent)).collect();
+        assert!(!sent.is_empty(), "no packet was sent in that time");
+        sent.iter().filter(|(_, arrival)| arrival.is_some()).count() as f64 / sent.len() as f64
+    }
+}
+
+impl Network {
+    /// Starts sending now.
+    pub fn flow(
+        &mut self,
+        source: usize,
+        destination: usize,
+        per_second: u32,
+        count: usize,
+    ) -> FlowId {
+        self.flow_to(source, address(destination), per_second, count)
+    }
+
+    pub fn flow_to(
+        &mut self,
+        source: usize,
+        destination: Ipv4Addr,
+        per_second: u32,
+        count: usize,
+    ) -> FlowId {
+        let interval = Duration::from_secs(1) / per_second;
+        self.flows.push(Flow {
+            source,
+            destination,
+            interval,
+            count,
+            packets: Vec::new(),
+            bounced: 0,
+        });
+        let id = FlowId(self.flows.len() - 1);
+        self.schedule(self.now, Event::NextPacket(id));
+        id
+    }
+
+    pub fn result(&self, flow: FlowId) -> &Flow {
+        &self.flows[flow.0]
+    }
+
+    /// The nodes that a packet would pass, as far as routes lead.
+    pub fn path(&self, from: usize, to: usize) -> Vec<usize> {
+        let onward = |node: &usize| self.next_hop(*node, address(to)).filter(|_| *node != to);
+        std::iter::successors(Some(from), onward).take(self.size() + 1).collect()
+    }
+
+    pub fn next_hop(&self, node: usize, destination: Ipv4Addr) -> Option<usize> {
+        let routes = self.stations.get(node)?.routes.iter();
+        let matching = routes.filter(|(network, _)| network.contains(&destination));
+        matching.max_by_key(|(network, _)| network.prefix_len()).map(|(_, next_hop)| *next_hop)
+    }
+
+    pub(super) fn send_next_packet(&mut self, id: FlowId) {
+        let flow = &mut self.flows[id.0];
+        let number = flow.packets.len() as u32;
+        flow.packets.push((self.now, None));
+        let packet = [
+            &[0x45, 0, 0, 36][..],
+            &(number as u16).to_be_bytes(),
+            &[0, 0, 64, 17, 0, 0],
+            &address(flow.source).octets(),
+            &flow.destination.octets(),
+            &[0x23, 0x28, 0x23, 0x28, 0, 16, 0, 0],
+            &(id.0 as u32).to_be_bytes(),
+            &number.to_be_bytes(),
+        ];
+        let (packet, source, next) = (packet.concat(), flow.source, self.now + flow.interval);
+        if flow.packets.len() < flow.count {
+            self.schedule(next, Event::NextPacket(id));
+        }
+        self.route(source, packet);
+    }
+
+    pub(super) fn route(&mut self, node: usize, packet: Vec<u8>) {
+        match self.next_hop(node, Packet::parse(&packet).unwrap().destination) {
+            Some(next_hop) => self.hand_over(node, next_hop, packet),
+            None => self.input(node, Input::Unrouted(packet)),
+        }
+    }
+
+    fn hand_over(&mut self, from: usize, to: usize, packet: Vec<u8>) {
+        self.capture(from, from, to, &packet);
+        self.transmit(Transmission { from, to: Some(to), cargo: Cargo::Data(packet) });
+    }
+
+    pub(super) fn receive_data(&mut self, node: usize, from: usize, mut packet: Vec<u8>) {
+        self.capture(node, from, node, &packet);
+        let Packet { source, destination, .. } = Packet::parse(&packet).unwrap();
+        let station = &self.stations[node];
+        if station.attachment.is_own(destination)
+            || station.attachment.advertised_subnet(destination).is_some()
+        {
+            let now = self.now;
+            if let Some((_, arrival)) = self.record_of(&packet) {
+                arrival.get_or_insert(now);
+            }
+            return;
+        }
+        packet[TTL] -= 1;
+        let attack =
+            station.attack.as_ref().filter(|attack| attack.is_on(self.now - station.started));
+        match attack.map_or(Fate::Forward, |attack| {
+            attack.data.fate_of(source, destination, self.random.random())
+        }) {
+            _ if packet[TTL] == 0 => {}
+            Fate::Forward => self.route(node, packet),
+            Fate::Drop => {}
+            Fate::Alter => {
+                packet[PAYLOAD] ^= 0xff;
+                self.route(node, packet);
+            }
+            Fate::PassTo(accomplice) => self.hand_over(node, node_at(accomplice), packet),
+        }
+    }
+
+    pub(super) fn take_icmp_error(&mut self, error: &[u8]) {
+        self.flows[word(&error[28..], PAYLOAD)].bounced += 1;
+    }
+
+    fn capture(&mut self, node: usize, from: usize, to: usize, packet: &[u8]) {
+        let bytes = [&mac(to).0[..], &mac(from).0, &[8, 0], packet].concat();
+        self.input(node, Input::Frame { interface: RADIO, outgoing: node == from, bytes });
+    }
+
+    /// `None` if the packet was altered.
+    fn record_of(&mut self, packet: &[u8]) -> Option<&mut (Instant, Option<Instant>)> {
+        self.flows.get_mut(word(packet, PAYLOAD))?.packets.get_mut(word(packet, PAYLOAD + 4))
+    }
+}
+
+fn word(bytes: &[u8], offset: usize) -> usize {
+    u32::from_be_bytes(bytes[offset..offset + 4].try_into().unwrap()) as usize
+}

@@ -1,0 +1,179 @@
+//! A mesh in virtual time, which jumps from one event to the next.
+
+mod air;
+mod kernel;
+mod script;
+mod station;
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use aodvd::daemon::node::report::{Activity, Snapshot};
+use aodvd::daemon::node::{Input, Settings};
+use aodvd::support::Instant;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+use self::air::Transmission;
+pub use self::air::{Link, Sent};
+pub use self::kernel::{Flow, FlowId};
+pub use self::script::{reply, request};
+use self::station::Station;
+
+pub const PREFIX: &str = "10.77.0.0/24";
+
+pub fn address(node: usize) -> Ipv4Addr {
+    Ipv4Addr::new(10, 77, 0, u8::try_from(node + 1).unwrap())
+}
+
+pub fn node_at(address: Ipv4Addr) -> usize {
+    usize::from(address.octets()[3]).wrapping_sub(1)
+}
+
+pub fn ms(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+pub fn secs(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+/// Settings from the `[defense]` table of a config file.
+pub fn defenses(table: &str) -> Settings {
+    Settings { defense: toml::from_str(table).unwrap(), ..Settings::default() }
+}
+
+pub fn undefended() -> Settings {
+    defenses("enabled = []")
+}
+
+enum Event {
+    Wake(usize),
+    Arrive(usize, Transmission),
+    NextPacket(FlowId),
+}
+
+pub struct Network {
+    pub now: Instant,
+    pub random: StdRng,
+    /// Every AODV message so far.
+    pub sent: Vec<Sent>,
+    /// Every event that a node has published.
+    pub activity: Vec<(Instant, usize, Activity)>,
+    /// Link probes so far.
+    pub probes: usize,
+    seed: u64,
+    stations: Vec<Station>,
+    /// For each transmitter, who hears it.
+    links: Vec<BTreeMap<usize, Link>>,
+    flows: Vec<Flow>,
+    events: BTreeMap<(Instant, u64), Event>,
+    scheduled: u64,
+}
+
+impl Network {
+    /// Running nodes that do not yet hear each other.
+    pub fn new(size: usize, settings: &Settings, seed: u64) -> Self {
+        let mut network = Self {
+            now: Instant::ORIGIN,
+            random: StdRng::seed_from_u64(seed),
+            sent: Vec::new(),
+            activity: Vec::new(),
+            probes: 0,
+            seed,
+            stations: (0..size).map(|node| Station::new(node, settings)).collect(),
+            links: vec![BTreeMap::new(); size],
+            flows: Vec::new(),
+            events: BTreeMap::new(),
+            scheduled: 0,
+        };
+        (0..size).for_each(|node| network.start(node));
+        network
+    }
+
+    /// Nodes joined along each of the paths.
+    pub fn with_paths(paths: &[&[usize]], settings: &Settings, seed: u64) -> Self {
+        let size = paths.iter().copied().flatten().max().unwrap() + 1;
+        let mut network = Self::new(size, settings, seed);
+        for pair in paths.iter().flat_map(|path| path.windows(2)) {
+            network.link(pair[0], pair[1], Link::default());
+        }
+        network
+    }
+
+    pub fn line(size: usize, settings: &Settings) -> Self {
+        Self::with_paths(&[&(0..size).collect::<Vec<_>>()], settings, 1)
+    }
+
+    pub fn size(&self) -> usize {
+        self.stations.len()
+    }
+
+    pub fn run(&mut self, span: Duration) {
+        let end = self.now + span;
+        let mut at_one_instant = 0;
+        while let Some(entry) = self.events.first_entry().filter(|entry| entry.key().0 <= end) {
+            let ((at, _), event) = entry.remove_entry();
+            at_one_instant = if at == self.now { at_one_instant + 1 } else { 0 };
+            assert!(at_one_instant < 100_000, "seed {}: time stands still", self.seed);
+            self.now = at;
+            match event {
+                Event::Wake(node) => self.wake(node),
+                Event::Arrive(node, transmission) => self.arrive(node, transmission),
+                Event::NextPacket(flow) => self.send_next_packet(flow),
+            }
+        }
+        self.now = end;
+    }
+
+    /// What `aodvctl` would show.
+    pub fn describe(&mut self, node: usize) -> Snapshot {
+        self.input(node, Input::Describe);
+        self.stations[node].snapshot.take().expect("the node is running")
+    }
+
+    pub fn dropped(&mut self, node: usize, reason: &str) -> u64 {
+        self.describe(node).stats.dropped[reason]
+    }
+
+    /// When which node published `event`, and about whom.
+    pub fn events(&self, event: &str) -> Vec<(Instant, usize, usize)> {
+        let matching = self.activity.iter().filter(|(.., activity)| activity.event == event);
+        matching.map(|(at, node, activity)| (*at, *node, node_at(activity.address))).collect()
+    }
+
+    /// The nodes that an honest node has ever blacklisted.
+    pub fn convicted(&self) -> Vec<usize> {
+        self.named_by_honest_nodes("blacklisted")
+    }
+
+    /// The nodes that an honest node has ever suspected.
+    pub fn suspected(&self) -> Vec<usize> {
+        self.named_by_honest_nodes("suspected")
+    }
+
+    fn named_by_honest_nodes(&self, event: &str) -> Vec<usize> {
+        let events = self.events(event).into_iter();
+        let honest = events.filter(|(_, judge, _)| self.stations[*judge].attack.is_none());
+        let mut named: Vec<_> = honest.map(|(.., named)| named).collect();
+        named.sort_unstable();
+        named.dedup();
+        named
+    }
+
+    fn schedule(&mut self, at: Instant, event: Event) {
+        self.scheduled += 1;
+        self.events.insert((at.max(self.now), self.scheduled), event);
+    }
+}
+
+/// Runs `test` for `count` seeds. `AODV_SEEDS=FIRST..END` picks others, for a wider sweep or to
+/// repeat a failure.
+pub fn for_seeds(count: u64, test: impl Fn(u64)) {
+    let chosen = std::env::var("AODV_SEEDS").ok().map(|range| {
+        let (first, end) = range.split_once("..").expect("AODV_SEEDS looks like 0..1000");
+        first.parse().unwrap()..end.parse().unwrap()
+    });
+    chosen.unwrap_or(0..count).for_each(test);
+}

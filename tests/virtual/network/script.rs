@@ -1,0 +1,47 @@
+//! Messages that a test makes by hand.
+
+use aodvd::daemon::node::Input;
+use aodvd::wire::codec::Field;
+use aodvd::wire::{Body, Message, Reply, Request, SequenceNumber};
+
+use super::air::RADIO;
+use super::{Network, address, secs};
+
+/// With the U flag and no other.
+pub fn request(originator: usize, destination: usize, id: u32) -> Request {
+    Request {
+        join: false,
+        repair: false,
+        gratuitous: false,
+        destination_only: false,
+        unknown_sequence: true,
+        hop_count: 0,
+        id,
+        destination: address(destination),
+        destination_sequence: SequenceNumber(0),
+        originator: address(originator),
+        originator_sequence: SequenceNumber(100 + id),
+    }
+}
+
+/// From a neighbor of the destination.
+pub fn reply(originator: usize, destination: usize, sequence: u32) -> Reply {
+    let sequence = SequenceNumber(sequence);
+    Reply {
+        hop_count: 1,
+        ..Reply::from_destination(address(destination), sequence, address(originator), secs(6))
+    }
+}
+
+impl Network {
+    /// Puts a broadcast on the air in the node's name, behind its daemon's back.
+    pub fn broadcast(&mut self, from: usize, ttl: u8, body: Body) {
+        self.send_control(from, None, ttl, Message::new(body).to_bytes());
+    }
+
+    /// Hands a node a unicast at once, from a sender that need not exist.
+    pub fn inject(&mut self, from: usize, to: usize, ttl: u8, message: &Message) {
+        let (sender, bytes) = (address(from), message.to_bytes());
+        self.input(to, Input::Datagram { interface: RADIO, sender, ttl, broadcast: false, bytes });
+    }
+}

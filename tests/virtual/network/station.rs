@@ -1,0 +1,212 @@
+//! One node, and the part of the daemon that carries out its outputs.
+
+use std::collections::BTreeMap;
+
+use aodvd::daemon::node::report::Snapshot;
+use aodvd::daemon::node::{Input, Node, Output, Saved, Settings, Start, Worker, WorkerName};
+use aodvd::defense::Defense;
+use aodvd::routing::{Attachment, Interface, Router};
+use aodvd::support::Instant;
+use ipnet::Ipv4Net;
+use netns_lab::attack::{Attack, Attacker};
+use rand::RngExt;
+
+use super::air::{RADIO, mac};
+use super::{Event, Network, PREFIX, address, node_at};
+
+pub(super) struct Station {
+    /// `None` while it is switched off.
+    node: Option<Node>,
+    workers: BTreeMap<WorkerName, Box<Worker>>,
+    wakes_at: Option<Instant>,
+    settings: Settings,
+    saved: Option<Saved>,
+    pub attachment: Attachment,
+    /// The kernel's table, to next hops by number.
+    pub routes: BTreeMap<Ipv4Net, usize>,
+    pub attack: Option<Attack>,
+    pub started: Instant,
+    pub snapshot: Option<Snapshot>,
+    pub saves: usize,
+}
+
+impl Station {
+    pub fn new(node: usize, settings: &Settings) -> Self {
+        let radio = Interface { id: RADIO, name: "wlan0".into(), mac: mac(node), mtu: 1500 };
+        Self {
+            node: None,
+            workers: BTreeMap::new(),
+            wakes_at: None,
+            settings: settings.clone(),
+            saved: None,
+            attachment: Attachment {
+                address: address(node),
+                aliases: Vec::new(),
+                prefix: PREFIX.parse().unwrap(),
+                subnets: Vec::new(),
+                advertised: Vec::new(),
+                interfaces: vec![radio],
+            },
+            routes: BTreeMap::new(),
+            attack: None,
+            started: Instant::ORIGIN,
+            snapshot: None,
+            saves: 0,
+        }
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.node.is_some()
+    }
+}
+
+impl Network {
+    pub fn start(&mut self, node: usize) {
+        let station = &mut self.stations[node];
+        let start = station.saved.clone().map_or(Start::First, Start::Saved);
+        let attacker = station
+            .attack
+            .clone()
+            .map(|attack| Box::new(Attacker::new(attack)) as Box<dyn Defense>);
+        station.node = Some(Node::new(
+            self.now,
+            station.settings.clone(),
+            start,
+            self.random.random(),
+            attacker,
+        ));
+        station.started = self.now;
+        self.carry_out(node);
+        self.attach(node, |_| {});
+    }
+
+    /// As by SIGTERM.
+    pub fn stop(&mut self, node: usize) {
+        self.input(node, Input::Stop);
+        assert_eq!(self.stations[node].routes, BTreeMap::new(), "routes left behind");
+        self.crash(node);
+    }
+
+    /// As by pulling the plug.
+    pub fn crash(&mut self, node: usize) {
+        let station = &mut self.stations[node];
+        (station.node, station.wakes_at) = (None, None);
+        station.workers.clear();
+        station.routes.clear();
+    }
+
+    pub fn is_on(&self, node: usize) -> bool {
+        self.stations[node].is_on()
+    }
+
+    /// Restarts the node cleanly, after a change to what it has stored.
+    pub fn restart_with(&mut self, node: usize, change: impl FnOnce(&mut Option<Saved>)) {
+        self.stop(node);
+        change(&mut self.stations[node].saved);
+        self.start(node);
+    }
+
+    /// Restarts the node as an attacker that defends nothing.
+    pub fn corrupt(&mut self, node: usize, attack: Attack) {
+        self.stations[node].attack = Some(attack);
+        self.stations[node].settings.defense = super::undefended().defense;
+        self.restart_with(node, |_| {});
+    }
+
+    pub fn configure(&mut self, node: usize, change: impl FnOnce(&mut Settings)) {
+        change(&mut self.stations[node].settings);
+        self.input(node, Input::Configure(Box::new(self.stations[node].settings.clone())));
+    }
+
+    pub fn attach(&mut self, node: usize, change: impl FnOnce(&mut Attachment)) {
+        change(&mut self.stations[node].attachment);
+        self.input(node, Input::Attach(Some(self.stations[node].attachment.clone())));
+    }
+
+    pub fn inspect<T>(&self, node: usize, look: impl FnOnce(&Router) -> T) -> T {
+        self.stations[node].node.as_ref().expect("the node is running").inspect(look)
+    }
+
+    pub fn saves(&self, node: usize) -> usize {
+        self.stations[node].saves
+    }
+
+    pub fn input(&mut self, node: usize, input: Input) {
+        if let Some(running) = &mut self.stations[node].node {
+            running.handle(self.now, input);
+            self.carry_out(node);
+        }
+    }
+
+    pub(super) fn wake(&mut self, node: usize) {
+        let station = &mut self.stations[node];
+        if station.wakes_at.take_if(|at| *at <= self.now).is_some()
+            && let Some(running) = &mut station.node
+        {
+            running.tick(self.now);
+            self.carry_out(node);
+        }
+    }
+
+    fn carry_out(&mut self, node: usize) {
+        // What the kernel makes of a packet comes back as input, after the outputs have run dry.
+        let mut released = Vec::new();
+        loop {
+            let station = &mut self.stations[node];
+            let running = station.node.as_mut().unwrap();
+            let Some(output) = running.poll() else { break };
+            match output {
+                Output::Hire(worker) => drop(station.workers.insert(worker.name(), worker)),
+                Output::Dismiss(name) => drop(station.workers.remove(name)),
+                Output::Job(job) => {
+                    running.complete(station.workers.get_mut(job.worker()).unwrap().run(job))
+                }
+                Output::Send { neighbor, ttl, bytes, .. } => {
+                    self.send_control(node, neighbor.map(node_at), ttl, bytes)
+                }
+                Output::SendFrame { bytes, .. } => self.send_probe(node, bytes),
+                Output::SetRoute { destination, next_hop } => {
+                    station.routes.insert(destination, node_at(next_hop.address));
+                    self.assert_no_loop(node, destination);
+                }
+                Output::RemoveRoute(destination) => drop(station.routes.remove(&destination)),
+                Output::Release { packet, .. } => released.push(packet),
+                Output::Deliver(error) => self.take_icmp_error(&error),
+                Output::Save(saved) => {
+                    (station.saved, station.saves) = (Some(*saved), station.saves + 1)
+                }
+                Output::Described(snapshot) => station.snapshot = Some(*snapshot),
+                Output::Activity(activity) => self.activity.push((self.now, node, activity)),
+                Output::Sample(_) | Output::Discovered { .. } => {}
+            }
+        }
+        let station = &mut self.stations[node];
+        if let Some(deadline) = station.node.as_ref().unwrap().deadline()
+            && station.wakes_at.is_none_or(|planned| deadline < planned)
+        {
+            station.wakes_at = Some(deadline);
+            self.schedule(deadline, Event::Wake(node));
+        }
+        for packet in released {
+            self.route(node, packet);
+        }
+    }
+
+    /// A path that reaches an attacker ends there, as it can send packets wherever it likes.
+    fn assert_no_loop(&self, from: usize, destination: Ipv4Net) {
+        let mut path = vec![from];
+        while let station = &self.stations[*path.last().unwrap()]
+            && station.attack.is_none()
+            && let Some(&next) = station.routes.get(&destination)
+            && next < self.size()
+        {
+            assert!(
+                !path.contains(&next),
+                "seed {}: loop to {destination} at {:?}: {path:?}",
+                self.seed,
+                self.now
+            );
+            path.push(next);
+        }
+    }
+}

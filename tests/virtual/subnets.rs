@@ -1,0 +1,54 @@
+//! Subnet routes: RFC 3561 section 7.
+
+use aodvd::daemon::node::Settings;
+
+use crate::network::*;
+
+fn with_routers(mut network: Network, routers: &[usize], subnet: &str) -> Network {
+    let subnet: ipnet::Ipv4Net = subnet.parse().unwrap();
+    for node in 0..network.size() {
+        network.attach(node, |attachment| {
+            attachment.subnets = vec!["192.168.0.0/16".parse().unwrap()];
+            attachment.advertised.extend(routers.contains(&node).then_some(subnet));
+        });
+    }
+    network
+}
+
+#[test]
+fn one_search_serves_every_host_of_a_subnet_and_one_error_retracts_it() {
+    let mut network = with_routers(Network::line(4, &Settings::default()), &[3], "192.168.5.0/24");
+    let first = network.flow_to(0, [192, 168, 5, 10].into(), 10, 39);
+    network.run(secs(2));
+    let second = network.flow_to(0, [192, 168, 5, 20].into(), 10, 10);
+    network.run(secs(2));
+    assert_eq!((network.result(first).lost(), network.result(second).lost()), (0, 0));
+    assert_eq!(network.events("search_started").len(), 1);
+
+    network.cut(2, 3);
+    network.run(secs(2));
+    assert_eq!(network.next_hop(0, [192, 168, 5, 20].into()), None);
+}
+
+#[test]
+fn of_two_routers_for_a_subnet_the_lower_address_goes_on_answering() {
+    let triangle = Network::with_paths(&[&[0, 1, 2, 0]], &undefended(), 1);
+    let mut network = with_routers(triangle, &[1, 2], "192.168.5.0/24");
+    network.flow_to(0, [192, 168, 5, 10].into(), 1, 1);
+    network.run(secs(10));
+    network.sent.clear();
+    network.flow_to(0, [192, 168, 5, 10].into(), 1, 1);
+    network.run(secs(1));
+    assert_eq!((network.replies_by(1).len(), network.replies_by(2).len()), (1, 0));
+}
+
+#[test]
+fn router_for_half_the_mesh_prefix_is_not_taken_for_a_black_hole() {
+    let mut network = with_routers(Network::line(3, &Settings::default()), &[1], "10.77.0.128/25");
+    for _ in 0..20 {
+        network.flow(0, 2, 1, 1);
+        network.run(secs(8));
+    }
+    assert!(network.dropped(0, "bait_answer") > 0);
+    assert_eq!(network.suspected(), [0; 0]);
+}
