@@ -28,6 +28,7 @@ pub enum Action {
     Command(Command),
     Report(Finding),
     Discarded(Discard),
+    Publish(Event),
 }
 
 impl Context<'_> {
@@ -47,6 +48,11 @@ impl Context<'_> {
 
     pub fn report(&mut self, finding: Finding) {
         self.actions.push(Action::Report(finding));
+    }
+
+    /// Tells every defense, this one too.
+    pub fn publish(&mut self, event: Event) {
+        self.actions.push(Action::Publish(event));
     }
 
     /// Files what another node says, unless it is nonsense or on file already.
@@ -103,6 +109,12 @@ pub enum Event {
     Routing(routing::Event),
     Verdict(Verdict),
     Data(Observation),
+    /// A neighbor passed something on with its content changed.
+    Mismatch {
+        neighbor: Ipv4Addr,
+        /// What it was, such as "a data packet".
+        what: &'static str,
+    },
 }
 
 /// A captured data packet.

@@ -30,6 +30,7 @@ impl Node {
                 Action::Command(command) => self.with_router(|router| router.command(now, command)),
                 Action::Report(finding) => self.jobs.push_back((LEDGER, Stimulus::Report(finding))),
                 Action::Discarded(reason) => self.counters.count_drop(reason),
+                Action::Publish(event) => self.tell_defenses(&event),
             }
         }
         for verdict in done.verdicts {
