@@ -54,8 +54,10 @@ pub struct Config {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Broadcast {
-    /// To 255.255.255.255, as RFC 3561 says.
+    /// As `Limited`, with a copy to the subnet while a neighbor uses only that address.
     #[default]
+    Auto,
+    /// To 255.255.255.255, as RFC 3561 says.
     Limited,
     Subnet,
 }

@@ -103,7 +103,7 @@ fn a_wrong_name_gets_a_suggestion() {
     assert_error("[aodv]\n\nHELLO_INTERVAL = '1s'", 3, "did you mean `hello_interval`?");
     assert_error("[defence]", 1, "did you mean `defense`?");
     assert_error("[defense]\nenabled = ['peek']", 2, "did you mean \"peak\"?");
-    assert_error("broadcast = 'everyone'", 1, "use one of limited, subnet");
+    assert_error("broadcast = 'everyone'", 1, "use one of auto, limited, subnet");
     assert_error("zzz = 1", 1, "use one of interfaces, prefix");
 }
 

@@ -151,7 +151,7 @@ impl Daemon {
     ) -> Result<Option<support::Instant>, SystemError> {
         for _ in 0..MOST_ROUNDS {
             let began = self.now();
-            let inputs = self.read_round(buffer);
+            let inputs = self.read_round(began, buffer);
             if inputs.is_empty() {
                 return Ok(Some(began));
             }
@@ -162,9 +162,9 @@ impl Daemon {
         Ok(None)
     }
 
-    fn read_round(&mut self, buffer: &mut [u8]) -> Vec<Input> {
+    fn read_round(&mut self, now: support::Instant, buffer: &mut [u8]) -> Vec<Input> {
         let mut inputs = Vec::new();
-        for (&index, port) in &self.host.ports {
+        for (&index, port) in &mut self.host.ports {
             let interface = InterfaceId(index);
             // Frames first: a neighbor's ARP request precedes its first unicast message.
             if let Some(frame) = port.capture.receive(buffer) {
@@ -177,6 +177,7 @@ impl Daemon {
             }
             if let Some(datagram) = port.udp.receive(buffer) {
                 let (sender, ttl, broadcast) = (datagram.source, datagram.ttl, datagram.broadcast);
+                port.broadcasts.hear(now, sender, datagram.destination);
                 inputs.push(Input::Datagram {
                     interface,
                     sender,
@@ -211,10 +212,7 @@ impl Daemon {
             Output::Dismiss(name) => self.workers.dismiss(name),
             Output::Job(job) => self.node.complete(self.workers.run(job).await?),
             Output::Send { interface, neighbor, ttl, bytes } => {
-                let source = self.host.plan.address.unwrap_or(Ipv4Addr::UNSPECIFIED);
-                self.send(interface, |port| {
-                    port.udp.send(source, neighbor.unwrap_or(port.broadcast), ttl, &bytes)
-                });
+                self.send_message(interface, neighbor, ttl, &bytes);
             }
             Output::SendFrame { interface, bytes } => {
                 self.send(interface, |port| port.capture.send(&bytes))
@@ -234,6 +232,26 @@ impl Daemon {
             Output::Activity(activity) => self.announce(activity),
         }
         Ok(())
+    }
+
+    fn send_message(
+        &mut self,
+        interface: InterfaceId,
+        neighbor: Option<Ipv4Addr>,
+        ttl: u8,
+        bytes: &[u8],
+    ) {
+        let now = self.now();
+        let (Some(source), Some(port)) =
+            (self.host.plan.address, self.host.ports.get_mut(&interface.0))
+        else {
+            return;
+        };
+        for destination in
+            neighbor.map_or_else(|| port.broadcasts.destinations(now), |neighbor| vec![neighbor])
+        {
+            self.send(interface, |port| port.udp.send(source, destination, ttl, bytes));
+        }
     }
 
     fn send(&mut self, interface: InterfaceId, send: impl FnOnce(&Port) -> io::Result<()>) {

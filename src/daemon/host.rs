@@ -173,17 +173,15 @@ impl Host {
     }
 
     fn open_ports(&mut self, plan: &mut Plan, config: &Config) -> Result<(), SystemError> {
-        let wanted: BTreeMap<u32, Ipv4Addr> = plan
+        let wanted: BTreeMap<u32, Option<Ipv4Addr>> = plan
             .usable()
-            .map(|(interface, link)| {
-                (link.index, plan.broadcast_address(interface, config.broadcast))
-            })
+            .map(|(interface, link)| (link.index, plan.subnet_broadcast(interface)))
             .collect();
         self.ports.retain(|index, _| wanted.contains_key(index));
 
         let mut outcome = Ok(());
         for interface in &mut plan.interfaces {
-            let Some((&index, &broadcast)) =
+            let Some((&index, &subnet)) =
                 interface.link.as_ref().and_then(|link| wanted.get_key_value(&link.index))
             else {
                 continue;
@@ -197,7 +195,7 @@ impl Host {
             let remedy =
                 "stop whatever holds UDP port 654, and let aodvd use raw and packet sockets";
             match port.cannot(format_args!("open sockets on {}", interface.name), remedy) {
-                Ok(port) => port.broadcast = broadcast,
+                Ok(port) => port.broadcasts.configure(config.broadcast, subnet),
                 Err(error) => {
                     interface.state = InterfaceState::Failed;
                     outcome = Err(error);

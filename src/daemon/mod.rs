@@ -1,5 +1,6 @@
 //! The running daemon: a [`node::Node`] joined to the kernel, the disk and the operator.
 
+mod broadcasts;
 mod commands;
 mod control_socket;
 mod event_loop;

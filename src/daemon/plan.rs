@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 
-use crate::config::{Broadcast, Config};
+use crate::config::Config;
 use crate::control::InterfaceState;
 use crate::linux::SystemError;
 use crate::linux::netlink::{Link, Route, Snapshot};
@@ -108,13 +108,10 @@ impl Plan {
         self.usable().map(|(_, link)| link.mtu).min().unwrap_or(ETHERNET_MTU).min(u16::MAX.into())
     }
 
-    /// Where `interface` sends its broadcasts.
-    pub(super) fn broadcast_address(&self, interface: &Interface, kind: Broadcast) -> Ipv4Addr {
-        let subnet = [interface.address, self.prefix].into_iter().flatten().find(has_broadcast);
-        match (kind, subnet) {
-            (Broadcast::Subnet, Some(subnet)) => subnet.broadcast(),
-            _ => Ipv4Addr::BROADCAST,
-        }
+    /// The broadcast address of the interface's subnet, or of the prefix if it has only a /32.
+    pub(super) fn subnet_broadcast(&self, interface: &Interface) -> Option<Ipv4Addr> {
+        let subnet = [interface.address, self.prefix].into_iter().flatten().find(has_broadcast)?;
+        Some(subnet.broadcast())
     }
 
     /// The routes that exist whatever AODV finds.

@@ -1,9 +1,9 @@
 //! The sockets on one mesh interface.
 
 use std::io;
-use std::net::Ipv4Addr;
 use std::task::{Context, Poll};
 
+use super::broadcasts::Broadcasts;
 use crate::linux::capture::CaptureSocket;
 use crate::linux::filter::Program;
 use crate::linux::release::ReleaseSocket;
@@ -13,8 +13,7 @@ pub(super) struct Port {
     pub(super) udp: AodvSocket,
     pub(super) capture: CaptureSocket,
     pub(super) release: ReleaseSocket,
-    /// Where a message to all neighbors goes.
-    pub(super) broadcast: Ipv4Addr,
+    pub(super) broadcasts: Broadcasts,
 }
 
 impl Port {
@@ -23,7 +22,7 @@ impl Port {
             udp: AodvSocket::open(interface)?,
             capture: CaptureSocket::open(interface, filter)?,
             release: ReleaseSocket::open(interface)?,
-            broadcast: Ipv4Addr::BROADCAST,
+            broadcasts: Broadcasts::new(),
         })
     }
 

@@ -22,6 +22,7 @@ const NETWORK_CONTROL_TOS: u32 = 0xc0;
 
 pub(crate) struct Datagram<'a> {
     pub(crate) source: Ipv4Addr,
+    pub(crate) destination: Ipv4Addr,
     pub(crate) ttl: u8,
     pub(crate) broadcast: bool,
     pub(crate) payload: &'a [u8],
@@ -78,20 +79,21 @@ impl AodvSocket {
             MsgFlags::empty(),
         )
         .ok()?;
-        let (mut ttl, mut broadcast) = (0, false);
+        let (mut destination, mut ttl, mut broadcast) = (Ipv4Addr::UNSPECIFIED, 0, false);
         for item in message.cmsgs().into_iter().flatten() {
             match item {
                 ControlMessageOwned::Ipv4Ttl(value) => ttl = value as u8,
-                // The two are equal exactly when the header's destination is an address of ours.
                 ControlMessageOwned::Ipv4PacketInfo(info) => {
-                    broadcast = info.ipi_addr.s_addr != info.ipi_spec_dst.s_addr
+                    destination = u32::from_be(info.ipi_addr.s_addr).into();
+                    // The two are equal exactly when the destination is an address of ours.
+                    broadcast = info.ipi_addr.s_addr != info.ipi_spec_dst.s_addr;
                 }
                 _ => {}
             }
         }
         let source = message.address.map_or(Ipv4Addr::UNSPECIFIED, |address| address.ip());
         let length = message.bytes;
-        Some(Datagram { source, ttl, broadcast, payload: buffer.get(..length)? })
+        Some(Datagram { source, destination, ttl, broadcast, payload: buffer.get(..length)? })
     }
 
     pub(crate) fn send(

@@ -95,6 +95,34 @@ fn both_kinds_of_broadcast_are_heard_even_with_host_addresses() -> Result<()> {
 }
 
 #[test]
+fn a_relay_that_hears_only_subnet_broadcasts_gets_copies_from_its_neighbors_alone() -> Result<()> {
+    needs_namespaces!();
+    let mesh = Mesh::builder(4).line().build()?;
+    let deafness = "table ip deaf { chain input { type filter hook input priority 0; ip daddr 255.255.255.255 drop; }; }";
+    mesh.node(2).feed("nft -f -", deafness)?;
+    let capture = mesh.air().capture()?;
+    let settings = ["", "", "broadcast = 'subnet'", ""];
+    let daemons = mesh
+        .nodes()
+        .iter()
+        .zip(settings)
+        .map(|(node, settings)| Daemon::start(node, settings))
+        .collect::<Result<Vec<_>>>()?;
+    // ns-3 makes itself known by HELLOs that never cease.
+    daemons[2].text("discover 10.77.0.4");
+
+    ping(mesh.node(0), mesh.address(3), "")?;
+
+    let messages = aodv_messages(&capture.finish());
+    let subnet = Ipv4Addr::new(10, 77, 0, 255);
+    let copies = |node| {
+        messages.iter().any(|heard| heard.sender == mesh.address(node) && heard.receiver == subnet)
+    };
+    assert_eq!([0, 1].map(copies), [false, true]);
+    Ok(())
+}
+
+#[test]
 fn a_relay_with_two_radios_joins_two_channels_and_answers_to_both_addresses() -> Result<()> {
     needs_namespaces!();
     let mesh = Mesh::builder(4).links(&[(0, 1), (2, 3)]).build()?;
