@@ -108,7 +108,7 @@ fn closest<'a>(name: &str, known: &[&'a str]) -> Option<&'a str> {
 
 /// The table in which `key` is valid. It is found by trying, so that no list of keys can go stale.
 fn home_of(key: &str) -> Option<&'static str> {
-    ["", "aodv", "defense"].into_iter().find(|table| {
+    ["", "aodv", "defense", "sensors"].into_iter().find(|table| {
         let separator = if table.is_empty() { "" } else { "." };
         let trial = format!("{table}{separator}'{key}' = 0");
         let complaint = toml::from_str::<Config>(&trial).err();
@@ -125,6 +125,8 @@ fn remedy(message: &str, line: &str) -> &'static str {
         "retype the line, which has a character beyond ASCII that may be invisible, and save the file as UTF-8"
     } else if message.contains("duration") {
         "write a number and a unit in quotes, such as \"1s\" or \"250ms\""
+    } else if message.contains("socket address") {
+        "write an IP address and a port in quotes, such as \"127.0.0.1:2947\""
     } else if message.contains("expected a sequence") {
         "write a list in square brackets, even for one item"
     } else if message.contains("duplicate") {

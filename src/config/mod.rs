@@ -2,6 +2,7 @@
 
 mod arguments;
 mod explain;
+pub(crate) mod sensors;
 mod text;
 mod values;
 
@@ -47,6 +48,7 @@ pub struct Config {
     pub(crate) log_level: LogLevel,
     /// Known only to be refused: ignoring it would run an open mesh for someone who asked for keys.
     identity: Option<PathBuf>,
+    pub(crate) sensors: sensors::Sensors,
     pub(crate) aodv: routing::Parameters,
     pub(crate) defense: defense::Settings,
 }
@@ -143,6 +145,7 @@ impl Config {
         }
         let protocol = self.aodv.check().and_then(|()| self.defense.check());
         protocol
+            .and_then(|()| self.sensors.check())
             .map_err(|invalid| (format!("{}.{}", invalid.table, invalid.key), invalid.problem))?;
         if self.interfaces.is_empty() {
             return fail(

@@ -136,6 +136,9 @@ fn a_value_that_makes_no_sense_is_found_on_its_line() {
     assert_error("subnets = ['0.0.0.0/0']", 1, "cannot be routed");
     assert_error("prefix = '10.77.0.0/24'\nadvertise = ['10.0.0.0/8']", 2, "holds the whole mesh");
     assert_error("\n[aodv]\nttl_start = 1\nhello_interval = '0s'", 4, "out of range");
+    assert_error("[sensors]\nlatitude = 47", 2, "set longitude too");
+    assert_error("[sensors]\nspeed = nan", 2, "metres a second");
+    assert_error("[sensors]\ngpsd = 'localhost'", 2, "127.0.0.1:2947");
     assert_error("aodv.ttl_start = 1\naodv.net_diameter = 0", 2, "between 1 and 254");
     assert_error("\n\nidentity = '/etc/aodvd/node.id'", 3, "no keyed mode");
 }

@@ -10,6 +10,7 @@ use super::control_socket::{self, Call};
 use super::event_loop::Daemon;
 use super::node::Input;
 use super::node::report::{self, Activity, Snapshot};
+use super::sensors::Sensors;
 use super::{BUG_REMEDY, logging, startup};
 use crate::config::Config;
 use crate::control::{
@@ -69,6 +70,7 @@ impl Daemon {
         };
         let needs_restart = config.keep_fixed_keys(&self.config);
         logging::set_level(config.log_level);
+        self.sensors = Sensors::start(config.sensors.clone());
         self.config = config;
         self.feed(Input::Configure(Box::new(self.config.protocol()))).await?;
         self.sync().await?;

@@ -17,6 +17,7 @@ use super::host::Host;
 use super::node::report::Snapshot;
 use super::node::{Input, Node, Output, Sampling};
 use super::port::Port;
+use super::sensors::Sensors;
 use super::startup::Signals;
 use super::state_file::StateFile;
 use super::workers::Workers;
@@ -47,6 +48,7 @@ pub(super) struct Daemon {
     pub(super) state: StateFile,
     pub(super) workers: Workers,
     pub(super) signals: Signals,
+    pub(super) sensors: Sensors,
     pub(super) socket_file: SocketFile,
     pub(super) server: JoinHandle<()>,
     pub(super) calls: mpsc::Receiver<Call>,
@@ -135,6 +137,10 @@ impl Daemon {
                 // The outcome is in the log.
                 _ = self.signals.hang_up.recv() => drop(self.reload().await?),
                 Some(call) = self.calls.recv() => self.answer(call).await?,
+                readings = self.sensors.next() => match readings {
+                    Some(readings) => self.feed(Input::Sense(readings)).await?,
+                    None => return Err(SystemError::new("the sensors' task died", BUG_REMEDY)),
+                },
                 _ = &mut self.server => return Err(SystemError::new("the control socket's task died", BUG_REMEDY)),
                 () = poll_fn(|context| self.host.poll_arrival(context)) => {}
                 () = yield_now(), if read_up_to.is_none() => {}

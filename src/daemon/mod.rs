@@ -9,6 +9,7 @@ mod logging;
 pub mod node;
 mod plan;
 mod port;
+mod sensors;
 mod startup;
 mod state_file;
 mod workers;

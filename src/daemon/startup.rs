@@ -12,6 +12,7 @@ use super::event_loop::Daemon;
 use super::host::{self, Host, NETLINK_REMEDY};
 use super::node::Node;
 use super::plan::Plan;
+use super::sensors::Sensors;
 use super::state_file::{self, StateFile};
 use super::workers::Workers;
 use crate::config::{Arguments, Config};
@@ -75,6 +76,7 @@ pub(super) async fn start(
         node: Node::new(support::Instant::ORIGIN, config.protocol(), state.start(), seed, extra),
         origin: Instant::now(),
         server: tokio::spawn(control_socket::serve(listener, call_sender, events.clone())),
+        sensors: Sensors::start(config.sensors.clone()),
         arguments,
         config,
         host,

@@ -109,6 +109,8 @@ pub enum Event {
     Routing(routing::Event),
     Verdict(Verdict),
     Data(Observation),
+    /// Comes when the readings change, and after every reload.
+    Sensed(super::Readings),
     /// A neighbor passed something on with its content changed.
     Mismatch {
         neighbor: Ipv4Addr,

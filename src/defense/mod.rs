@@ -3,10 +3,14 @@
 mod alert;
 mod bait;
 mod context;
+mod integrity;
 mod peak;
+mod readings;
+mod reverse;
 mod settings;
 
 pub use context::{Action, Context, Description, Event, Forwarding, Observation};
+pub use readings::Readings;
 pub use settings::{Name, Post, Settings};
 
 use crate::routing::{Outgoing, Received};

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Defense, alert, bait, peak};
+use super::{Defense, alert, bait, integrity, peak, reverse};
 use crate::support::Invalid;
 use crate::trust;
 
@@ -12,10 +12,12 @@ use crate::trust;
 pub enum Name {
     Peak,
     Bait,
+    Integrity,
+    Reverse,
 }
 
 impl Name {
-    const ALL: &[Self] = &[Self::Peak, Self::Bait];
+    const ALL: &[Self] = &[Self::Peak, Self::Bait, Self::Integrity, Self::Reverse];
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -26,6 +28,8 @@ pub struct Settings {
     pub ledger: trust::Settings,
     pub peak: peak::Settings,
     pub bait: bait::Settings,
+    pub integrity: integrity::Settings,
+    pub reverse: reverse::Settings,
 }
 
 /// One place in the line. A reload restarts a defense only if this value changes.
@@ -34,12 +38,16 @@ pub enum Post {
     Alert,
     Bait(bait::Settings),
     Peak(peak::Settings),
+    Integrity(integrity::Settings),
+    Reverse(reverse::Settings),
 }
 
 impl Settings {
     pub fn check(&self) -> Result<(), Invalid> {
         self.ledger.check()?;
         self.peak.check()?;
+        self.integrity.check()?;
+        self.reverse.check()?;
         self.bait.check()
     }
 
@@ -58,6 +66,8 @@ impl Settings {
             (!self.active().is_empty()).then_some(Post::Alert),
             self.is_enabled(Name::Bait).then(|| Post::Bait(self.bait.clone())),
             self.is_enabled(Name::Peak).then(|| Post::Peak(self.peak.clone())),
+            self.is_enabled(Name::Integrity).then(|| Post::Integrity(self.integrity.clone())),
+            self.is_enabled(Name::Reverse).then(|| Post::Reverse(self.reverse.clone())),
         ]
         .into_iter()
         .flatten()
@@ -71,6 +81,8 @@ impl Post {
             Self::Alert => alert::NAME,
             Self::Bait(_) => bait::NAME,
             Self::Peak(_) => peak::NAME,
+            Self::Integrity(_) => integrity::NAME,
+            Self::Reverse(_) => reverse::NAME,
         }
     }
 
@@ -79,6 +91,8 @@ impl Post {
             Self::Alert => Box::new(alert::Alerts::new()),
             Self::Bait(settings) => Box::new(bait::Bait::new(settings)),
             Self::Peak(settings) => Box::new(peak::Peak::new(settings)),
+            Self::Integrity(settings) => Box::new(integrity::Integrity::new(settings)),
+            Self::Reverse(settings) => Box::new(reverse::ReverseSearch::new(settings)),
         }
     }
 }

@@ -6,6 +6,7 @@ pub(crate) mod capture;
 mod error;
 pub(crate) mod filter;
 pub(crate) mod netlink;
+pub(crate) mod power;
 pub(crate) mod privileges;
 mod readable;
 pub(crate) mod release;

@@ -8,6 +8,7 @@ use super::{Hop, InterfaceId};
 use crate::support::Discard;
 use crate::wire::extension::{Avoided, Unrequested};
 use crate::wire::frame::Mac;
+use crate::wire::reverse::Reverse;
 use crate::wire::{Body, Message, Reply, SequenceNumber};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,6 +27,7 @@ impl Received {
             if reply.destination == self.sender.address
                 && reply.hop_count == 0
                 && (self.broadcast || reply.originator == reply.destination))
+            && !self.message.extensions.has::<Reverse>()
     }
 
     /// The reply, if the sender offers a route to something other than itself.
@@ -103,6 +105,8 @@ pub enum Command {
     Unban(Ipv4Addr),
     /// Broadcast after the same jitter as a forwarded request.
     Flood(Outgoing),
+    /// Take a reply that is flooded toward its originator, and flood it on.
+    RelayFlood(Received),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -7,6 +7,7 @@
 mod attachment;
 mod avoidance;
 mod data;
+mod flooded_reply;
 mod hello;
 mod io;
 mod link;

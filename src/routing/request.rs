@@ -38,6 +38,8 @@ pub(super) enum Trail {
         from: Hop,
         avoided: Vec<Avoided>,
         answered: bool,
+        /// The newest number with which we have flooded a reply on.
+        flooded: Option<SequenceNumber>,
     },
     /// Nobody can have heard the request from us, so a reply that comes to us is a trick.
     NotForwarded,
@@ -114,7 +116,8 @@ impl Router {
             let message = Message { body: Body::Request(forwarded), ..received.message };
             self.send_after_jitter(now, Outgoing::broadcast(received.ttl - 1, message));
             let (id, asked) = (request.id, forwarded.asked());
-            let trail = Trail::Forwarded { id, asked, from, avoided, answered: false };
+            let trail =
+                Trail::Forwarded { id, asked, from, avoided, answered: false, flooded: None };
             self.requests.trails.insert(ends, trail, forgotten);
         }
         Ok(())

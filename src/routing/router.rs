@@ -158,6 +158,10 @@ impl Router {
             Command::Ban(node) => self.ban(now, node),
             Command::Unban(node) => self.unban(node),
             Command::Flood(outgoing) => self.send_after_jitter(now, outgoing),
+            Command::RelayFlood(received) => {
+                let outcome = self.on_flooded_reply(now, received);
+                self.count(outcome);
+            }
         }
     }
 

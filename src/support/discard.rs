@@ -49,4 +49,5 @@ reasons! {
     AbovePeak = "above_peak": "the reply's sequence number is above PEAK and was not confirmed",
     BaitAnswer = "bait_answer": "the reply answers a bait request",
     FailedTest = "failed_test": "the sender of a held reply answered bait",
+    PassedOver = "passed_over": "a later reply to the same search was preferred",
 }

@@ -9,14 +9,17 @@ pub mod frame;
 pub mod icmp;
 mod message;
 pub mod notice;
+mod position;
 mod reply;
 mod request;
+pub mod reverse;
 mod route_error;
 mod sequence;
 
 pub use extension::Extensions;
 pub use message::{Body, Message};
 pub use notice::Notice;
+pub use position::Position;
 pub use reply::Reply;
 pub use request::Request;
 pub use route_error::{RouteError, Unreachable};

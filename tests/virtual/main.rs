@@ -10,4 +10,5 @@ mod maintenance;
 mod network;
 mod properties;
 mod restarts;
+mod rid_aodv;
 mod subnets;

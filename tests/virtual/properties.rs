@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use aodvd::daemon::node::Settings;
 use aodvd::daemon::node::report::Activity;
 use aodvd::wire::SequenceNumber;
 use ipnet::Ipv4Net;
@@ -30,7 +29,8 @@ fn random_pair(network: &mut Network) -> (usize, usize) {
 
 fn random_mesh(seed: u64) -> Network {
     let size = 4 + seed as usize % 11;
-    let mut network = Network::new(size, &Settings::default(), seed);
+    let settings = defenses(&format!("reverse.always = {}", seed % 3 == 2));
+    let mut network = Network::new(size, &settings, seed);
     for node in 0..size {
         // Young and old nodes, some of them about to roll over.
         let age = [1, 300, 1 << 25, u32::MAX - 9][network.random.random_range(0..4)];

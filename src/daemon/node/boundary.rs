@@ -38,6 +38,8 @@ pub enum Input {
         outgoing: bool,
         bytes: Vec<u8>,
     },
+    /// Give it when the readings change, and after every [`Input::Configure`].
+    Sense(defense::Readings),
     /// The kernel refused an [`Output::SetRoute`].
     RouteRefused(Ipv4Net),
     /// Ends in an [`Output::Discovered`], at once if there is a route.

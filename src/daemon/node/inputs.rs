@@ -3,6 +3,7 @@
 use super::staff::LEDGER;
 use super::worker::Stimulus;
 use super::{Input, Node, Settings};
+use crate::defense::Event;
 use crate::routing::{Command, Hop, Received};
 use crate::support::{Discard, Instant};
 use crate::wire::Message;
@@ -28,6 +29,7 @@ impl Node {
             Input::Frame { interface, outgoing, bytes } => {
                 self.take_frame(interface, outgoing, &bytes)
             }
+            Input::Sense(readings) => self.tell_defenses(&Event::Sensed(readings)),
             Input::RouteRefused(network) => {
                 self.counters.count_event("route_refused");
                 self.with_router(|router| router.route_refused(now, network));

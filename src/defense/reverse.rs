@@ -1,0 +1,286 @@
+//! `reverse`: the R-RREQ and the passed-over first reply of Enhanced RID-AODV.
+//!
+//! A marked request asks the destination to flood its reply, beside the plain one. Plain replies
+//! wait for that flood, and one that outbids it is passed over. If no flood comes, as when another
+//! implementation has stripped the mark, they go on, and the originator passes over the first if
+//! there is a second.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::{Context, Defense, Event};
+use crate::routing::{self, Command, Outgoing, Received};
+use crate::support::{Budget, Discard, Instant, Invalid, TimedMap, check_span};
+use crate::wire::extension::{AvoidList, Unrequested};
+use crate::wire::reverse::Reverse;
+use crate::wire::{Body, Message, Reply, Request, SequenceNumber};
+
+pub const NAME: &str = "reverse";
+
+const MAX_SEARCHES: usize = 256;
+const MAX_HELD_PER_SEARCH: usize = 8;
+/// Each new number is a flood of its own, and a forger has no end of them.
+const MAX_NUMBERS_PER_SEARCH: usize = 4;
+/// How much longer than the request's path the reply's may be.
+const SPARE_HOPS: u8 = 2;
+const FAILURE_REMEMBERED: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// For every search, as in the paper, rather than after one that failed or was suspect.
+    pub always: bool,
+    /// How long after the request a reply may be kept waiting for a second.
+    #[serde(with = "humantime_serde")]
+    pub reply_wait: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { always: false, reply_wait: Duration::from_millis(250) }
+    }
+}
+
+impl Settings {
+    pub fn check(&self) -> Result<(), Invalid> {
+        check_span("defense.reverse", "reply_wait", self.reply_wait)
+    }
+}
+
+/// Originator and destination.
+type Ends = (Ipv4Addr, Ipv4Addr);
+
+/// A marked request that we sent or heard.
+struct Search {
+    id: u32,
+    /// The destination's part: how far to flood, until it has done so.
+    reach: Option<u8>,
+    held: Vec<Received>,
+    has_replies: bool,
+    /// The numbers that floods have brought.
+    flooded: Vec<SequenceNumber>,
+}
+
+impl Search {
+    /// Whether the destination itself is heard to name a lower number.
+    fn outbids_flood(&self, reply: &Reply) -> bool {
+        self.flooded.iter().any(|flooded| reply.destination_sequence.is_newer_than(*flooded))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum History {
+    /// A route was found a moment ago.
+    Found,
+    Failed,
+}
+
+pub struct ReverseSearch {
+    settings: Settings,
+    searches: TimedMap<Ends, Search>,
+    /// The searches whose replies are still kept waiting. The time counts from the request, so
+    /// the waits along a path overlap and do not add up.
+    waits: TimedMap<Ends, ()>,
+    /// How our own searches went, by destination.
+    history: TimedMap<Ipv4Addr, History>,
+    floods: Budget,
+}
+
+impl ReverseSearch {
+    pub fn new(settings: Settings) -> Self {
+        Self {
+            settings,
+            searches: TimedMap::new(MAX_SEARCHES),
+            waits: TimedMap::new(MAX_SEARCHES),
+            history: TimedMap::new(MAX_SEARCHES),
+            floods: Budget::new(20, Duration::from_millis(100)),
+        }
+    }
+
+    /// A search is suspect if it steers around somebody just after the last one found a route.
+    fn is_called_for(&mut self, now: Instant, request: &Request, message: &Message) -> bool {
+        self.history.expire(now);
+        self.settings.always
+            || match self.history.get(&request.destination) {
+                Some(History::Failed) => true,
+                Some(History::Found) => message.extensions.has::<AvoidList>(),
+                None => false,
+            }
+    }
+
+    fn note_request(&mut self, context: &mut Context, request: &Request, is_marked: bool) {
+        let (now, ends) = (context.now, (request.originator, request.destination));
+        self.searches.expire(now);
+        let is_known = |search: &Search| (request.id.wrapping_sub(search.id) as i32) <= 0;
+        if self.searches.get(&ends).is_some_and(is_known) {
+            return;
+        }
+        self.release(context, ends);
+        self.searches.remove(&ends);
+        if is_marked && !self.searches.is_full() {
+            let reach = Some(request.hop_count.saturating_add(1 + SPARE_HOPS));
+            let (held, flooded) = (Vec::new(), Vec::new());
+            let search = Search { id: request.id, reach, held, has_replies: false, flooded };
+            let lifetime = context.router.parameters().path_discovery_time();
+            self.searches.insert(ends, search, now + lifetime.max(2 * self.settings.reply_wait));
+            self.waits.insert(ends, (), now + self.settings.reply_wait);
+        }
+    }
+
+    fn take_flood(&mut self, context: &mut Context, reply: &Reply, received: Received) {
+        let (ends, number) = ((reply.originator, reply.destination), reply.destination_sequence);
+        let is_ours = reply.originator == context.router.address();
+        let Some(search) = self.searches.get_mut(&ends) else {
+            context.discard::<()>(Discard::Unrequested);
+            return;
+        };
+        if !search.flooded.contains(&number) {
+            if search.flooded.len() >= MAX_NUMBERS_PER_SEARCH {
+                context.discard::<()>(Discard::RateLimited);
+                return;
+            }
+            search.flooded.push(number);
+        }
+        let is_first = !std::mem::replace(&mut search.has_replies, true);
+        if is_ours && is_first && self.waits.contains(&ends) {
+            return search.held.push(received);
+        }
+        // Plain replies first, as they tell their path who is going to use it.
+        self.release(context, ends);
+        context.command(Command::RelayFlood(received));
+    }
+
+    fn take_plain(
+        &mut self,
+        context: &mut Context,
+        reply: &Reply,
+        received: Received,
+    ) -> Option<Received> {
+        let ends = (reply.originator, reply.destination);
+        let Some(search) = self.searches.get_mut(&ends) else { return Some(received) };
+        // A neighbor knows its own number best.
+        let is_hearsay = received.reply_for_another().is_some();
+        if is_hearsay && search.outbids_flood(reply) {
+            return context.discard(Discard::PassedOver);
+        }
+        search.has_replies = true;
+        if !self.waits.contains(&ends) {
+            return Some(received);
+        }
+        if search.held.len() >= MAX_HELD_PER_SEARCH {
+            return context.discard(Discard::PassedOver);
+        }
+        search.held.push(received);
+        if !is_hearsay || !search.flooded.is_empty() {
+            self.release(context, ends);
+        }
+        None
+    }
+
+    /// Ends the wait, and lets go on what is not passed over.
+    fn release(&mut self, context: &mut Context, ends: Ends) {
+        self.waits.remove(&ends);
+        let Some(search) = self.searches.get_mut(&ends) else { return };
+        let held = std::mem::take(&mut search.held);
+        let has_second = held.iter().any(|other| other.sender != held[0].sender);
+        let skips_first = has_second && ends.0 == context.router.address();
+        for (index, received) in held.into_iter().enumerate() {
+            let is_passed_over = received
+                .reply_for_another()
+                .is_some_and(|reply| search.outbids_flood(reply) || skips_first && index == 0);
+            if is_passed_over {
+                context.discard::<()>(Discard::PassedOver);
+            } else if received.message.extensions.has::<Reverse>() {
+                context.command(Command::RelayFlood(received));
+            } else {
+                context.pass(received);
+            }
+        }
+    }
+
+    /// Floods the answer that the router has just given as the destination, once for each request.
+    fn flood_own_reply(&mut self, context: &mut Context, reply: &Reply) {
+        let search = self.searches.get_mut(&(reply.originator, reply.destination));
+        if let Some(reach) = search.and_then(|search| search.reach.take())
+            && self.floods.take(context.now)
+        {
+            let message = Message::new(Body::Reply(Reply { acknowledge: false, ..*reply }))
+                .with(&Reverse { reserved: 0 })
+                .with(&Unrequested { reserved: 0 });
+            context.command(Command::Flood(Outgoing::broadcast(reach, message)));
+        }
+    }
+}
+
+impl Defense for ReverseSearch {
+    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+        let extensions = &received.message.extensions;
+        let (is_marked, is_unrequested) =
+            (extensions.has::<Reverse>(), extensions.has::<Unrequested>());
+        let own = context.router.address();
+        self.searches.expire(context.now);
+        match received.message.body {
+            // A neighbor's test, with TTL 1 and no hops behind it, is no new search.
+            Body::Request(request) if received.ttl <= 1 && request.hop_count == 0 => Some(received),
+            Body::Request(request) if request.originator != own => {
+                self.note_request(context, &request, is_marked);
+                Some(received)
+            }
+            Body::Reply(reply) if is_marked && reply.destination == own => {
+                context.discard(Discard::Duplicate)
+            }
+            Body::Reply(reply) if is_marked => {
+                self.take_flood(context, &reply, received);
+                None
+            }
+            Body::Reply(reply) if !is_unrequested && !received.is_hello() => {
+                self.take_plain(context, &reply, received)
+            }
+            _ => Some(received),
+        }
+    }
+
+    fn outgoing(&mut self, context: &mut Context, mut outgoing: Outgoing) -> Option<Outgoing> {
+        let (own, message) = (context.router.address(), &mut outgoing.message);
+        match message.body {
+            // Requests with TTL 1 stay as they are, so bait looks like any other.
+            Body::Request(request) if request.originator == own && outgoing.ttl > 1 => {
+                let is_marked = self.is_called_for(context.now, &request, message);
+                self.note_request(context, &request, is_marked);
+                if is_marked {
+                    message.body = Body::Request(Request { destination_only: true, ..request });
+                    message.extensions.set(&Reverse { reserved: 0 });
+                }
+            }
+            Body::Reply(reply)
+                if reply.destination == own && !message.extensions.has::<Unrequested>() =>
+            {
+                self.flood_own_reply(context, &reply);
+            }
+            _ => {}
+        }
+        Some(outgoing)
+    }
+
+    fn observe(&mut self, context: &mut Context, event: &Event) {
+        if let Event::Routing(routing::Event::SearchEnded { destination, hops }) = *event {
+            let (history, kept) = match hops {
+                Ok(_) => (History::Found, context.router.parameters().path_discovery_time()),
+                Err(_) => (History::Failed, FAILURE_REMEMBERED),
+            };
+            self.history.insert(destination, history, context.now + kept);
+        }
+    }
+
+    fn tick(&mut self, context: &mut Context) {
+        while let Some(ends) = self.waits.first_due(context.now) {
+            self.release(context, ends);
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.waits.next_deadline()
+    }
+}
