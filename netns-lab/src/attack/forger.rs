@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use aodvd::defense::Context;
-use aodvd::routing::{Outgoing, Received};
+use aodvd::routing::{Command, Outgoing, Received};
 use aodvd::support::{Instant, TimedMap};
 use aodvd::wire::{Body, Message, Reply, Request, SequenceNumber};
 use rand::RngExt;
@@ -14,11 +14,15 @@ use super::Attack;
 const MAX_REMEMBERED: usize = 4096;
 const REMEMBER_FOR: Duration = Duration::from_secs(3600);
 
+/// The attacker's own search raises the destination's number above the lie. It must wait until the
+/// victim's search is over, or the destination's answer to that would win.
+const SETTLING: Duration = Duration::from_millis(200);
+
 pub struct Forger {
     /// The addresses seen in use, and the latest number that each gave for itself.
     seen: TimedMap<Ipv4Addr, Option<SequenceNumber>>,
-    /// The latest number forged for each destination.
-    lies: TimedMap<Ipv4Addr, SequenceNumber>,
+    /// The latest number forged for each destination, and when.
+    lies: TimedMap<Ipv4Addr, (SequenceNumber, Instant)>,
     /// By originator and RREQ ID.
     draws: TimedMap<(Ipv4Addr, u32), f64>,
 }
@@ -83,7 +87,7 @@ impl Forger {
         let newest = known.into_iter().fold(None, SequenceNumber::newest);
         let sequence =
             forgery.fixed.map_or(newest.unwrap_or_default().plus(forgery.boost), SequenceNumber);
-        self.lies.insert(destination, sequence, context.now + REMEMBER_FOR);
+        self.lies.insert(destination, (sequence, context.now), context.now + REMEMBER_FOR);
 
         let lifetime = router.parameters().my_route_timeout();
         let reply = Reply {
@@ -102,10 +106,24 @@ impl Forger {
         draw
     }
 
+    /// What it takes to have a route that works, when the attacker has only claimed to have one.
+    pub fn way_to_real_route(&self, context: &Context, destination: Ipv4Addr) -> Option<Command> {
+        let lie = self.lies.get(&destination);
+        if lie.is_some_and(|&(_, told)| context.now - told < SETTLING) {
+            return None;
+        }
+        let Some((_, route)) = context.router.route_to(destination) else {
+            return Some(Command::Discover(destination));
+        };
+        // A route that is older than the lie may have been turned around by it.
+        let is_older = !route.sequence?.is_newer_than(lie?.0);
+        (is_older && route.hops > 1).then_some(Command::Detour(destination))
+    }
+
     /// Makes a search of the attacker's own get past the nodes that believe its lie, whose routes
     /// lead back to it.
     pub fn outbid_own_lie(&self, request: &mut Request) {
-        if let Some(lie) = self.lies.get(&request.destination) {
+        if let Some((lie, _)) = self.lies.get(&request.destination) {
             request.destination_only = true;
             request.set_asked(SequenceNumber::newest(request.asked(), Some(lie.next())));
         }

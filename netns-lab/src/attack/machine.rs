@@ -1,12 +1,11 @@
 //! The control plane of an attack. Like a defense, it has no sockets, clock or OS randomness.
 
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use aodvd::defense::{Context, Defense, Event};
-use aodvd::routing::{Command, Direction, Outgoing, Received};
+use aodvd::routing::{Direction, Outgoing, Received};
 use aodvd::support::Instant;
 use aodvd::wire::{Body, Message, Reply};
 
@@ -40,17 +39,6 @@ impl Attacker {
         }
         self.began.is_some_and(|began| self.attack.is_on(now - began))
     }
-
-    /// One that forwards some of what it attracts needs a route that it has only claimed to have.
-    fn find_real_route(&self, context: &mut Context, destination: Ipv4Addr) {
-        if self.attack.spares_some_data() {
-            context.command(match context.router.route_to(destination) {
-                // The lie may just have turned that route's next hop around.
-                Some(_) => Command::Detour(destination),
-                None => Command::Discover(destination),
-            });
-        }
-    }
 }
 
 impl Defense for Attacker {
@@ -68,7 +56,6 @@ impl Defense for Attacker {
         {
             slander::mark_replies(context, attack, request, &received);
             if self.forger.answer(context, attack, request, &received) {
-                self.find_real_route(context, request.destination);
                 // The daemon learns the way back, but does not help the honest search along.
                 return Some(Received { ttl: 1, ..received });
             }
@@ -113,9 +100,10 @@ impl Defense for Attacker {
         if self.is_on(context.now)
             && data.direction == Direction::Arrived
             && destination != context.router.address()
-            && context.router.route_to(destination).is_none()
+            && self.attack.spares_some_data()
+            && let Some(search) = self.forger.way_to_real_route(context, destination)
         {
-            self.find_real_route(context, destination);
+            context.command(search);
         }
     }
 

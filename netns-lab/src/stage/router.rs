@@ -168,8 +168,8 @@ pub fn write_config(folder: &Path, variant: &Variant, nodes: usize) -> Result<Pa
 fn ns3_arguments(cast: &Cast, node: &Node) -> Vec<String> {
     // ns-3 hears only its subnet's broadcast, which for a /0 is RFC 3561's 255.255.255.255.
     let length = match cast.variant.config.get("broadcast").and_then(toml::Value::as_str) {
-        Some("subnet") => scenario::prefix(cast.scenario.nodes()).prefix_len(),
-        _ => 0,
+        Some("limited") => 0,
+        _ => scenario::prefix(cast.scenario.nodes()).prefix_len(),
     };
     let mut arguments = vec![INTERFACE.into(), format!("{}/{length}", node.address())];
     for (index, flow) in cast.flows().iter().enumerate() {

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::{Results, number, side_by_side};
 
-const SUBNET: &str = r#"config.broadcast = "subnet""#;
+const LIMITED: &str = r#"config.broadcast = "limited""#;
 
 #[test]
 fn traffic_flows_through_to_and_from_ns3_and_nobody_is_blacklisted() {
@@ -13,7 +13,7 @@ fn traffic_flows_through_to_and_from_ns3_and_nobody_is_blacklisted() {
         return;
     }
     // Each has a mesh of its own, so that none lives off the routes that another found.
-    side_by_side(&[(1, 5, ""), (1, 3, ""), (3, 5, ""), (1, 5, SUBNET)], |(from, to, config)| {
+    side_by_side(&[(1, 5, ""), (1, 3, ""), (3, 5, ""), (1, 5, LIMITED)], |(from, to, config)| {
         let scenario = format!(
             "duration = 6\nns3 = [3]\ntopology.line = 5\n\
              flow = [{{ from = {from}, to = {to}, rate = 10 }}]\n{config}"
