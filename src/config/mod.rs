@@ -39,6 +39,7 @@ pub struct Config {
     pub(crate) subnets: Vec<Ipv4Net>,
     #[serde(deserialize_with = "subnets")]
     pub(crate) advertise: Vec<Ipv4Net>,
+    pub(crate) gateway: Gateway,
     pub(crate) broadcast: Broadcast,
     #[serde(deserialize_with = "socket_path")]
     control_socket: Option<PathBuf>,
@@ -51,6 +52,17 @@ pub struct Config {
     pub(crate) sensors: sensors::Sensors,
     pub(crate) aodv: routing::Parameters,
     pub(crate) defense: defense::Settings,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Gateway {
+    #[default]
+    Off,
+    /// Reach outside addresses through the nearest gateway, unless there is a default route.
+    Use,
+    /// Be a gateway while there is an uplink, and otherwise as `Use`.
+    Offer,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]

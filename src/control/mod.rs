@@ -10,6 +10,6 @@ pub use client::{ClientError, Connection, ask};
 pub use command_line::Invocation;
 pub use protocol::Request;
 pub(crate) use protocol::{
-    Discovery, Event, Explanation, InterfaceState, InterfaceStatus, KernelStats, Reloaded, Reply,
-    Stats, Status,
+    Discovery, Event, Explanation, GatewayState, InterfaceState, InterfaceStatus, KernelStats,
+    Reloaded, Reply, Stats, Status,
 };

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::daemon::node::report;
+use crate::routing::GatewayRole;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
@@ -58,6 +59,42 @@ pub(crate) struct Status {
     pub(crate) node: report::Status,
     /// Every configured interface, in use or not.
     pub(crate) interface_states: Vec<InterfaceStatus>,
+    #[serde(default)]
+    pub(crate) gateway: GatewayState,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum GatewayState {
+    #[default]
+    Off,
+    Using,
+    Offering,
+    OwnDefaultRoute,
+}
+
+impl GatewayState {
+    pub(crate) fn explanation(self) -> &'static str {
+        match self {
+            Self::Off => "off",
+            Self::Using => "outside traffic goes to the nearest gateway",
+            Self::Offering => "this node offers its uplink",
+            Self::OwnDefaultRoute => {
+                "this node has a default route that is not offered or not up, so it takes no part"
+            }
+        }
+    }
+}
+
+impl From<GatewayRole> for GatewayState {
+    fn from(role: GatewayRole) -> Self {
+        match role {
+            GatewayRole::Off => Self::Off,
+            GatewayRole::Client => Self::Using,
+            GatewayRole::Gateway => Self::Offering,
+            GatewayRole::Bystander => Self::OwnDefaultRoute,
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

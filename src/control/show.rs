@@ -28,7 +28,7 @@ pub(super) fn answer(request: &Request, value: Value) -> Result<String, ClientEr
     })
 }
 
-fn status(Status { version, node, interface_states }: Status) -> String {
+fn status(Status { version, node, interface_states, gateway }: Status) -> String {
     let address = match (node.address, node.prefix) {
         (Some(address), Some(prefix)) => format!("{address} in {prefix}"),
         _ => "none until an interface is up".into(),
@@ -61,6 +61,7 @@ fn status(Status { version, node, interface_states }: Status) -> String {
     rows.extend([
         ("mode", node.mode),
         ("role", node.role),
+        ("gateway", gateway.explanation().into()),
         ("defenses", list(defenses)),
         ("overhearing", if node.overhearing { "yes" } else { "no" }.into()),
         ("sequence", node.sequence.to_string()),

@@ -45,9 +45,9 @@ impl Daemon {
             }),
             Request::Reload => self.reload().await?,
             Request::Discover { address } => match self.check_searchable(address) {
-                Ok(()) => {
-                    self.searches.entry(address).or_default().push(client);
-                    return self.feed(Input::Discover(address)).await;
+                Ok(target) => {
+                    self.searches.entry(target).or_default().push(client);
+                    return self.feed(Input::Discover(target)).await;
                 }
                 Err(problem) => Reply::Error(problem),
             },
@@ -140,6 +140,7 @@ impl Daemon {
             version: env!("CARGO_PKG_VERSION").into(),
             node,
             interface_states: interfaces.collect(),
+            gateway: self.host.plan.gateway.into(),
         }
     }
 
@@ -200,17 +201,20 @@ impl Daemon {
         Ok(Reply::of(&self.describe().await?.blacklist))
     }
 
-    fn check_searchable(&self, address: Ipv4Addr) -> Result<(), String> {
+    /// Returns what to search for.
+    fn check_searchable(&self, address: Ipv4Addr) -> Result<Ipv4Addr, String> {
         match &self.attachment {
             None => Err("no interface is up; `aodvctl status` says why".into()),
             Some(attachment) if attachment.is_own(address) => {
                 Err(format!("{address} is this node; give the address of another"))
             }
-            Some(attachment) if !attachment.is_remote_host(address) => Err(format!(
-                "{address} is not a host in {}; give one that is, or add its network to `subnets`",
-                attachment.prefix
-            )),
-            Some(_) => Ok(()),
+            Some(attachment) if !attachment.is_remote_host(attachment.routed_as(address)) => {
+                Err(format!(
+                    "{address} is not a host in {}; give one that is, or see `subnets` and `gateway`",
+                    attachment.prefix
+                ))
+            }
+            Some(attachment) => Ok(attachment.routed_as(address)),
         }
     }
 }

@@ -12,7 +12,7 @@ use super::plan::{Interface, Plan, ROUTE_METRIC};
 use super::port::Port;
 use super::state_file::StateFile;
 use crate::config::Config;
-use crate::control::InterfaceState;
+use crate::control::{GatewayState, InterfaceState};
 use crate::linux::filter::Program;
 use crate::linux::netlink::{Link, Netlink, Route, Snapshot};
 use crate::linux::routes::KernelRoutes;
@@ -74,6 +74,7 @@ impl Host {
             kernel = snapshot(&self.netlink).await?;
         }
         let mut plan = Plan::new(config, &kernel.links, Some(self.tun.index()), &self.plan);
+        plan.choose_gateway_role(config.gateway, &kernel);
 
         let sysctls = self.set_sysctls(&mut plan, config, &kernel, state);
         let ports = self.open_ports(&mut plan, config);
@@ -273,6 +274,9 @@ fn log_changes(before: &Plan, after: &Plan) {
             Some(trouble) => warn!("{trouble}"),
             None => info!("{} is up", interface.name),
         }
+    }
+    if before.gateway != after.gateway {
+        info!("gateway: {}", GatewayState::from(after.gateway).explanation());
     }
     if let (Some(address), Some(prefix)) = (after.address, after.prefix)
         && (before.address, before.prefix) != (after.address, after.prefix)

@@ -4,12 +4,12 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 
-use crate::config::Config;
+use crate::config::{Config, Gateway};
 use crate::control::InterfaceState;
 use crate::linux::SystemError;
 use crate::linux::netlink::{Link, Route, Snapshot};
 use crate::linux::sysctl::{self, Setting};
-use crate::routing::{self, Attachment, InterfaceId};
+use crate::routing::{self, Attachment, GatewayRole, InterfaceId};
 use crate::wire::frame::Mac;
 
 /// Of routes found by AODV. An administrator's route has metric 0 unless told otherwise, and wins.
@@ -25,6 +25,9 @@ pub(super) struct Plan {
     pub(super) address: Option<Ipv4Addr>,
     /// The host's other addresses in the prefix.
     pub(super) aliases: Vec<Ipv4Addr>,
+    pub(super) gateway: GatewayRole,
+    /// The interface by which a gateway sends packets out.
+    uplink: Option<u32>,
     /// One for each configured name.
     pub(super) interfaces: Vec<Interface>,
 }
@@ -71,7 +74,24 @@ impl Plan {
 
         let interfaces =
             config.interfaces.iter().map(|name| Interface::new(name, find(name), prefix)).collect();
-        Self { prefix, address, aliases, interfaces }
+        Self { prefix, address, aliases, interfaces, ..Self::default() }
+    }
+
+    /// Goes by the default route that the kernel has without us.
+    pub(super) fn choose_gateway_role(&mut self, wish: Gateway, kernel: &Snapshot) {
+        let defaults =
+            kernel.other_routes.iter().filter(|route| route.destination.prefix_len() == 0);
+        let default = defaults.min_by_key(|route| route.metric);
+        let is_mesh = |link: &Link| self.present().any(|(_, mesh)| mesh.index == link.index);
+        let uplink = default
+            .and_then(|route| kernel.links.iter().find(|link| link.index == route.interface))
+            .filter(|link| link.up && link.carrier && !is_mesh(link));
+        (self.gateway, self.uplink) = match (wish, default, uplink) {
+            (Gateway::Off, ..) => (GatewayRole::Off, None),
+            (_, None, _) => (GatewayRole::Client, None),
+            (Gateway::Offer, _, Some(uplink)) => (GatewayRole::Gateway, Some(uplink.index)),
+            _ => (GatewayRole::Bystander, None),
+        };
     }
 
     pub(super) fn usable(&self) -> impl Iterator<Item = (&Interface, &Link)> {
@@ -95,6 +115,7 @@ impl Plan {
             prefix: self.prefix?,
             subnets: config.subnets.clone(),
             advertised: config.advertise.clone(),
+            gateway: self.gateway,
             interfaces: self.usable().filter_map(describe).collect(),
         })
     }
@@ -176,6 +197,9 @@ impl Plan {
         };
         let mut caught: Vec<Ipv4Net> =
             halves.chain(foreign).filter(|subnet| !ours(subnet)).collect();
+        if self.gateway == GatewayRole::Client {
+            caught.push(Ipv4Net::default());
+        }
         caught.sort();
         caught.dedup();
         caught
@@ -198,12 +222,13 @@ impl Plan {
             settings.extend(MESH.map(|(name, value)| Setting::new(link.index, name, value)));
         }
         settings.extend(TUN.map(|(name, value)| Setting::new(tun, name, value)));
+        settings.extend(self.uplink.map(|uplink| Setting::new(uplink, "forwarding", 1)));
         for route in &kernel.other_routes {
             let overlaps = |subnet: &Ipv4Net| {
                 subnet.contains(&route.destination) || route.destination.contains(subnet)
             };
             let forwarding = Setting::new(route.interface, "forwarding", 1);
-            // The uplink, which only the default route names, must not start to forward.
+            // An uplink that is not offered, which only the default route names, must not forward.
             let specific = route.destination.prefix_len() > 0 && route.interface != sysctl::ALL;
             if specific && config.advertise.iter().any(overlaps) && !settings.contains(&forwarding)
             {

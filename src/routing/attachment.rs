@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 
+use super::gateway::{DEFAULT_ROUTE, GATEWAY, GatewayRole};
 use crate::wire::frame::Mac;
 
 /// The kernel's interface index.
@@ -42,6 +43,7 @@ pub struct Attachment {
     pub subnets: Vec<Ipv4Net>,
     /// Networks for which this node is the subnet router (RFC 3561 section 7).
     pub advertised: Vec<Ipv4Net>,
+    pub gateway: GatewayRole,
     pub interfaces: Vec<Interface>,
 }
 
@@ -54,6 +56,7 @@ impl Attachment {
             prefix: Ipv4Addr::UNSPECIFIED.into(),
             subnets: Vec::new(),
             advertised: Vec::new(),
+            gateway: GatewayRole::Off,
             interfaces: Vec::new(),
         }
     }
@@ -77,25 +80,48 @@ impl Attachment {
         self.prefix.contains(&address) && self.is_remote_host(address)
     }
 
+    /// Whether only a gateway can reach the address.
+    pub fn is_outside(&self, address: Ipv4Addr) -> bool {
+        let mut inside = self.subnets.iter().chain(&self.advertised).chain([&self.prefix]);
+        !is_special(address)
+            && !address.is_link_local()
+            && !inside.any(|network| network.contains(&address))
+    }
+
+    /// What to search for to reach `address`: itself, or [`GATEWAY`].
+    pub fn routed_as(&self, address: Ipv4Addr) -> Ipv4Addr {
+        if self.gateway == GatewayRole::Client && self.is_outside(address) {
+            GATEWAY
+        } else {
+            address
+        }
+    }
+
     /// Whether this node may hold a route to the host.
     pub fn is_remote_host(&self, address: Ipv4Addr) -> bool {
-        let is_special = address.is_unspecified()
-            || address.is_loopback()
-            || address.is_multicast()
-            || address.is_broadcast();
+        if address == GATEWAY {
+            return self.gateway == GatewayRole::Client;
+        }
         let in_mesh = self.prefix.contains(&address) && address != self.prefix.broadcast();
         let in_subnet = self.subnets.iter().any(|subnet| subnet.contains(&address));
-        (in_mesh || in_subnet) && !is_special && !self.is_own(address)
+        (in_mesh || in_subnet) && !is_special(address) && !self.is_own(address)
     }
 
     /// Whether this node may hold a route to the host or subnet. Nobody is the router for the
     /// whole mesh.
     pub fn is_routable(&self, network: Ipv4Net) -> bool {
-        if network.prefix_len() == 32 {
+        if network.prefix_len() == 32 || network == DEFAULT_ROUTE {
             return self.is_remote_host(network.addr());
         }
         let allowed =
             self.subnets.iter().chain([&self.prefix]).any(|outer| outer.contains(&network));
         allowed && !network.contains(&self.prefix)
     }
+}
+
+fn is_special(address: Ipv4Addr) -> bool {
+    address.is_unspecified()
+        || address.is_loopback()
+        || address.is_multicast()
+        || address.is_broadcast()
 }

@@ -18,7 +18,7 @@ impl Router {
 
     /// Takes an IP packet for which the kernel had no route.
     pub fn unrouted(&mut self, now: Instant, bytes: Vec<u8>) {
-        let packet = Packet::parse(&bytes);
+        let packet = Packet::parse(&bytes).map(|packet| self.as_routed(packet));
         let Some(packet) =
             packet.filter(|packet| self.attachment.is_remote_host(packet.destination))
         else {
@@ -91,7 +91,8 @@ impl Router {
     }
 
     fn is_from_here(&self, bytes: &[u8]) -> bool {
-        Packet::parse(bytes).is_some_and(|packet| self.is_local_source(packet.source))
+        Packet::parse(bytes)
+            .is_some_and(|packet| self.is_local_source(self.as_routed(packet).source))
     }
 
     /// Whether packets from this address enter the mesh here.
@@ -110,10 +111,18 @@ impl Router {
         direction: Direction,
         neighbor: Option<Hop>,
     ) {
+        let packet = &self.as_routed(*packet);
         match direction {
             Direction::Sent => self.data_sent(now, packet),
             Direction::Arrived => self.data_arrived(now, packet, neighbor),
         }
+    }
+
+    /// The packet with the gateway in place of an outside address.
+    fn as_routed(&self, mut packet: Packet) -> Packet {
+        packet.source = self.attachment.routed_as(packet.source);
+        packet.destination = self.attachment.routed_as(packet.destination);
+        packet
     }
 
     fn data_sent(&mut self, now: Instant, packet: &Packet) {
@@ -141,6 +150,7 @@ impl Router {
             return;
         }
         self.stay_active(now);
+        self.turn_away_outside_traffic(now, destination, neighbor);
         if let Some((reverse, _)) = self.entry_for(source) {
             // The next node keeps its route to the source alive on these packets, so we must
             // remember our number for at least as long.

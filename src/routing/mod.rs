@@ -8,6 +8,7 @@ mod attachment;
 mod avoidance;
 mod data;
 mod flooded_reply;
+mod gateway;
 mod hello;
 mod io;
 mod link;
@@ -29,6 +30,7 @@ mod subnet;
 mod table;
 
 pub use attachment::{Attachment, Hop, Interface, InterfaceId};
+pub use gateway::{GATEWAY, GatewayRole};
 pub use io::{Command, Direction, Effect, Event, Outgoing, Received, Recipient};
 pub use neighbors::Neighbor;
 pub use parameters::{Parameters, RebootWait};

@@ -7,9 +7,9 @@ use ipnet::Ipv4Net;
 
 use super::request::Trail;
 use super::route::Offer;
-use super::{Hop, Outgoing, Received, Router};
+use super::{GATEWAY, Hop, Outgoing, Received, Router};
 use crate::support::{Discard, Instant};
-use crate::wire::extension::{Avoided, Unrequested};
+use crate::wire::extension::{Avoided, Gateway, Unrequested};
 use crate::wire::{Body, Message, Reply, SequenceNumber};
 
 /// A search that a reply claims to answer, ours or one that we forwarded.
@@ -50,6 +50,8 @@ impl Router {
             || !(is_ours || self.attachment.is_remote_host(reply.originator))
             || reply.destination == reply.originator
             || self.is_router_for(now, network)
+            // A relay that strips the mark would not carry the packets either.
+            || reply.destination == GATEWAY && !received.message.extensions.has::<Gateway>()
         {
             return Err(Discard::BadAddress);
         }
@@ -60,8 +62,12 @@ impl Router {
             false => Some(self.way_back(reply.originator, reply.destination)),
         };
         let offer = Offer { sequence: reply.destination_sequence, hops, next_hop: from };
+        let known_hops = self.entry(network).filter(|route| route.valid).map(|route| route.hops);
         // A route that is gone before the waiting packets have used it would start the search again.
         self.consider(now, network, offer, reply.lifetime.max(self.parameters.round_trip(1)))?;
+        if reply.destination == GATEWAY && is_ours && was_requested {
+            self.prefer_nearer_gateway(now, known_hops.map_or(hops, |known| known.min(hops)));
+        }
 
         let Some(way_back) = way_back else {
             self.reply_arrived(now, &reply);

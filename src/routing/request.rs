@@ -6,7 +6,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 use super::route::Offer;
-use super::{Hop, Outgoing, Received, Router};
+use super::{GATEWAY, Hop, Outgoing, Received, Router};
 use crate::support::{Discard, Instant, TimedMap};
 use crate::wire::extension::{AvoidList, Avoided, Unrequested};
 use crate::wire::{Body, Message, Reply, Request, SequenceNumber};
@@ -95,6 +95,9 @@ impl Router {
         }
         self.learn_reverse_route(now, &request, hops, from)?;
 
+        if request.destination == GATEWAY && self.is_gateway() {
+            return self.answer_as_gateway(now, &request, &received);
+        }
         if let Some(prefix_size) = self.prefix_size_as_destination(now, request.destination) {
             return self.answer_as_destination(now, &request, &received, prefix_size);
         }
@@ -132,6 +135,7 @@ impl Router {
         let can_be_sought = self.attachment.is_remote_host(destination)
             || self.attachment.is_own(destination)
             || self.attachment.advertised_subnet(destination).is_some()
+            || destination == GATEWAY && self.is_gateway()
             || destination.is_multicast();
         if !can_be_sought
             || !self.attachment.is_peer(request.originator)
@@ -211,7 +215,7 @@ impl Router {
     /// A neighbor may be testing us, and two answers in a row for an address other than our own
     /// are the mark of a black hole. Never giving them means that nothing which an attacker
     /// plants in our table can frame us. A real search goes on to its next ring.
-    fn allow_answer_for_another(
+    pub(super) fn allow_answer_for_another(
         &mut self,
         now: Instant,
         request: &Request,

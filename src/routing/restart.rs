@@ -79,6 +79,7 @@ impl Router {
             self.invalidate(now, network, "the daemon stops");
             self.report_to_everyone(network);
         }
+        self.stop_being_gateway(now);
         self.report_self_unreachable();
         self.send_all_route_errors();
         // A stop during the wait knows no more than the crash before it.

@@ -6,6 +6,7 @@ use std::net::Ipv4Addr;
 use rand::rngs::StdRng;
 
 use super::avoidance::Avoidance;
+use super::gateway::{DEFAULT_ROUTE, GatewayState};
 use super::hello::Hellos;
 use super::neighbors::{MAX_NEIGHBORS, Neighbors};
 use super::own_numbers::OwnNumbers;
@@ -41,6 +42,7 @@ pub struct Router {
     pub(super) hellos: Hellos,
     pub(super) avoidance: Avoidance,
     pub(super) rivals: Rivals,
+    pub(super) gateway: GatewayState,
     pub(super) postponed: Postponed,
     pub(super) wait_end: Instant,
     pub(super) stopped_cleanly: bool,
@@ -70,6 +72,7 @@ impl Router {
             hellos: Hellos::default(),
             avoidance: Avoidance::default(),
             rivals: Rivals::new(),
+            gateway: GatewayState::default(),
             postponed: Postponed::default(),
             wait_end: Instant::ORIGIN,
             stopped_cleanly: false,
@@ -104,6 +107,9 @@ impl Router {
     /// Takes the interfaces and addresses as they are now, and drops what no longer fits them.
     pub fn attach(&mut self, now: Instant, attachment: Option<Attachment>) {
         self.attachment = attachment.unwrap_or_else(Attachment::none);
+        if !self.is_gateway() {
+            self.stop_being_gateway(now);
+        }
         let gone = |interface| self.attachment.interface(interface).is_none();
         let broken = self.valid_routes_where(|network, route| {
             gone(route.next_hop.interface)
@@ -114,6 +120,11 @@ impl Router {
             self.neighbors.remove(&neighbor);
         }
         self.break_routes(now, &broken, "its interface changed");
+        if self.is_gateway() {
+            // Neighbors may still route through us under the number that we had as a client.
+            let former = self.entry(DEFAULT_ROUTE).and_then(|route| route.sequence);
+            self.gateway.given = SequenceNumber::newest(self.gateway.given, former);
+        }
     }
 
     pub fn receive(&mut self, now: Instant, received: Received) {

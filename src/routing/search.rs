@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 
+use super::gateway::{GATEWAY, serves};
 use super::search_plan::{self, Plan};
 use super::{Event, Outgoing, Router};
 use crate::support::{Discard, Instant, RateLimit, TimedMap};
@@ -216,6 +217,7 @@ impl Router {
         }
         let destination_only = self.parameters.destination_only
             || is_detour
+            || destination == GATEWAY
             || !avoided.is_empty()
             || entry.is_some_and(|(_, doubtful)| doubtful);
         let sequence = self.number_to_ask_for(destination, true);
@@ -228,7 +230,7 @@ impl Router {
         self.send(Outgoing::broadcast(attempt.ttl, message));
     }
 
-    fn originate(
+    pub(super) fn originate(
         &mut self,
         now: Instant,
         destination: Ipv4Addr,
@@ -257,7 +259,7 @@ impl Router {
     pub(super) fn route_appeared(&mut self, now: Instant, network: Ipv4Net) {
         let Some(hops) = self.entry(network).map(|route| route.hops) else { return };
         let satisfied = self.searches.under_way.keys_where(|destination, search| {
-            network.contains(destination) && search.purpose != Purpose::Detour
+            serves(network, *destination) && search.purpose != Purpose::Detour
         });
         for destination in satisfied {
             if let Some(Purpose::Repair { old_hops, .. }) = self.searches.purpose(destination)

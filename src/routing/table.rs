@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
+use super::gateway::serves;
 use super::route::Offer;
 use super::{Effect, Event, Hop, Route, Router};
 use crate::support::{Discard, Instant, TimedMap};
@@ -39,8 +40,11 @@ impl Router {
     }
 
     fn matches(&self, address: Ipv4Addr) -> impl Iterator<Item = (Ipv4Net, &Route)> {
+        let address = self.attachment.routed_as(address);
         let networks = std::iter::successors(Some(Ipv4Net::from(address)), Ipv4Net::supernet);
-        networks.filter_map(|network| Some((network, self.table.get(&network)?)))
+        networks
+            .filter(move |network| serves(*network, address))
+            .filter_map(|network| Some((network, self.table.get(&network)?)))
     }
 
     pub(super) fn expiry(&self, network: Ipv4Net) -> Instant {

@@ -90,6 +90,7 @@ extension_types! {
     101 => Unrequested,
     102 => SubnetRouter,
     103 => MaliciousNodeList,
+    117 => Gateway,
 }
 
 record! {
@@ -131,6 +132,13 @@ record! {
     /// On a RREQ: the nodes that its originator has itself caught (R-AODV).
     pub struct MaliciousNodeList {
         pub nodes: Vec<Ipv4Addr>,
+    }
+}
+
+record! {
+    /// On a RREP for 0.0.0.0: the gateway that sent it.
+    pub struct Gateway {
+        pub address: Ipv4Addr,
     }
 }
 

@@ -55,9 +55,11 @@ impl Reply {
         expected.map_or(sequence.0, |expected| sequence.ahead_of(expected).try_into().unwrap_or(0))
     }
 
-    /// The host or subnet that the reply offers a route to.
+    /// The host or subnet that the reply offers a route to. A gateway names 0.0.0.0 for the
+    /// default route.
     pub fn network(&self) -> Ipv4Net {
         match Ipv4Net::new(self.destination, self.prefix_size) {
+            _ if self.destination.is_unspecified() => Ipv4Net::default(),
             Ok(subnet) if self.prefix_size != 0 => subnet.trunc(),
             _ => self.destination.into(),
         }

@@ -11,6 +11,7 @@ macro_rules! needs_namespaces {
 
 mod config;
 mod control;
+mod gateway;
 mod interfaces;
 mod kernel;
 mod lifecycle;

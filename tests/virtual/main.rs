@@ -5,6 +5,7 @@
 mod black_holes;
 mod discovery;
 mod floods;
+mod gateways;
 mod innocence;
 mod maintenance;
 mod network;

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use aodvd::daemon::node::Input;
+use aodvd::routing::GatewayRole;
 use aodvd::support::Instant;
 use aodvd::wire::frame::Packet;
 use netns_lab::attack::Fate;
@@ -90,8 +91,12 @@ impl Network {
     }
 
     pub fn next_hop(&self, node: usize, destination: Ipv4Addr) -> Option<usize> {
-        let routes = self.stations.get(node)?.routes.iter();
-        let matching = routes.filter(|(network, _)| network.contains(&destination));
+        let station = self.stations.get(node)?;
+        // The routes that catch mesh packets beat a default route.
+        let is_outside = station.attachment.is_outside(destination);
+        let matching = station.routes.iter().filter(|(network, _)| {
+            network.contains(&destination) && (network.prefix_len() > 0 || is_outside)
+        });
         matching.max_by_key(|(network, _)| network.prefix_len()).map(|(_, next_hop)| *next_hop)
     }
 
@@ -134,6 +139,8 @@ impl Network {
         let station = &self.stations[node];
         if station.attachment.is_own(destination)
             || station.attachment.advertised_subnet(destination).is_some()
+            || station.attachment.gateway == GatewayRole::Gateway
+                && station.attachment.is_outside(destination)
         {
             let now = self.now;
             if let Some((_, arrival)) = self.record_of(&packet) {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use aodvd::daemon::node::report::Snapshot;
 use aodvd::daemon::node::{Input, Node, Output, Saved, Settings, Start, Worker, WorkerName};
 use aodvd::defense::Defense;
-use aodvd::routing::{Attachment, Interface, Router};
+use aodvd::routing::{Attachment, GatewayRole, Interface, Router};
 use aodvd::support::Instant;
 use ipnet::Ipv4Net;
 use netns_lab::attack::{Attack, Attacker};
@@ -45,6 +45,7 @@ impl Station {
                 prefix: PREFIX.parse().unwrap(),
                 subnets: Vec::new(),
                 advertised: Vec::new(),
+                gateway: GatewayRole::Off,
                 interfaces: vec![radio],
             },
             routes: BTreeMap::new(),

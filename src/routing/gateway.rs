@@ -1,0 +1,118 @@
+//! The way out of the mesh.
+//!
+//! All gateways together are one destination, [`GATEWAY`], whose route is the default route. Its
+//! sequence number belongs to no gateway: each answers with exactly the number that was asked for.
+//! So among replies to the same number the one with the fewest hops wins, and the usual
+//! rules order all routes to it and keep them free of loops, whichever gateway they end at.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+
+use super::{Hop, Outgoing, Received, Router};
+use crate::support::{Budget, Discard, Instant};
+use crate::wire::extension::Gateway;
+use crate::wire::{Body, Message, Reply, Request, SequenceNumber};
+
+/// Stands for every address outside the mesh, in searches, replies and errors.
+pub const GATEWAY: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
+pub(super) const DEFAULT_ROUTE: Ipv4Net = Ipv4Net::new_assert(GATEWAY, 0);
+
+/// Whether a route to `network` is one to `destination`. The default route is none to the mesh.
+pub(super) fn serves(network: Ipv4Net, destination: Ipv4Addr) -> bool {
+    network.contains(&destination) && (network != DEFAULT_ROUTE || destination == GATEWAY)
+}
+
+/// A node's part in reaching addresses outside the mesh.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum GatewayRole {
+    /// Outside addresses are none of its business.
+    #[default]
+    Off,
+    /// It looks for a gateway, and relays others' packets to one.
+    Client,
+    Gateway,
+    /// It has a default route of its own that it does not offer. Packets would leave by that, so
+    /// no route to a gateway may lead through it.
+    Bystander,
+}
+
+pub(super) struct GatewayState {
+    /// The newest number that this node has given out as a gateway.
+    pub given: Option<SequenceNumber>,
+    second_asks: Budget,
+}
+
+impl Default for GatewayState {
+    fn default() -> Self {
+        Self { given: None, second_asks: Budget::new(1, Duration::from_secs(2)) }
+    }
+}
+
+impl Router {
+    pub(super) fn is_gateway(&self) -> bool {
+        self.attachment.gateway == GatewayRole::Gateway
+    }
+
+    pub(super) fn answer_as_gateway(
+        &mut self,
+        now: Instant,
+        request: &Request,
+        received: &Received,
+    ) -> Result<(), Discard> {
+        self.allow_answer_for_another(now, request, received)?;
+        // AODV-UU reads 0 as unknown.
+        let sequence = request.asked().unwrap_or(SequenceNumber(1));
+        self.gateway.given = SequenceNumber::newest(self.gateway.given, Some(sequence));
+        let lifetime = self.parameters.my_route_timeout();
+        let reply = Reply::from_destination(GATEWAY, sequence, request.originator, lifetime);
+        let message = Message::new(Body::Reply(reply)).with(&Gateway { address: self.address() });
+        self.send_reply(now, received.sender, message);
+        Ok(())
+    }
+
+    /// Relays raise the number that a request asks for, and those on the way to a busy gateway
+    /// raise it most. If that alone let a farther gateway win, ask the nearer for the same number.
+    pub(super) fn prefer_nearer_gateway(&mut self, now: Instant, nearest: u8) {
+        let Some(route) = self.entry(DEFAULT_ROUTE).filter(|route| route.valid) else { return };
+        let sequence = route.sequence;
+        if route.hops > nearest
+            && self.avoid_list_for(GATEWAY).is_empty()
+            && self.can_ask_at() <= now
+            && self.gateway.second_asks.take(now)
+        {
+            let message = self.originate(now, GATEWAY, sequence, true);
+            // One more than it takes, as a repeated one-hop request gets no answer.
+            self.send(Outgoing::broadcast(nearest.saturating_add(1), message));
+        }
+    }
+
+    /// A former gateway must not take a route that leads back to itself. So it keeps a number
+    /// beyond all that it gave out, as if its own route had broken.
+    pub(super) fn stop_being_gateway(&mut self, now: Instant) {
+        let Some(given) = self.gateway.given.take() else { return };
+        if let Ok(route) = self.entry_or_new(now, DEFAULT_ROUTE) {
+            route.raise(given.next());
+        }
+        self.keep_invalid_entry(now, DEFAULT_ROUTE);
+        self.report_to_everyone(DEFAULT_ROUTE);
+    }
+
+    /// A bystander's kernel takes the packet, so only the capture shows that a neighbor missed
+    /// our RERR.
+    pub(super) fn turn_away_outside_traffic(
+        &mut self,
+        now: Instant,
+        destination: Ipv4Addr,
+        neighbor: Option<Hop>,
+    ) {
+        let is_astray = self.attachment.gateway == GatewayRole::Bystander
+            && self.attachment.is_outside(destination);
+        if is_astray && neighbor.is_some() {
+            self.keep_invalid_entry(now, DEFAULT_ROUTE);
+            self.report_to_everyone(DEFAULT_ROUTE);
+            self.send_route_errors(now);
+        }
+    }
+}
