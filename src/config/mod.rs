@@ -2,6 +2,8 @@
 
 mod arguments;
 mod explain;
+pub(crate) mod key_files;
+mod keys;
 pub(crate) mod sensors;
 mod text;
 mod values;
@@ -18,6 +20,7 @@ pub use explain::ConfigError;
 use explain::Source;
 
 use crate::daemon::node;
+use crate::trust::keys::Keys;
 use crate::{defense, routing};
 
 const DEFAULT_FILE: &str = "/etc/aodvd/aodvd.toml";
@@ -47,8 +50,13 @@ pub struct Config {
     #[serde(deserialize_with = "path")]
     pub(crate) state_dir: Option<PathBuf>,
     pub(crate) log_level: LogLevel,
-    /// Known only to be refused: ignoring it would run an open mesh for someone who asked for keys.
+    #[serde(deserialize_with = "path")]
     identity: Option<PathBuf>,
+    #[serde(rename = "keys")]
+    key_table: keys::Table,
+    /// What `identity` and `[keys]` come to.
+    #[serde(skip)]
+    pub(crate) keys: Option<Keys>,
     pub(crate) sensors: sensors::Sensors,
     pub(crate) aodv: routing::Parameters,
     pub(crate) defense: defense::Settings,
@@ -88,7 +96,7 @@ pub(crate) enum LogLevel {
 }
 
 impl Config {
-    /// Reads and checks the config. It looks at nothing but the file.
+    /// Reads and checks the config. It looks at nothing but the file and the identity.
     pub fn load(arguments: &Arguments) -> Result<Self, ConfigError> {
         let path = arguments.config.as_deref().unwrap_or(Path::new(DEFAULT_FILE));
         match read(path) {
@@ -108,7 +116,11 @@ impl Config {
 
     /// The part that the protocol uses.
     pub(crate) fn protocol(&self) -> node::Settings {
-        node::Settings { aodv: self.aodv.clone(), defense: self.defense.clone() }
+        node::Settings {
+            aodv: self.aodv.clone(),
+            defense: self.defense.clone(),
+            keys: self.keys.clone(),
+        }
     }
 
     /// Puts back the keys that only a restart can change, and names those that differed.
@@ -133,18 +145,14 @@ impl Config {
         let mut seen = std::collections::BTreeSet::new();
         config.interfaces.retain(|name| seen.insert(name.clone()));
         config.check().map_err(|(key, problem)| source.at_key(&key, problem))?;
+        config.keys =
+            config.load_keys(source.path).map_err(|(key, problem)| source.at_key(&key, problem))?;
         Ok(config)
     }
 
     /// Finds what is wrong between keys, and names the key to point at.
     fn check(&self) -> Result<(), (String, String)> {
         let fail = |key: &str, problem: &str| Err((key.to_owned(), problem.to_owned()));
-        if self.identity.is_some() {
-            return fail(
-                "identity",
-                "this version of aodvd has no keyed mode; remove `identity` to run an open mesh",
-            );
-        }
         if let Some(prefix) = self.prefix
             && let Some(subnet) = self.advertise.iter().find(|subnet| subnet.contains(&prefix))
         {

@@ -140,5 +140,7 @@ fn a_value_that_makes_no_sense_is_found_on_its_line() {
     assert_error("[sensors]\nspeed = nan", 2, "metres a second");
     assert_error("[sensors]\ngpsd = 'localhost'", 2, "127.0.0.1:2947");
     assert_error("aodv.ttl_start = 1\naodv.net_diameter = 0", 2, "between 1 and 254");
-    assert_error("\n\nidentity = '/etc/aodvd/node.id'", 3, "no keyed mode");
+    assert_error("\n\nidentity = '/nonexistent/node.id'", 3, "aodvctl keys issue");
+    assert_error("[defense]\nenabled = ['signatures']", 2, "needs keyed mode");
+    assert_error("[keys]\nalso_trust = ['abc']", 2, "copy it again");
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 
+use super::keys::{self, KeysCommand};
 use super::{Connection, Request, show};
 use crate::config::DEFAULT_SOCKET;
 
@@ -29,6 +30,16 @@ pub struct Invocation {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Query(Query),
+    /// Make the authority of a keyed mesh, and issue and revoke identities
+    #[command(subcommand)]
+    Keys(KeysCommand),
+}
+
+/// The commands that are one request to the daemon.
+#[derive(Debug, Subcommand)]
+enum Query {
     /// Show the node's address, interfaces and defenses
     Status,
     /// List the routing table, with the invalid entries
@@ -72,7 +83,17 @@ enum BlacklistChange {
 
 impl Invocation {
     pub fn run(self, output: &mut impl Write) -> Result<(), Box<dyn Error>> {
-        let request = Request::from(self.command);
+        let request = match self.command {
+            Command::Keys(KeysCommand::Offline(command)) => {
+                let outcome = command.run()?;
+                let text = if self.json { format!("{}\n", outcome.json) } else { outcome.text };
+                return Ok(output.write_all(text.as_bytes())?);
+            }
+            Command::Keys(KeysCommand::Spread { file }) => {
+                Request::Revoke { revocation: keys::read_revocation(&file)? }
+            }
+            Command::Query(query) => query.into(),
+        };
         let mut connection = Connection::open(&self.socket, &request)?;
         let streaming = request == Request::Monitor;
         if streaming {
@@ -92,25 +113,25 @@ impl Invocation {
     }
 }
 
-impl From<Command> for Request {
-    fn from(command: Command) -> Self {
-        match command {
-            Command::Status => Self::Status,
-            Command::Routes => Self::Routes,
-            Command::Neighbors => Self::Neighbors,
-            Command::Blacklist { change: None } => Self::Blacklist,
-            Command::Blacklist {
+impl From<Query> for Request {
+    fn from(query: Query) -> Self {
+        match query {
+            Query::Status => Self::Status,
+            Query::Routes => Self::Routes,
+            Query::Neighbors => Self::Neighbors,
+            Query::Blacklist { change: None } => Self::Blacklist,
+            Query::Blacklist {
                 change: Some(BlacklistChange::Add { address, duration, reason }),
             } => Self::BlacklistAdd { address, duration, reason },
-            Command::Blacklist { change: Some(BlacklistChange::Remove { address }) } => {
+            Query::Blacklist { change: Some(BlacklistChange::Remove { address }) } => {
                 Self::BlacklistRemove { address }
             }
-            Command::Suspects => Self::Suspects,
-            Command::Why { address } => Self::Why { address },
-            Command::Stats => Self::Stats,
-            Command::Discover { address } => Self::Discover { address },
-            Command::Monitor => Self::Monitor,
-            Command::Reload => Self::Reload,
+            Query::Suspects => Self::Suspects,
+            Query::Why { address } => Self::Why { address },
+            Query::Stats => Self::Stats,
+            Query::Discover { address } => Self::Discover { address },
+            Query::Monitor => Self::Monitor,
+            Query::Reload => Self::Reload,
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod client;
 mod command_line;
+mod keys;
 mod protocol;
 mod show;
 mod table;

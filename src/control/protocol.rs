@@ -8,6 +8,8 @@ use serde_json::Value;
 
 use crate::daemon::node::report;
 use crate::routing::GatewayRole;
+use crate::wire::codec::Hex;
+use crate::wire::keyed::Revocation;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
@@ -36,6 +38,10 @@ pub enum Request {
     /// Answered with `null`, and then with one reply for each event.
     Monitor,
     Reload,
+    /// Answered with the fingerprint of the key.
+    Revoke {
+        revocation: Hex<Revocation>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

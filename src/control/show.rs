@@ -24,6 +24,10 @@ pub(super) fn answer(request: &Request, value: Value) -> Result<String, ClientEr
             format!("missed {} events by reading too slowly\n", value["count"])
         }
         Request::Monitor => event(from_value(value)?),
+        Request::Revoke { .. } => format!(
+            "the revocation of key {} is spreading\n",
+            value["key"].as_str().unwrap_or_default()
+        ),
         Request::Reload => reloaded(from_value(value)?),
     })
 }
@@ -54,12 +58,17 @@ fn status(Status { version, node, interface_states, gateway }: Status) -> String
             ),
         ));
     }
+    let mode = match (node.key, node.accepts_open) {
+        (Some(key), true) => format!("keyed as {key}, but accepting open messages"),
+        (Some(key), false) => format!("keyed as {key}, {} key(s) revoked", node.revoked_keys.len()),
+        (None, _) => node.mode,
+    };
     let defenses = node
         .defenses
         .iter()
         .filter_map(|name| Some(serde_json::to_value(name).ok()?.as_str()?.to_owned()));
     rows.extend([
-        ("mode", node.mode),
+        ("mode", mode),
         ("role", node.role),
         ("gateway", gateway.explanation().into()),
         ("defenses", list(defenses)),

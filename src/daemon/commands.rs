@@ -19,6 +19,8 @@ use crate::control::{
 };
 use crate::linux::SystemError;
 use crate::support::Discard;
+use crate::trust::keys::fingerprint;
+use crate::wire::keyed::Revocation;
 
 const LONGEST_REASON: usize = 200;
 const LONGEST_SENTENCE: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
@@ -43,6 +45,7 @@ impl Daemon {
                 node: self.describe().await?.stats,
                 kernel: self.kernel_stats(),
             }),
+            Request::Revoke { revocation } => self.revoke(revocation.0).await?,
             Request::Reload => self.reload().await?,
             Request::Discover { address } => match self.check_searchable(address) {
                 Ok(target) => {
@@ -202,6 +205,22 @@ impl Daemon {
     }
 
     /// Returns what to search for.
+    async fn revoke(&mut self, revocation: Revocation) -> Result<Reply, SystemError> {
+        let Some(keys) = &self.config.keys else {
+            return Ok(Reply::Error(
+                "this node is in open mode; hand the revocation to a keyed one".into(),
+            ));
+        };
+        if let Err(flaw) = keys.check_revocation(&revocation) {
+            return Ok(Reply::Error(format!(
+                "the revocation is no good: {flaw}; make it with this mesh's authority"
+            )));
+        }
+        let key = fingerprint(&revocation.revoked.key);
+        self.feed(Input::Revoke(revocation)).await?;
+        Ok(Reply::of(&serde_json::json!({ "key": key })))
+    }
+
     fn check_searchable(&self, address: Ipv4Addr) -> Result<Ipv4Addr, String> {
         match &self.attachment {
             None => Err("no interface is up; `aodvctl status` says why".into()),

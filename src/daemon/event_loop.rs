@@ -13,7 +13,7 @@ use tracing::{debug, info, warn};
 
 use super::BUG_REMEDY;
 use super::control_socket::{Call, SocketFile};
-use super::host::Host;
+use super::host::{Host, warn_of_guards};
 use super::node::report::Snapshot;
 use super::node::{Input, Node, Output, Sampling};
 use super::port::Port;
@@ -231,6 +231,11 @@ impl Daemon {
                 self.host.set_route(destination, next_hop).await
             }
             Output::RemoveRoute(destination) => self.host.remove_route(destination).await,
+            Output::Pin { neighbor, mac } => {
+                let neighbor = (neighbor.interface.0, neighbor.address);
+                warn_of_guards(self.host.guards.pin(neighbor, mac.map(|mac| mac.0)).await);
+            }
+            Output::Block(nodes) => warn_of_guards(self.host.guards.block(nodes).await),
             Output::Save(saved) => self.state.save_node(*saved),
             Output::Sample(sampling) => self.host.set_filter(compile(&sampling)),
             Output::Discovered { destination, hops } => self.end_search(destination, hops),

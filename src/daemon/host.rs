@@ -2,6 +2,7 @@
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::net::Ipv4Addr;
 use std::task::{self, Poll};
 
@@ -14,6 +15,7 @@ use super::state_file::StateFile;
 use crate::config::Config;
 use crate::control::{GatewayState, InterfaceState};
 use crate::linux::filter::Program;
+use crate::linux::guards::Guards;
 use crate::linux::netlink::{Link, Netlink, Route, Snapshot};
 use crate::linux::routes::KernelRoutes;
 use crate::linux::sysctl::{self, Originals};
@@ -31,6 +33,7 @@ pub(super) struct Host {
     pub(super) tun: Tun,
     pub(super) watch: Watch,
     pub(super) routes: KernelRoutes,
+    pub(super) guards: Guards,
     pub(super) netlink: Netlink,
     /// What the protocol has asked for, from which the kernel's table can be rebuilt.
     found: BTreeMap<Ipv4Net, Hop>,
@@ -49,6 +52,7 @@ impl Host {
             tun,
             watch: Watch::open(netlink.port())
                 .cannot("watch the kernel's links and routes", NETLINK_REMEDY)?,
+            guards: Guards::new(&netlink),
             routes: KernelRoutes::new(netlink.clone()),
             netlink,
             found: BTreeMap::new(),
@@ -84,7 +88,13 @@ impl Host {
             return outcome;
         }
         log_changes(&self.plan, &plan);
+        if plan.address != self.plan.address
+            && let Err(mismatch) = plan.check_identity(config)
+        {
+            warn!("{mismatch}");
+        }
         self.plan = plan;
+        warn_of_guards(self.guards.reconcile().await);
         outcome.and(self.set_routes(config, &kernel).await)
     }
 
@@ -134,6 +144,7 @@ impl Host {
     /// Leaves the kernel as it was found. The TUN device goes when `self` is dropped.
     pub(super) async fn restore(&mut self, state: &mut StateFile) -> Result<(), SystemError> {
         self.routes.remove_all().await;
+        warn_of_guards(self.guards.remove_all().await);
         let kernel = snapshot(&self.netlink).await?;
         self.originals.restore_except(&[], &kernel.links);
         state.save_sysctls(&self.originals);
@@ -259,6 +270,15 @@ impl Host {
 
 pub(super) async fn snapshot(netlink: &Netlink) -> Result<Snapshot, SystemError> {
     netlink.snapshot().await.cannot("read the kernel's links and routes", NETLINK_REMEDY)
+}
+
+/// Routing goes on without them.
+pub(super) fn warn_of_guards(outcome: io::Result<()>) {
+    if let Err(error) = outcome {
+        warn!(
+            "cannot pin a neighbor's MAC or block a blacklisted node: {error}; use a kernel with policy routing, or set `block_data = false` under [defense.ledger]"
+        );
+    }
 }
 
 fn find(kernel: &Snapshot, index: u32) -> Option<&Link> {

@@ -58,10 +58,11 @@ impl Plan {
 
         // Changing the address costs every route, so an address that is still there stays.
         let candidates: Vec<Ipv4Addr> = configured().map(Ipv4Net::addr).filter(inside).collect();
-        let address = previous
-            .address
+        let preferred = [config.certified_address(), previous.address].into_iter().flatten();
+        let address = preferred
             .filter(|address| candidates.contains(address))
-            .or(candidates.first().copied());
+            .chain(candidates.first().copied())
+            .next();
 
         let mut aliases: Vec<Ipv4Addr> = links
             .iter()
@@ -75,6 +76,19 @@ impl Plan {
         let interfaces =
             config.interfaces.iter().map(|name| Interface::new(name, find(name), prefix)).collect();
         Self { prefix, address, aliases, interfaces, ..Self::default() }
+    }
+
+    /// No neighbor would shake hands with a node whose address is not its certificate's.
+    pub(super) fn check_identity(&self, config: &Config) -> Result<(), SystemError> {
+        match (self.address, config.certified_address()) {
+            (Some(actual), Some(certified)) if actual != certified => Err(SystemError::new(
+                format_args!("the identity is for {certified}, but this node is {actual}"),
+                format!(
+                    "give the interface that address, or issue an identity with `--address {actual}`"
+                ),
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// Goes by the default route that the kernel has without us.

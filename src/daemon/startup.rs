@@ -101,6 +101,7 @@ pub(super) async fn check_interfaces(
     netlink: &Netlink,
 ) -> Result<(), SystemError> {
     let plan = Plan::new(config, &host::snapshot(netlink).await?.links, None, &Plan::default());
+    plan.check_identity(config)?;
     let mut hopeless = plan.interfaces.iter().filter(|interface| {
         matches!(interface.state, InterfaceState::NoPrefix | InterfaceState::NotEthernet)
     });

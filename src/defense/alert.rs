@@ -6,8 +6,8 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::{Context, Defense, Event};
-use crate::routing::{Command, Outgoing, Received};
+use super::{Context, Defense, Event, Observation};
+use crate::routing::{Command, Direction, Outgoing, Received};
 use crate::support::{Budget, Discard, TimedMap};
 use crate::trust::Verdict;
 use crate::wire::Message;
@@ -22,12 +22,37 @@ pub struct Alerts {
     /// By accuser and accused.
     seen: TimedMap<(Ipv4Addr, Ipv4Addr), ()>,
     floods: Budget,
+    explanations: Budget,
 }
 
 impl Alerts {
     pub fn new() -> Self {
         let floods = Budget::new(20, Duration::from_millis(200));
-        Self { seen: TimedMap::new(MAX_REMEMBERED), floods }
+        Self {
+            seen: TimedMap::new(MAX_REMEMBERED),
+            floods,
+            explanations: Budget::new(4, Duration::from_millis(500)),
+        }
+    }
+
+    /// A keyed node drops the data of those it has blacklisted. The neighbor that hands it such
+    /// data must learn why, or it would take this node for a gray hole.
+    fn explain_blocking(&mut self, context: &mut Context, data: &Observation) {
+        let (Some(_), Direction::Arrived, Some(neighbor)) =
+            (context.keyring, data.direction, data.neighbor)
+        else {
+            return;
+        };
+        let router = context.router;
+        let blocked = [data.packet.source, data.packet.destination]
+            .into_iter()
+            .find(|end| router.is_banned(*end));
+        if let Some(accused) = blocked.filter(|accused| *accused != neighbor.address)
+            && self.explanations.take(context.now)
+        {
+            let alert = Message::notice(&Alert { accuser: router.address(), accused });
+            context.send(Outgoing { ttl: 1, ..Outgoing::to(neighbor, alert) });
+        }
     }
 
     fn admit(&mut self, context: &Context, alert: &Alert) -> Result<(), Discard> {
@@ -62,7 +87,14 @@ impl Defense for Alerts {
         None
     }
 
+    fn watches_data(&self) -> bool {
+        true
+    }
+
     fn observe(&mut self, context: &mut Context, event: &Event) {
+        if let Event::Data(data) = event {
+            self.explain_blocking(context, data);
+        }
         if let Event::Verdict(Verdict::Blacklisted { node, on_own_evidence: true, .. }) = event {
             let alert = Alert { accuser: context.router.address(), accused: *node };
             let ttl = context.router.parameters().net_diameter;

@@ -9,14 +9,18 @@ use rand::rngs::StdRng;
 
 use crate::routing::{self, Command, Direction, Hop, InterfaceId, Outgoing, Received, Router};
 use crate::support::{Discard, Instant};
+use crate::trust::keys::Keyring;
 use crate::trust::{Finding, Ledger, Verdict, Weight};
 use crate::wire::frame::{Mac, Packet};
+use crate::wire::keyed::{Proof, PublicKey, Revocation};
 
 /// The router and the ledger can be read here. They change only by [`Action`]s.
 pub struct Context<'a> {
     pub now: Instant,
     pub router: &'a Router,
     pub ledger: &'a Ledger,
+    /// Present in keyed mode.
+    pub keyring: Option<&'a Keyring>,
     pub random: &'a mut StdRng,
     pub actions: Vec<Action>,
 }
@@ -29,6 +33,10 @@ pub enum Action {
     Report(Finding),
     Discarded(Discard),
     Publish(Event),
+    /// This key holds this address.
+    Identify(Ipv4Addr, PublicKey),
+    /// Something that must survive a restart has changed.
+    Save,
 }
 
 impl Context<'_> {
@@ -69,7 +77,11 @@ impl Context<'_> {
             && !self.ledger.has_heard(accuser, accused)
         {
             let reason = format!("{accuser} says that it {deed}");
-            self.report(Finding::new(accused, detector, Weight::Hearsay { accuser }, reason));
+            // A keyed node lets no accusation in without its accuser's signature.
+            let is_signed = self.keyring.is_some_and(|keyring| !keyring.accepts_open());
+            let weight =
+                if is_signed { Weight::Vote { accuser } } else { Weight::Hearsay { accuser } };
+            self.report(Finding::new(accused, detector, weight, reason));
         }
     }
 
@@ -108,6 +120,12 @@ impl Context<'_> {
 pub enum Event {
     Routing(routing::Event),
     Verdict(Verdict),
+    /// The node's addresses, interfaces or keys have changed.
+    Attached,
+    /// A neighbor has sent us a forgery under its own seal.
+    Proof(Box<Proof>),
+    /// The operator has handed this in.
+    Revocation(Revocation),
     Data(Observation),
     /// Comes when the readings change, and after every reload.
     Sensed(super::Readings),

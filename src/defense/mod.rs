@@ -3,11 +3,14 @@
 mod alert;
 mod bait;
 mod context;
+mod gate;
 mod integrity;
+mod news;
 mod peak;
 mod readings;
 mod reverse;
 mod settings;
+mod signatures;
 
 pub use context::{Action, Context, Description, Event, Forwarding, Observation};
 pub use readings::Readings;

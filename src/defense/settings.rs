@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Defense, alert, bait, integrity, peak, reverse};
+use super::{Defense, alert, bait, gate, integrity, news, peak, reverse, signatures};
 use crate::support::Invalid;
 use crate::trust;
+use crate::trust::keys::Keys;
 
 /// A defense that the operator can switch on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,10 +15,16 @@ pub enum Name {
     Bait,
     Integrity,
     Reverse,
+    Signatures,
 }
 
 impl Name {
-    const ALL: &[Self] = &[Self::Peak, Self::Bait, Self::Integrity, Self::Reverse];
+    const ALL: &[Self] =
+        &[Self::Peak, Self::Bait, Self::Integrity, Self::Reverse, Self::Signatures];
+
+    pub fn needs_keys(self) -> bool {
+        matches!(self, Self::Signatures)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -35,6 +42,12 @@ pub struct Settings {
 /// One place in the line. A reload restarts a defense only if this value changes.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Post {
+    /// New keys call for new handshakes.
+    Gate(Box<Keys>),
+    Signatures {
+        is_enabled: bool,
+    },
+    News(news::Settings),
     Alert,
     Bait(bait::Settings),
     Peak(peak::Settings),
@@ -51,8 +64,9 @@ impl Settings {
         self.bait.check()
     }
 
-    pub fn active(&self) -> Vec<Name> {
-        Name::ALL.iter().copied().filter(|name| self.is_enabled(*name)).collect()
+    pub fn active(&self, is_keyed: bool) -> Vec<Name> {
+        let allowed = Name::ALL.iter().copied().filter(|name| is_keyed || !name.needs_keys());
+        allowed.filter(|name| self.is_enabled(*name)).collect()
     }
 
     fn is_enabled(&self, name: Name) -> bool {
@@ -61,9 +75,14 @@ impl Settings {
 
     /// From the wire inward. `bait` is ahead of `peak`, which would take answers to bait for
     /// routes.
-    pub fn line(&self) -> Vec<Post> {
+    pub fn line(&self, keys: Option<&Keys>) -> Vec<Post> {
+        let defends = !self.active(keys.is_some()).is_empty();
+        let news = news::Settings { convicts: defends, proof_lifetime: self.ledger.blacklist_time };
         [
-            (!self.active().is_empty()).then_some(Post::Alert),
+            keys.map(|keys| Post::Gate(Box::new(keys.clone()))),
+            keys.map(|_| Post::Signatures { is_enabled: self.is_enabled(Name::Signatures) }),
+            keys.map(|_| Post::News(news)),
+            defends.then_some(Post::Alert),
             self.is_enabled(Name::Bait).then(|| Post::Bait(self.bait.clone())),
             self.is_enabled(Name::Peak).then(|| Post::Peak(self.peak.clone())),
             self.is_enabled(Name::Integrity).then(|| Post::Integrity(self.integrity.clone())),
@@ -78,6 +97,9 @@ impl Settings {
 impl Post {
     pub fn name(&self) -> &'static str {
         match self {
+            Self::Gate(_) => gate::NAME,
+            Self::Signatures { .. } => signatures::NAME,
+            Self::News(_) => news::NAME,
             Self::Alert => alert::NAME,
             Self::Bait(_) => bait::NAME,
             Self::Peak(_) => peak::NAME,
@@ -88,6 +110,9 @@ impl Post {
 
     pub fn build(&self) -> Box<dyn Defense> {
         match self.clone() {
+            Self::Gate(_) => Box::new(gate::Gate::new()),
+            Self::Signatures { is_enabled } => Box::new(signatures::Signatures::new(is_enabled)),
+            Self::News(settings) => Box::new(news::News::new(settings)),
             Self::Alert => Box::new(alert::Alerts::new()),
             Self::Bait(settings) => Box::new(bait::Bait::new(settings)),
             Self::Peak(settings) => Box::new(peak::Peak::new(settings)),

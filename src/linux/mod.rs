@@ -5,6 +5,7 @@
 pub(crate) mod capture;
 mod error;
 pub(crate) mod filter;
+pub(crate) mod guards;
 pub(crate) mod netlink;
 pub(crate) mod power;
 pub(crate) mod privileges;

@@ -15,7 +15,7 @@ use rtnetlink::sys::AsyncSocket;
 use rtnetlink::{AddressMessageBuilder, Handle, LinkUnspec, RouteMessageBuilder};
 
 /// Marks the daemon's routes. Neither the kernel nor iproute2 assigns this number.
-const PROTOCOL: u8 = 165;
+pub(super) const PROTOCOL: u8 = 165;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Link {
@@ -53,7 +53,7 @@ pub(crate) struct Snapshot {
 
 #[derive(Clone)]
 pub(crate) struct Netlink {
-    handle: Handle,
+    pub(super) handle: Handle,
     port: u32,
 }
 
@@ -220,7 +220,7 @@ fn parse_route(message: &RouteMessage) -> Option<Route> {
     Some(route)
 }
 
-fn io_error(error: rtnetlink::Error) -> io::Error {
+pub(super) fn io_error(error: rtnetlink::Error) -> io::Error {
     match error {
         rtnetlink::Error::NetlinkError(message) => message.to_io(),
         other => io::Error::other(other),

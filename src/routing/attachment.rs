@@ -75,6 +75,11 @@ impl Attachment {
         holding.max_by_key(|subnet| subnet.prefix_len()).copied()
     }
 
+    /// Whether this node is the destination of a search for `address`, or its subnet router.
+    pub fn answers_for(&self, address: Ipv4Addr) -> bool {
+        self.is_own(address) || self.advertised_subnet(address).is_some()
+    }
+
     /// Whether another node of the mesh can have this address.
     pub fn is_peer(&self, address: Ipv4Addr) -> bool {
         self.prefix.contains(&address) && self.is_remote_host(address)

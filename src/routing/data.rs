@@ -97,9 +97,7 @@ impl Router {
 
     /// Whether packets from this address enter the mesh here.
     fn is_local_source(&self, source: Ipv4Addr) -> bool {
-        self.attachment.is_own(source)
-            || self.attachment.advertised_subnet(source).is_some()
-            || !self.attachment.is_remote_host(source)
+        self.attachment.answers_for(source) || !self.attachment.is_remote_host(source)
     }
 
     /// Takes note of a data packet that the kernel sent to `neighbor`, or got from it

@@ -8,6 +8,7 @@ use super::{Hop, InterfaceId};
 use crate::support::Discard;
 use crate::wire::extension::{Avoided, Unrequested};
 use crate::wire::frame::Mac;
+use crate::wire::keyed::Envelope;
 use crate::wire::reverse::Reverse;
 use crate::wire::{Body, Message, Reply, SequenceNumber};
 
@@ -20,6 +21,12 @@ pub struct Received {
 }
 
 impl Received {
+    /// What a seal covers beside the message.
+    pub fn envelope(&self, own_address: Ipv4Addr) -> Envelope {
+        let recipient = if self.broadcast { Ipv4Addr::BROADCAST } else { own_address };
+        Envelope { sender: self.sender.address, recipient, ttl: self.ttl }
+    }
+
     /// A HELLO is a neighbor's reply about itself. ns-3 marks it by the originator field and
     /// AODV-UU by the broadcast, so either will do.
     pub fn is_hello(&self) -> bool {
@@ -103,6 +110,9 @@ pub enum Command {
     /// Drop the routes through a node, forget what it claimed, and ignore it.
     Ban(Ipv4Addr),
     Unban(Ipv4Addr),
+    /// Take this MAC for the neighbor, whatever ARP says.
+    Pin(Hop, Mac),
+    UnpinAll,
     /// Broadcast after the same jitter as a forwarded request.
     Flood(Outgoing),
     /// Take a reply that is flooded toward its originator, and flood it on.
@@ -114,6 +124,7 @@ pub enum Effect {
     Send(Outgoing),
     /// Send the neighbor an ARP request, to all if its MAC is not known.
     Probe(Hop, Option<Mac>),
+    Pin(Hop, Option<Mac>),
     SetRoute(Ipv4Net, Hop),
     RemoveRoute(Ipv4Net),
     /// Send a data packet that was waiting.

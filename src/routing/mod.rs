@@ -15,6 +15,7 @@ mod link;
 mod neighbors;
 mod own_numbers;
 mod parameters;
+mod pins;
 mod postponed;
 mod queue;
 mod reply;

@@ -19,6 +19,9 @@ const PROBES_PER_CHALLENGE: u32 = 4;
 /// Unanswered requests for a RREP-ACK after which a neighbor's daemon counts as dead.
 const CHALLENGES: u32 = 12;
 
+/// Where ARP is not to be trusted, it counts only for so long after a RREP-ACK.
+const ARP_TRUSTED_FOR: Duration = Duration::from_secs(4);
+
 pub(super) type Neighbors = TimedMap<Hop, Neighbor>;
 
 #[derive(Clone, Debug)]
@@ -28,6 +31,7 @@ pub struct Neighbor {
     pub heard_at: Instant,
     /// How long it may be silent, while it is sending HELLOs.
     hello_timeout: Option<Duration>,
+    acknowledged_at: Option<Instant>,
     challenges: u32,
     challenged_at: Instant,
     link: Link,
@@ -37,9 +41,10 @@ pub struct Neighbor {
 }
 
 impl Neighbor {
-    fn new(now: Instant) -> Self {
+    fn new(now: Instant, mac: Option<Mac>) -> Self {
         Self {
-            mac: None,
+            mac,
+            acknowledged_at: None,
             heard_at: now,
             hello_timeout: None,
             challenges: 0,
@@ -83,8 +88,10 @@ impl Router {
         arp: Arp,
     ) {
         let hop = Hop { address: arp.sender, interface };
-        let Some(neighbor) = self.neighbors.get_mut(&hop).filter(|_| transmitter.is_unicast())
-        else {
+        let is_credible = self.pinned_mac(hop).map_or(transmitter.is_unicast(), |pinned| {
+            pinned == transmitter && self.has_acknowledged(now, hop, ARP_TRUSTED_FOR)
+        });
+        let Some(neighbor) = self.neighbors.get_mut(&hop).filter(|_| is_credible) else {
             return;
         };
         neighbor.mac = Some(transmitter);
@@ -92,6 +99,16 @@ impl Router {
         if arp.is_reply && self.attachment.is_own(arp.target) {
             self.link_answered(now, hop);
         }
+    }
+
+    fn has_acknowledged(&self, now: Instant, hop: Hop, within: Duration) -> bool {
+        let acknowledged_at = self.neighbors.get(&hop).and_then(|known| known.acknowledged_at);
+        acknowledged_at.is_some_and(|at| now - at < within)
+    }
+
+    pub(super) fn on_acknowledgment(&mut self, now: Instant, hop: Hop) {
+        self.update_neighbor(now, hop, |neighbor| neighbor.acknowledged_at = Some(now));
+        self.link_answered(now, hop);
     }
 
     /// Notes that an AODV message came from the neighbor.
@@ -182,7 +199,9 @@ impl Router {
                 let is_special = number % PROBES_PER_CHALLENGE == 0;
                 let mac = neighbor.mac.filter(|_| !is_special);
                 self.emit(Effect::Probe(hop, mac));
-                if is_special {
+                let needs_renewal = self.pins.contains(&hop)
+                    && !self.has_acknowledged(now, hop, ARP_TRUSTED_FOR / 2);
+                if is_special || needs_renewal {
                     self.challenge(hop);
                 }
             }
@@ -242,7 +261,7 @@ impl Router {
 
     fn update_neighbor(&mut self, now: Instant, hop: Hop, update: impl FnOnce(&mut Neighbor)) {
         if !self.neighbors.contains(&hop) && !self.neighbors.is_full() {
-            self.neighbors.insert(hop, Neighbor::new(now), now);
+            self.neighbors.insert(hop, Neighbor::new(now, self.pinned_mac(hop)), now);
         }
         if let Some(neighbor) = self.neighbors.get_mut(&hop) {
             neighbor.kept_until = now + self.parameters.delete_period();

@@ -44,8 +44,7 @@ impl Router {
         received: Received,
     ) -> Result<(), Discard> {
         let (network, from) = (reply.network(), received.sender);
-        let is_ours = self.attachment.is_own(reply.originator)
-            || self.attachment.advertised_subnet(reply.originator).is_some();
+        let is_ours = self.attachment.answers_for(reply.originator);
         if !self.attachment.is_routable(network)
             || !(is_ours || self.attachment.is_remote_host(reply.originator))
             || reply.destination == reply.originator

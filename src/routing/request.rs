@@ -64,6 +64,14 @@ impl RequestHistory {
 }
 
 impl Router {
+    /// Whether the request would be dropped as a copy.
+    pub fn has_seen(&self, now: Instant, request: &Request) -> bool {
+        let (seen, key) = (&self.requests.seen, (request.originator, request.id));
+        self.attachment.is_own(request.originator)
+            || seen.deadline_of(&key).is_some_and(|forgotten| now < forgotten)
+                && seen.get(&key).is_some_and(|hops| *hops <= request.hop_count.saturating_add(1))
+    }
+
     pub(super) fn on_request(
         &mut self,
         now: Instant,
@@ -133,8 +141,7 @@ impl Router {
         }
         let destination = request.destination;
         let can_be_sought = self.attachment.is_remote_host(destination)
-            || self.attachment.is_own(destination)
-            || self.attachment.advertised_subnet(destination).is_some()
+            || self.attachment.answers_for(destination)
             || destination == GATEWAY && self.is_gateway()
             || destination.is_multicast();
         if !can_be_sought

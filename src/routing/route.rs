@@ -25,6 +25,8 @@ pub struct Route {
     pub(super) incremented: bool,
     /// The number may be forged, so only the destination can be trusted to overtake it.
     pub(super) doubtful: bool,
+    /// A whole search for this number has failed, so further ones do not keep the entry alive.
+    pub(super) sought_in_vain: bool,
     pub(super) last_use: Option<Use>,
     /// How far passing a reply on may stretch the lifetime without news from the next hop.
     pub(super) stretch_limit: Instant,
@@ -67,6 +69,7 @@ impl Route {
             precursors: BTreeSet::new(),
             incremented: true,
             doubtful: false,
+            sought_in_vain: false,
             last_use: None,
             stretch_limit: Instant::ORIGIN,
             unshared: None,
@@ -92,6 +95,7 @@ impl Route {
         self.valid = true;
         self.incremented = false;
         self.doubtful = false;
+        self.sought_in_vain = false;
     }
 
     /// A route straight to the destination can be part of no loop, whatever its number.

@@ -10,6 +10,7 @@ use super::gateway::{DEFAULT_ROUTE, GatewayState};
 use super::hello::Hellos;
 use super::neighbors::{MAX_NEIGHBORS, Neighbors};
 use super::own_numbers::OwnNumbers;
+use super::pins::{MAX_PINS, Pins};
 use super::postponed::Postponed;
 use super::queue::Queue;
 use super::request::RequestHistory;
@@ -34,6 +35,7 @@ pub struct Router {
     pub(super) table: Table,
     pub(super) refused: Refused,
     pub(super) neighbors: Neighbors,
+    pub(super) pins: Pins,
     pub(super) requests: RequestHistory,
     pub(super) searches: Searches,
     pub(super) queue: Queue,
@@ -64,6 +66,7 @@ impl Router {
             table: Table::new(MAX_ROUTES),
             refused: Refused::new(MAX_ROUTES),
             neighbors: Neighbors::new(MAX_NEIGHBORS),
+            pins: Pins::new(MAX_PINS),
             requests: RequestHistory::default(),
             searches: Searches::default(),
             queue: Queue::default(),
@@ -150,7 +153,7 @@ impl Router {
                 Ok(())
             }
             Body::Acknowledgment => {
-                self.link_answered(now, received.sender);
+                self.on_acknowledgment(now, received.sender);
                 Ok(())
             }
             Body::Notice(_) => Err(Discard::UnknownType),
@@ -168,6 +171,8 @@ impl Router {
             Command::Avoid(avoided) => self.avoid(now, avoided),
             Command::Ban(node) => self.ban(now, node),
             Command::Unban(node) => self.unban(node),
+            Command::Pin(neighbor, mac) => self.pin(now, neighbor, mac),
+            Command::UnpinAll => self.unpin_where(|_| true),
             Command::Flood(outgoing) => self.send_after_jitter(now, outgoing),
             Command::RelayFlood(received) => {
                 let outcome = self.on_flooded_reply(now, received);

@@ -204,6 +204,11 @@ impl Router {
             return self.searches.under_way.reschedule(&destination, free_at);
         }
         let Some(attempt) = search.plan.pop_front() else {
+            if search.purpose == Purpose::Traffic
+                && let Some(route) = self.table.get_mut(&destination.into())
+            {
+                route.sought_in_vain = true;
+            }
             return self.end_search(now, destination, Err(Discard::SearchFailed));
         };
         search.has_asked = true;
@@ -212,7 +217,9 @@ impl Router {
 
         let avoided = if attempt.avoiding { self.avoid_list_for(destination) } else { Vec::new() };
         let entry = self.entry_for(destination).map(|(network, route)| (network, route.doubtful));
-        if let Some((network, _)) = entry {
+        if let Some((network, _)) = entry
+            && self.entry(network).is_some_and(|route| !route.sought_in_vain)
+        {
             self.keep_invalid_entry(now, network);
         }
         let destination_only = self.parameters.destination_only

@@ -43,10 +43,7 @@ impl Router {
             let ours = self.attachment.advertised.iter().take(MAX_CLAIMS);
             let subnets = ours
                 .filter(|subnet| self.is_elected_for(now, **subnet))
-                .map(|subnet| Subnet {
-                    network: subnet.network(),
-                    prefix_size: subnet.prefix_len(),
-                })
+                .map(|subnet| Subnet::from(*subnet))
                 .collect();
             self.send(Outgoing::broadcast(1, self.hello().with(&SubnetRouter { subnets })));
         }
@@ -59,8 +56,7 @@ impl Router {
         extensions: &Extensions,
     ) {
         let claims = extensions.get::<SubnetRouter>().into_iter().flat_map(|claim| claim.subnets);
-        for subnet in claims.filter_map(|claim| Ipv4Net::new(claim.network, claim.prefix_size).ok())
-        {
+        for subnet in claims.filter_map(|claim| claim.to_network()) {
             if rival < self.address() && self.attachment.advertised.contains(&subnet) {
                 self.rivals.lost.insert(subnet, (), now + self.parameters.delete_period());
             } else if self.is_router_for(now, subnet) {

@@ -51,7 +51,7 @@ impl Router {
         self.table.deadline_of(&network).unwrap_or_default()
     }
 
-    pub(super) fn is_in_use(&self, now: Instant, route: &Route) -> bool {
+    pub fn is_in_use(&self, now: Instant, route: &Route) -> bool {
         route.valid && route.used_within(now, self.parameters.active_route_timeout)
     }
 

@@ -25,10 +25,37 @@ impl Finding {
 pub enum Weight {
     /// Another node says so. The subject is tested and avoided, however many say it.
     Hearsay { accuser: Ipv4Addr },
+    /// Another node says so, first-hand and under its signature. The subject is tested, and
+    /// enough votes make a quorum.
+    Vote { accuser: Ipv4Addr },
+    /// Enough others say so. As they may collude, the `quorum` setting decides what follows.
+    Quorum,
     /// We saw something that may have an innocent cause. The subject is tested and avoided.
     Suspicion,
     /// We saw something that has none. The subject is blacklisted, and we announce that.
     Evidence,
+    /// Every node can check it. The subject is blacklisted.
+    Proof,
+}
+
+impl Weight {
+    pub fn accuser(self) -> Option<Ipv4Addr> {
+        match self {
+            Self::Hearsay { accuser } | Self::Vote { accuser } => Some(accuser),
+            _ => None,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Hearsay { .. } => "hearsay",
+            Self::Vote { .. } => "vote",
+            Self::Quorum => "quorum",
+            Self::Suspicion => "suspicion",
+            Self::Evidence => "evidence",
+            Self::Proof => "proof",
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -5,10 +5,9 @@ use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::{Finding, Settings, Subject, Verdict, Weight};
+use super::{Finding, Note, Offender, Quorum, Sentence, Settings, Subject, Verdict, Weight};
 use crate::support::{Instant, TimedMap, earliest};
+use crate::wire::keyed::PublicKey;
 
 const MAX_SUBJECTS: usize = 1024;
 /// Hearsay fills no more than this, so that accusers cannot crowd out what we saw ourselves.
@@ -21,32 +20,6 @@ const NOTES_KEPT: Duration = Duration::from_secs(3600);
 /// The name under which an operator's entries stand.
 const OPERATOR: &str = "operator";
 
-/// A finding on file.
-#[derive(Clone, Debug)]
-pub struct Note {
-    pub finding: Finding,
-    pub at: Instant,
-    pub times: u32,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Sentence {
-    pub detector: String,
-    pub reason: String,
-    pub on_own_evidence: bool,
-}
-
-/// A node's record as it is stored, so its fields may only be added to. Without a trustworthy
-/// date, the times that were left at the last save start again after a restart.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Offender {
-    pub address: Ipv4Addr,
-    pub convictions: u32,
-    pub sentence: Option<Sentence>,
-    pub sentence_left_s: u64,
-    pub record_left_s: u64,
-}
-
 /// Findings go in by [`report`](Self::report) and verdicts come out of [`poll`](Self::poll).
 pub struct Ledger {
     settings: Settings,
@@ -55,6 +28,8 @@ pub struct Ledger {
     suspects: TimedMap<Subject, Weight>,
     sentences: TimedMap<Ipv4Addr, Sentence>,
     convictions: TimedMap<Ipv4Addr, u32>,
+    /// The key that last showed itself at each address.
+    holders: TimedMap<Ipv4Addr, PublicKey>,
     avoided: Vec<Subject>,
     verdicts: VecDeque<Verdict>,
 }
@@ -67,6 +42,7 @@ impl Ledger {
             suspects: TimedMap::new(MAX_SUBJECTS),
             sentences: TimedMap::new(MAX_SUBJECTS),
             convictions: TimedMap::new(MAX_SUBJECTS),
+            holders: TimedMap::new(MAX_SUBJECTS),
             avoided: Vec::new(),
             verdicts: VecDeque::new(),
         };
@@ -87,11 +63,14 @@ impl Ledger {
 
     pub fn report(&mut self, now: Instant, finding: Finding) {
         let Some(times) = self.file(now, &finding) else { return };
+        let convicts = finding.weight >= Weight::Evidence
+            || finding.weight == Weight::Quorum && self.settings.quorum == Quorum::Convict;
         match (finding.weight, finding.subject) {
             (_, Subject::Node(node)) if self.sentences.contains(&node) => {}
-            (Weight::Evidence, Subject::Node(node)) => self.convict(now, node, finding),
+            (_, Subject::Node(node)) if convicts => self.convict(now, node, finding),
             // Saying it again adds no weight.
-            (Weight::Hearsay { .. }, _) if times > 1 => {}
+            (Weight::Hearsay { .. } | Weight::Vote { .. }, _) if times > 1 => {}
+            (Weight::Vote { .. }, _) => self.count_votes(now, finding),
             _ => self.suspect(now, finding, times),
         }
     }
@@ -105,11 +84,31 @@ impl Ledger {
         reason: String,
     ) {
         let until = now + duration.unwrap_or(self.settings.blacklist_time);
+        let detector = OPERATOR.into();
         self.sentence(
             node,
-            Sentence { detector: OPERATOR.into(), reason, on_own_evidence: false },
+            Sentence { detector, reason, on_own_evidence: false, is_proven: false, key: None },
             until,
         );
+    }
+
+    /// Takes note of who holds an address. A record stays with its key: a new key at an old
+    /// address starts clean, and an old key at a new address does not.
+    pub fn identify(&mut self, now: Instant, node: Ipv4Addr, key: PublicKey) {
+        let former = self
+            .sentences
+            .get(&node)
+            .map_or(self.holders.get(&node).copied(), |sentence| sentence.key);
+        self.holders.insert(node, key, now);
+        if former.is_some_and(|former| former != key) {
+            self.pardon(node);
+        }
+        let elsewhere = self
+            .sentences()
+            .find(|(other, sentence, _)| *other != node && sentence.key == Some(key));
+        if let Some((_, sentence, until)) = elsewhere.filter(|_| !self.sentences.contains(&node)) {
+            self.sentence(node, sentence.clone(), until);
+        }
     }
 
     /// Clears a node's record.
@@ -161,7 +160,7 @@ impl Ledger {
     }
 
     pub fn has_heard(&self, accuser: Ipv4Addr, accused: Ipv4Addr) -> bool {
-        self.notes_on(accused).iter().any(|note| note.finding.weight == Weight::Hearsay { accuser })
+        self.notes_on(accused).iter().any(|note| note.finding.weight.accuser() == Some(accuser))
     }
 
     pub fn avoided_until(&self, subject: Subject) -> Option<Instant> {
@@ -188,14 +187,14 @@ impl Ledger {
     fn file(&mut self, now: Instant, finding: &Finding) -> Option<u32> {
         let is_same = |note: &Note| {
             note.finding.weight == finding.weight
-                && (note.finding.detector == finding.detector || finding.weight < Weight::Suspicion)
+                && (note.finding.detector == finding.detector || finding.weight.accuser().is_some())
         };
         let on_file = self.notes.get(&finding.subject).map_or(&[][..], Vec::as_slice);
         let times = on_file
             .iter()
             .find(|note| is_same(note))
             .map_or(1, |note| note.times.saturating_add(1));
-        if finding.weight < Weight::Suspicion && times == 1 {
+        if finding.weight.accuser().is_some() && times == 1 {
             let by_accuser = |notes: &[Note]| notes.iter().any(is_same);
             let accused = self.subjects().filter(|(_, notes)| by_accuser(notes)).count();
             if accused >= MAX_ACCUSED_PER_ACCUSER
@@ -212,6 +211,24 @@ impl Ledger {
         Some(times)
     }
 
+    fn count_votes(&mut self, now: Instant, vote: Finding) {
+        let notes = self.notes.get(&vote.subject).into_iter().flatten();
+        let voters: Vec<String> = notes
+            .filter(|note| {
+                matches!(note.finding.weight, Weight::Vote { .. })
+                    && now - note.at < self.settings.blacklist_time
+            })
+            .filter_map(|note| note.finding.weight.accuser())
+            .filter(|voter| !self.sentences.contains(voter))
+            .map(|voter| voter.to_string())
+            .collect();
+        self.verdicts.push_back(Verdict::Suspected(vote.clone()));
+        if voters.len() >= self.settings.voters as usize {
+            let reason = format!("{} have each accused it first-hand", voters.join(", "));
+            self.report(now, Finding { weight: Weight::Quorum, reason, ..vote });
+        }
+    }
+
     fn suspect(&mut self, now: Instant, finding: Finding, times: u32) {
         let standing = self.suspects.get(&finding.subject).copied();
         let until = now + self.settings.suspicion_time * times.min(10);
@@ -219,7 +236,7 @@ impl Ledger {
         let weight = standing.map_or(finding.weight, |standing| standing.max(finding.weight));
         self.suspects.insert(finding.subject, weight, until);
         self.update_avoided();
-        if standing.is_none_or(|standing| standing < Weight::Suspicion) {
+        if standing.is_none_or(|standing| standing < Weight::Quorum) {
             self.verdicts.push_back(Verdict::Suspected(finding));
         }
     }
@@ -228,12 +245,14 @@ impl Ledger {
         let convictions = self.convictions.get(&node).map_or(1, |count| count.saturating_add(1));
         let until = now + self.settings.sentence_for(convictions);
         self.convictions.insert(node, convictions, until + self.settings.max_blacklist_time);
-        let detector = finding.detector.into();
-        self.sentence(
-            node,
-            Sentence { detector, reason: finding.reason, on_own_evidence: true },
-            until,
-        );
+        let sentence = Sentence {
+            detector: finding.detector.into(),
+            reason: finding.reason,
+            on_own_evidence: finding.weight == Weight::Evidence,
+            is_proven: finding.weight == Weight::Proof,
+            key: self.holders.get(&node).copied(),
+        };
+        self.sentence(node, sentence, until);
     }
 
     fn sentence(&mut self, node: Ipv4Addr, sentence: Sentence, until: Instant) {
@@ -247,7 +266,7 @@ impl Ledger {
         self.sentences.insert(node, sentence.clone(), until);
         // The searches that the conviction sets off must already avoid the node.
         self.update_avoided();
-        let Sentence { detector, reason, on_own_evidence } = sentence;
+        let Sentence { detector, reason, on_own_evidence, .. } = sentence;
         self.verdicts.push_back(Verdict::Blacklisted { node, detector, reason, on_own_evidence });
     }
 
@@ -255,9 +274,13 @@ impl Ledger {
     fn update_avoided(&mut self) {
         let mut suspects: Vec<_> = self.suspects.iter().collect();
         suspects.sort_by_key(|(subject, weight)| {
-            Reverse((**weight >= Weight::Suspicion, self.suspects.deadline_of(subject)))
+            Reverse((**weight >= Weight::Quorum, self.suspects.deadline_of(subject)))
         });
-        let blacklisted = self.sentences.iter().map(|(node, _)| Subject::Node(*node));
+        let blacklisted = self
+            .sentences
+            .iter()
+            .filter(|(_, sentence)| !sentence.is_proven)
+            .map(|(node, _)| Subject::Node(*node));
         let avoided: Vec<_> =
             blacklisted.chain(suspects.into_iter().map(|(subject, _)| *subject)).collect();
         if avoided != self.avoided {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::support::{Invalid, check_span};
+use crate::support::{Invalid, check_count, check_span};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -18,6 +18,20 @@ pub struct Settings {
     /// How long a suspect is avoided.
     #[serde(with = "humantime_serde")]
     pub suspicion_time: Duration,
+    pub quorum: Quorum,
+    /// How many nodes' signed, first-hand accusations make a quorum.
+    pub voters: u32,
+    /// In keyed mode, stop forwarding data from and to a blacklisted node.
+    pub block_data: bool,
+}
+
+/// What a quorum of other nodes brings about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Quorum {
+    Avoid,
+    /// As in the papers. Colluders can then have an honest node blacklisted.
+    Convict,
 }
 
 impl Default for Settings {
@@ -26,12 +40,16 @@ impl Default for Settings {
             blacklist_time: Duration::from_secs(10 * 60),
             max_blacklist_time: Duration::from_secs(24 * 3600),
             suspicion_time: Duration::from_secs(30),
+            quorum: Quorum::Avoid,
+            voters: 3,
+            block_data: true,
         }
     }
 }
 
 impl Settings {
     pub fn check(&self) -> Result<(), Invalid> {
+        check_count("defense.ledger", "voters", self.voters, 2..=16)?;
         check_span("defense.ledger", "blacklist_time", self.blacklist_time)?;
         check_span("defense.ledger", "max_blacklist_time", self.max_blacklist_time)?;
         check_span("defense.ledger", "suspicion_time", self.suspicion_time)

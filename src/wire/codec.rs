@@ -3,6 +3,9 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
 use crate::support::Discard;
 
 /// A value with one encoding on the wire.
@@ -91,6 +94,56 @@ impl<T: Field> Field for Vec<T> {
         let count = u8::try_from(self.len()).unwrap_or(u8::MAX);
         count.emit(output);
         self.iter().take(count.into()).for_each(|item| item.emit(output));
+    }
+}
+
+/// A length of two bytes, then that many bytes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Blob(pub Vec<u8>);
+
+impl Field for Blob {
+    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
+        let length = u16::parse(input)?;
+        take(input, length.into()).map(|bytes| Self(bytes.to_vec()))
+    }
+
+    fn emit(&self, output: &mut Vec<u8>) {
+        let length = u16::try_from(self.0.len()).unwrap_or(u16::MAX);
+        length.emit(output);
+        output.extend_from_slice(&self.0[..length.into()]);
+    }
+}
+
+/// A value in a text file: its encoding, in hexadecimal.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hex<T>(pub T);
+
+impl<T: Field> Serialize for Hex<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&hex::encode(self.0.to_bytes()))
+    }
+}
+
+impl<'de, T: Field> Deserialize<'de> for Hex<T> {
+    /// The error does not quote the text, which may be a secret.
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let bytes = hex::decode(String::deserialize(deserializer)?.trim()).unwrap_or_default();
+        let value = T::from_bytes(&bytes).ok().filter(|value| value.to_bytes() == bytes);
+        value.map(Self).ok_or_else(|| {
+            D::Error::custom("this is not the whole hexadecimal value; copy it again")
+        })
+    }
+}
+
+impl<A: Field, B: Field, C: Field> Field for (A, B, C) {
+    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
+        Ok((A::parse(input)?, B::parse(input)?, C::parse(input)?))
+    }
+
+    fn emit(&self, output: &mut Vec<u8>) {
+        self.0.emit(output);
+        self.1.emit(output);
+        self.2.emit(output);
     }
 }
 

@@ -3,6 +3,8 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use ipnet::Ipv4Net;
+
 use super::codec::{Field, record, take};
 use crate::support::Discard;
 
@@ -32,6 +34,13 @@ impl Extensions {
     pub fn set<E: Extension>(&mut self, value: &E) {
         self.remove::<E>();
         self.0.push((E::TYPE, value.to_bytes()));
+    }
+
+    /// Removes the extension, and returns it if it is well formed.
+    pub fn take<E: Extension>(&mut self) -> Option<E> {
+        let value = self.get();
+        self.remove::<E>();
+        value
     }
 
     pub fn remove<E: Extension>(&mut self) {
@@ -84,6 +93,8 @@ macro_rules! extension_types {
     )*};
 }
 
+pub(super) use extension_types;
+
 extension_types! {
     1 => HelloInterval,
     100 => AvoidList,
@@ -125,6 +136,18 @@ record! {
     pub struct Subnet {
         pub network: Ipv4Addr,
         pub prefix_size: u8,
+    }
+}
+
+impl Subnet {
+    pub fn to_network(&self) -> Option<Ipv4Net> {
+        Ipv4Net::new(self.network, self.prefix_size).ok()
+    }
+}
+
+impl From<Ipv4Net> for Subnet {
+    fn from(network: Ipv4Net) -> Self {
+        Self { network: network.network(), prefix_size: network.prefix_len() }
     }
 }
 

@@ -7,6 +7,7 @@ pub mod codec;
 pub mod extension;
 pub mod frame;
 pub mod icmp;
+pub mod keyed;
 mod message;
 pub mod notice;
 mod position;

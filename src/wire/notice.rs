@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::ops::RangeInclusive;
 
 use super::SequenceNumber;
-use super::codec::{Field, record, take};
+use super::codec::{Blob, Field, record};
 use crate::support::Discard;
 
 /// The message types that share the framing of a [`Notice`].
@@ -19,29 +19,27 @@ pub trait Content: Field {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Notice {
     pub(super) kind: u8,
-    contents: Vec<u8>,
+    contents: Blob,
 }
 
 impl Notice {
     pub fn new<C: Content>(contents: &C) -> Self {
-        Self { kind: C::TYPE, contents: contents.to_bytes() }
+        Self { kind: C::TYPE, contents: Blob(contents.to_bytes()) }
     }
 
     /// `None` if the notice is of another type.
     pub fn open<C: Content>(&self) -> Option<Result<C, Discard>> {
-        (self.kind == C::TYPE).then(|| C::from_bytes(&self.contents))
+        (self.kind == C::TYPE).then(|| C::from_bytes(&self.contents.0))
     }
 
     pub(super) fn parse(kind: u8, input: &mut &[u8]) -> Result<Self, Discard> {
         let _reserved = u8::parse(input)?;
-        let length = u16::parse(input)?;
-        Ok(Self { kind, contents: take(input, length.into())?.to_vec() })
+        Ok(Self { kind, contents: Field::parse(input)? })
     }
 
     pub(super) fn emit(&self, output: &mut Vec<u8>) {
         output.push(0);
-        u16::try_from(self.contents.len()).unwrap_or(u16::MAX).emit(output);
-        output.extend_from_slice(&self.contents);
+        self.contents.emit(output);
     }
 }
 
@@ -53,6 +51,8 @@ macro_rules! notice_types {
         }
     )*};
 }
+
+pub(super) use notice_types;
 
 notice_types! {
     100 => DoNotConsider,

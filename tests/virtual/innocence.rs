@@ -99,3 +99,21 @@ fn falsely_accused_relay_is_avoided_only_while_there_is_another_path() {
     assert_eq!(network.path(0, 2), [0, 1, 2]);
     assert_eq!(network.convicted(), [0; 0]);
 }
+
+#[test]
+fn tests_in_a_dense_mesh_do_not_set_each_other_off() {
+    let mut network = Network::new(24, &Settings::default(), 1);
+    for (one, other) in (0..24).flat_map(|one| (one + 1..24).map(move |other| (one, other))) {
+        if other - one <= 6 {
+            network.link(one, other, Link::default());
+        }
+    }
+    for source in 0..6 {
+        network.flow(source, 23 - source, 5, 150);
+        network.run(ms(300));
+    }
+    network.run(secs(5));
+    network.sent.clear();
+    network.run(secs(20));
+    assert_eq!((0..24).map(|node| network.requests_by(node).len()).sum::<usize>(), 0);
+}

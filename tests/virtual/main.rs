@@ -7,6 +7,7 @@ mod discovery;
 mod floods;
 mod gateways;
 mod innocence;
+mod keyed;
 mod maintenance;
 mod network;
 mod properties;

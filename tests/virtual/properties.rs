@@ -30,7 +30,7 @@ fn random_pair(network: &mut Network) -> (usize, usize) {
 fn random_mesh(seed: u64) -> Network {
     let size = 4 + seed as usize % 11;
     let settings = defenses(&format!("reverse.always = {}", seed % 3 == 2));
-    let mut network = Network::new(size, &settings, seed);
+    let mut network = Network::new(size, &both_modes(settings)[seed as usize / 3 % 2], seed);
     for node in 0..size {
         // Young and old nodes, some of them about to roll over.
         let age = [1, 300, 1 << 25, u32::MAX - 9][network.random.random_range(0..4)];

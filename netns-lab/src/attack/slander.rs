@@ -21,7 +21,10 @@ pub fn raise_alerts(context: &mut Context, attack: &Attack) {
     for &accused in &attack.accused {
         let borrowed = attack.members.choose(context.random).copied();
         for accuser in borrowed.into_iter().chain([context.router.address()]) {
-            context.send(Outgoing::broadcast(ttl, Message::notice(&Alert { accuser, accused })));
+            send_signed(
+                context,
+                Outgoing::broadcast(ttl, Message::notice(&Alert { accuser, accused })),
+            );
         }
     }
 }
@@ -36,7 +39,7 @@ pub fn mark_replies(context: &mut Context, attack: &Attack, request: &Request, v
             destination_sequence: request.destination_sequence.plus(1 << 30),
             originator: request.originator,
         };
-        context.send(Outgoing::to(via.sender, Message::notice(&mark)));
+        send_signed(context, Outgoing::to(via.sender, Message::notice(&mark)));
     }
 }
 
@@ -62,6 +65,13 @@ pub fn exposes_gang(message: &Message, attack: &Attack, own_address: Ipv4Addr) -
     let alerted = message.open::<Alert>().and_then(Result::ok).map(|alert| alert.accused);
     let marked = message.open::<DoNotConsider>().and_then(Result::ok).map(|mark| mark.author);
     alerted.or(marked).is_some_and(|accused| is_in_gang(attack, own_address, accused))
+}
+
+fn send_signed(context: &mut Context, mut accusation: Outgoing) {
+    if let Some(keyring) = context.keyring {
+        keyring.sign_accusation(&mut accusation.message);
+    }
+    context.send(accusation);
 }
 
 fn is_in_gang(attack: &Attack, own_address: Ipv4Addr, node: Ipv4Addr) -> bool {

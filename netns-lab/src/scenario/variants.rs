@@ -147,7 +147,7 @@ fn built_in(name: &str) -> Option<Table> {
 
 /// Each of these names a variant in which that defense works alone.
 fn defenses() -> Vec<String> {
-    let all = Value::try_from(aodvd::defense::Settings::default().active());
+    let all = Value::try_from(aodvd::defense::Settings::default().active(false));
     all.ok().and_then(|all| all.try_into().ok()).expect("defenses have plain names")
 }
 

@@ -8,6 +8,9 @@ use ipnet::Ipv4Net;
 use super::report::{Activity, Snapshot};
 use super::{Job, Sampling, Saved, Worker, WorkerName};
 use crate::routing::{self, Attachment, Hop, InterfaceId};
+use crate::trust::keys::Keys;
+use crate::wire::frame::Mac;
+use crate::wire::keyed::Revocation;
 use crate::{defense, support::Discard};
 
 /// The part of the configuration that the protocol uses. The daemon has checked it.
@@ -15,6 +18,8 @@ use crate::{defense, support::Discard};
 pub struct Settings {
     pub aodv: routing::Parameters,
     pub defense: defense::Settings,
+    /// Present in keyed mode.
+    pub keys: Option<Keys>,
 }
 
 #[derive(Debug)]
@@ -52,6 +57,8 @@ pub enum Input {
     },
     /// The operator clears a node's record.
     Pardon(Ipv4Addr),
+    /// The operator hands in a revocation, for the whole mesh.
+    Revoke(Revocation),
     /// Ends in an [`Output::Described`] before the outputs run dry.
     Describe,
     /// Retracts every route and saves the state of a clean stop. Give no input after it.
@@ -84,6 +91,13 @@ pub enum Output {
         next_hop: Hop,
     },
     RemoveRoute(Ipv4Net),
+    /// Send to the neighbor at this MAC whatever ARP says, or believe ARP again.
+    Pin {
+        neighbor: Hop,
+        mac: Option<Mac>,
+    },
+    /// Forward no data from or to these nodes, and no longer block any others.
+    Block(Vec<Ipv4Addr>),
     /// Send an IP packet that was waiting, by the route that now exists.
     Release {
         interface: InterfaceId,

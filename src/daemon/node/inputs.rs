@@ -8,12 +8,20 @@ use crate::routing::{Command, Hop, Received};
 use crate::support::{Discard, Instant};
 use crate::wire::Message;
 use crate::wire::codec::Field;
+use crate::wire::keyed::{NewsDigest, Seal};
 
 impl Node {
     pub fn handle(&mut self, now: Instant, input: Input) {
         self.now = now;
         match input {
-            Input::Attach(attachment) => self.with_router(|router| router.attach(now, attachment)),
+            Input::Attach(attachment) => {
+                self.with_router(|router| router.attach(now, attachment));
+                self.tell_defenses(&Event::Attached);
+            }
+            Input::Revoke(revocation) => {
+                self.saver.waive_pause();
+                self.tell_defenses(&Event::Revocation(revocation));
+            }
             Input::Configure(settings) => self.configure(*settings),
             Input::Datagram { interface, sender, ttl, broadcast, bytes } => {
                 let sender = Hop { address: sender, interface };
@@ -54,8 +62,13 @@ impl Node {
     fn configure(&mut self, settings: Settings) {
         self.shared.router.borrow_mut().configure(settings.aodv.clone());
         self.shared.ledger.borrow_mut().configure(settings.defense.ledger.clone());
-        self.settings = settings;
+        let former = std::mem::replace(&mut self.settings, settings);
         self.adjust_staff();
+        if former.keys != self.settings.keys {
+            self.load_keys();
+            self.tell_defenses(&Event::Attached);
+        }
+        self.adjust_blocking();
     }
 
     /// `None` for the echo of a broadcast of our own.
@@ -69,7 +82,12 @@ impl Node {
         if !attachment.is_peer(sender.address) {
             return Err(Discard::BadSender);
         }
-        let message = Message::from_bytes(bytes)?;
+        let mut message = Message::from_bytes(bytes)?;
+        if self.settings.keys.is_none() {
+            // They are a keyed neighbor's, and good for one hop only.
+            message.extensions.remove::<Seal>();
+            message.extensions.remove::<NewsDigest>();
+        }
         self.counters.count_received(&message, bytes.len());
         Ok(Some(message))
     }

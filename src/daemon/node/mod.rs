@@ -6,6 +6,7 @@ mod boundary;
 mod capture;
 mod counters;
 mod inputs;
+mod keyed;
 pub mod report;
 mod sampler;
 mod saved;
@@ -16,6 +17,7 @@ mod worker;
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::net::Ipv4Addr;
 use std::rc::Rc;
 
 use rand::SeedableRng;
@@ -35,6 +37,7 @@ use crate::routing::Router;
 pub use crate::routing::Start;
 use crate::support::{Instant, earliest};
 use crate::trust::Ledger;
+use crate::wire::keyed::Revocation;
 
 /// Give it one input, or call [`tick`](Self::tick) when [`deadline`](Self::deadline) has come.
 /// Then take outputs from [`poll`](Self::poll) and carry them out until there are none. Time must
@@ -49,6 +52,9 @@ pub struct Node {
     staff: Staff,
     sampler: Sampler,
     saver: Saver,
+    /// All that were ever saved, also those that the present keys give no meaning to.
+    revocations: Vec<Revocation>,
+    blocked: Vec<Ipv4Addr>,
     counters: Counters,
     random: StdRng,
     started: Instant,
@@ -68,15 +74,21 @@ impl Node {
         extra: Option<Box<dyn Defense>>,
     ) -> Self {
         let mut random = StdRng::from_seed(seed);
-        let (memory, offenders) = saved::split(start);
+        let (memory, offenders, revocations) = saved::split(start);
         let router = Router::new(now, settings.aodv.clone(), memory, StdRng::from_rng(&mut random));
         let ledger = Ledger::new(now, settings.defense.ledger.clone(), offenders);
         let mut node = Self {
             settings,
-            shared: Rc::new(Shared { router: RefCell::new(router), ledger: RefCell::new(ledger) }),
+            shared: Rc::new(Shared {
+                router: RefCell::new(router),
+                ledger: RefCell::new(ledger),
+                keyring: RefCell::default(),
+            }),
             staff: Staff::default(),
             sampler: Sampler::default(),
             saver: Saver::default(),
+            revocations,
+            blocked: Vec::new(),
             counters: Counters::default(),
             random,
             started: now,
@@ -84,6 +96,7 @@ impl Node {
             jobs: VecDeque::new(),
             outputs: VecDeque::new(),
         };
+        node.load_keys();
         node.hire_first_staff(extra);
         node.drain_router();
         node

@@ -27,6 +27,11 @@ pub struct Status {
     /// `None` while no interface is ready.
     pub address: Option<Ipv4Addr>,
     pub mode: String,
+    /// The fingerprint of the node's key.
+    pub key: Option<String>,
+    /// Whether unauthenticated messages are taken.
+    pub accepts_open: bool,
+    pub revoked_keys: Vec<String>,
     pub overhearing: bool,
     pub role: String,
     pub prefix: Option<Ipv4Net>,
@@ -92,7 +97,7 @@ pub struct Record {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Finding {
     pub detector: String,
-    /// `hearsay`, `suspicion` or `evidence`.
+    /// `hearsay`, `vote`, `quorum`, `suspicion`, `evidence` or `proof`.
     pub weight: String,
     pub reason: String,
     pub times: u32,

@@ -8,6 +8,8 @@ use super::{Node, Output, Start};
 use crate::routing::Memory;
 use crate::support::Instant;
 use crate::trust::Offender;
+use crate::wire::codec::Hex;
+use crate::wire::keyed::Revocation;
 
 /// In open mode anybody can have made-up addresses convicted, and each would cost a write.
 const PAUSE_BETWEEN_SAVES: Duration = Duration::from_secs(5);
@@ -17,13 +19,19 @@ const PAUSE_BETWEEN_SAVES: Duration = Duration::from_secs(5);
 pub struct Saved {
     pub routing: Memory,
     pub offenders: Vec<Offender>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub revocations: Vec<Hex<Revocation>>,
 }
 
-pub(super) fn split(start: Start<Saved>) -> (Start<Memory>, Vec<Offender>) {
+pub(super) fn split(start: Start<Saved>) -> (Start<Memory>, Vec<Offender>, Vec<Revocation>) {
     match start {
-        Start::First => (Start::First, Vec::new()),
-        Start::Amnesia => (Start::Amnesia, Vec::new()),
-        Start::Saved(saved) => (Start::Saved(saved.routing), saved.offenders),
+        Start::First => (Start::First, Vec::new(), Vec::new()),
+        Start::Amnesia => (Start::Amnesia, Vec::new(), Vec::new()),
+        Start::Saved(saved) => (
+            Start::Saved(saved.routing),
+            saved.offenders,
+            saved.revocations.into_iter().map(|stored| stored.0).collect(),
+        ),
     }
 }
 
@@ -49,7 +57,9 @@ impl Node {
         self.saver.is_wanted = false;
         let routing = self.shared.router.borrow().memory();
         let offenders = self.shared.ledger.borrow().offenders(self.now);
-        self.outputs.push_back(Output::Save(Box::new(Saved { routing, offenders })));
+        self.collect_revocations();
+        let revocations = self.revocations.iter().cloned().map(Hex).collect();
+        self.outputs.push_back(Output::Save(Box::new(Saved { routing, offenders, revocations })));
     }
 
     pub(super) fn save_soon(&mut self) {

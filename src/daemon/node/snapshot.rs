@@ -7,7 +7,8 @@ use super::report::{self, Snapshot};
 use crate::defense::Description;
 use crate::routing::{InterfaceId, Router};
 use crate::support::Instant;
-use crate::trust::{Ledger, Note, Subject, Weight};
+use crate::trust::keys::{Keyring, fingerprint};
+use crate::trust::{Ledger, Note, Subject};
 
 impl Node {
     pub(super) fn snapshot(&self, description: &Description) -> Snapshot {
@@ -24,10 +25,18 @@ impl Node {
 
     fn status(&self, router: &Router, description: &Description) -> report::Status {
         let attachment = router.attachment();
+        let (keys, keyring) = (self.settings.keys.as_ref(), self.shared.keyring.borrow());
         let is_attached = !attachment.interfaces.is_empty();
         report::Status {
             address: is_attached.then_some(attachment.address),
-            mode: "open".into(),
+            mode: if keys.is_some() { "keyed" } else { "open" }.into(),
+            key: keys.map(|keys| fingerprint(&keys.identity.certificate().grant.key)),
+            accepts_open: keys.is_none_or(|keys| keys.accept_open),
+            revoked_keys: keyring
+                .iter()
+                .flat_map(Keyring::revocations)
+                .map(|revocation| fingerprint(&revocation.revoked.key))
+                .collect(),
             overhearing: description.overhearing,
             role: "regular".into(),
             prefix: is_attached.then_some(attachment.prefix),
@@ -36,7 +45,7 @@ impl Node {
                 .iter()
                 .map(|interface| interface.name.clone())
                 .collect(),
-            defenses: self.settings.defense.active(),
+            defenses: self.settings.defense.active(keys.is_some()),
             sequence: router.own_sequence().0,
             uptime_s: seconds(self.now - self.started),
             reboot_wait_s: seconds(router.wait_end() - self.now),
@@ -112,14 +121,9 @@ fn records(now: Instant, router: &Router, ledger: &Ledger) -> Vec<report::Record
 }
 
 fn finding(now: Instant, note: &Note) -> report::Finding {
-    let weight = match note.finding.weight {
-        Weight::Hearsay { .. } => "hearsay",
-        Weight::Suspicion => "suspicion",
-        Weight::Evidence => "evidence",
-    };
     report::Finding {
         detector: note.finding.detector.into(),
-        weight: weight.into(),
+        weight: note.finding.weight.name().into(),
         reason: note.finding.reason.clone(),
         times: note.times,
         age_s: seconds(now - note.at),

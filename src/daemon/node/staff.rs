@@ -81,7 +81,7 @@ impl Node {
 
     /// Brings the line into accord with the settings. A defense whose own are unchanged stays.
     pub(super) fn adjust_staff(&mut self) {
-        let posts = self.settings.defense.line();
+        let posts = self.settings.defense.line(self.settings.keys.as_ref());
         let mut former: Vec<Member> =
             self.staff.line.extract_if(.., |member| member.post.is_some()).collect();
         for post in posts {
@@ -94,6 +94,8 @@ impl Node {
             };
             self.staff.line.push(member);
         }
+        // The gate comes even before the extra defense, which thus acts under the node's key.
+        self.staff.line.sort_by_key(|member| !matches!(member.post, Some(Post::Gate(_))));
         for member in former {
             self.staff.set_deadline(member.name, None);
             self.outputs.push_back(Output::Dismiss(member.name));

@@ -30,6 +30,10 @@ impl Node {
                 Action::Command(command) => self.with_router(|router| router.command(now, command)),
                 Action::Report(finding) => self.jobs.push_back((LEDGER, Stimulus::Report(finding))),
                 Action::Discarded(reason) => self.counters.count_drop(reason),
+                Action::Identify(node, key) => {
+                    self.jobs.push_back((LEDGER, Stimulus::Identify(node, key)))
+                }
+                Action::Save => self.save_soon(),
                 Action::Publish(event) => self.tell_defenses(&event),
             }
         }
@@ -46,10 +50,12 @@ impl Node {
         Some(Job { worker, now: self.now, stimulus })
     }
 
-    /// The blacklist is consulted at every step, as a message may have been held meanwhile.
+    /// The blacklist is consulted at every step, as a message may have been held meanwhile. Only
+    /// the gate hears a blacklisted address, which may have passed to a new key.
     pub(super) fn pass_inward(&mut self, after: Option<WorkerName>, received: Received) {
         let now = self.now;
-        if self.inspect(|router| router.is_banned(received.sender.address)) {
+        let is_for_gate = after.is_none() && self.settings.keys.is_some();
+        if !is_for_gate && self.inspect(|router| router.is_banned(received.sender.address)) {
             return self.counters.count_drop(Discard::Blacklisted);
         }
         match self.staff.inward_of(after) {
@@ -99,6 +105,7 @@ impl Node {
                     self.outputs.push_back(Output::Release { interface, packet });
                 }
                 Effect::Deliver(packet) => self.outputs.push_back(Output::Deliver(packet)),
+                Effect::Pin(neighbor, mac) => self.outputs.push_back(Output::Pin { neighbor, mac }),
                 Effect::Save => self.save(),
                 Effect::Discarded(reason) => self.counters.count_drop(reason),
                 Effect::Event(event) => self.publish_routing_event(event),
@@ -126,6 +133,7 @@ impl Node {
         };
         if let Some(Command::Ban(_) | Command::Unban(_)) = command {
             self.save_soon();
+            self.adjust_blocking();
         }
         if let Some(command) = command {
             let now = self.now;

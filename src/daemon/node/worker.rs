@@ -10,7 +10,9 @@ use rand::rngs::StdRng;
 use crate::defense::{Action, Context, Defense, Description, Event};
 use crate::routing::{Outgoing, Received, Router};
 use crate::support::Instant;
+use crate::trust::keys::Keyring;
 use crate::trust::{Finding, Ledger, Verdict};
+use crate::wire::keyed::PublicKey;
 
 pub type WorkerName = &'static str;
 
@@ -18,6 +20,7 @@ pub type WorkerName = &'static str;
 pub(super) struct Shared {
     pub router: RefCell<Router>,
     pub ledger: RefCell<Ledger>,
+    pub keyring: RefCell<Option<Keyring>>,
 }
 
 pub struct Worker {
@@ -46,6 +49,7 @@ pub(super) enum Stimulus {
     Report(Finding),
     Blacklist { node: Ipv4Addr, duration: Option<Duration>, reason: String },
     Pardon(Ipv4Addr),
+    Identify(Ipv4Addr, PublicKey),
 }
 
 /// What a job brought about.
@@ -82,7 +86,15 @@ impl Worker {
             }
             Machine::Defense(defense, random) => {
                 let (router, ledger) = (&self.shared.router.borrow(), &self.shared.ledger.borrow());
-                let context = Context { now, router, ledger, random, actions: Vec::new() };
+                let keyring = self.shared.keyring.borrow();
+                let context = Context {
+                    now,
+                    router,
+                    ledger,
+                    keyring: keyring.as_ref(),
+                    random,
+                    actions: Vec::new(),
+                };
                 run_defense(defense.as_mut(), context, stimulus, &mut done);
             }
         }
@@ -96,6 +108,7 @@ fn run_ledger(ledger: &mut Ledger, now: Instant, stimulus: Stimulus, done: &mut 
         Stimulus::Blacklist { node, duration, reason } => {
             ledger.blacklist(now, node, duration, reason)
         }
+        Stimulus::Identify(node, key) => ledger.identify(now, node, key),
         Stimulus::Pardon(node) => ledger.pardon(node),
         _ => ledger.tick(now),
     }

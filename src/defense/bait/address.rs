@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 use rand::seq::IndexedRandom;
 
 use crate::defense::Context;
+use crate::routing::Route;
 use crate::wire::SequenceNumber;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,13 +35,16 @@ fn fresh(context: &mut Context, is_free: impl Fn(Ipv4Addr) -> bool) -> Option<Ch
     Some((Kind::Fresh, context.unused_address(is_free)?, None))
 }
 
+/// We know a neighbor's number best, so the fewest honest tables can answer for one.
 fn known(context: &mut Context, is_free: impl Fn(Ipv4Addr) -> bool) -> Option<Choice> {
     let hosts = context.router.routes().filter(|(network, ..)| network.prefix_len() == 32);
-    let choices: Vec<Choice> = hosts
+    let mut choices: Vec<_> = hosts
         .filter(|(network, ..)| context.can_ask_for(network.addr()) && is_free(network.addr()))
-        .map(|(network, route, _)| {
-            (Kind::Known, network.addr(), route.sequence.map(SequenceNumber::next))
-        })
         .collect();
-    choices.choose(context.random).copied()
+    let is_neighbor = |route: &Route| route.valid && route.hops == 1 && route.sequence.is_some();
+    if choices.iter().any(|(_, route, _)| is_neighbor(route)) {
+        choices.retain(|(_, route, _)| is_neighbor(route));
+    }
+    let (network, route, _) = choices.choose(context.random)?;
+    Some((Kind::Known, network.addr(), route.sequence.map(SequenceNumber::next)))
 }

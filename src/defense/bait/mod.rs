@@ -21,13 +21,14 @@ use super::{Context, Defense, Event};
 use crate::routing::{Command, Received};
 use crate::support::{Discard, Instant, Invalid, TimedMap, check_count, check_span, earliest};
 use crate::trust::{Finding, Verdict, Weight};
+use crate::wire::extension::Unrequested;
 use crate::wire::{Body, Reply, SequenceNumber};
 
 pub const NAME: &str = "bait";
 
 const MAX_ENTRIES: usize = 256;
 const MAX_HELD: usize = 64;
-/// A test is two baits this far apart, so that one lost broadcast does not acquit.
+/// A neighbor that has got traffic gets a second bait, so that one lost broadcast does not acquit.
 const SECOND_BAIT_AFTER: Duration = Duration::from_millis(300);
 /// Lets copies of the last answer pass before the same address is asked for again.
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(15);
@@ -209,6 +210,7 @@ impl Bait {
                 (address, Some(sequence))
             }
             Cast::Test(_, neighbor) if context.router.is_banned(neighbor) => return,
+            Cast::Test(Kind::Known, neighbor) if !relays_our_data(context, neighbor) => return,
             Cast::Chase(kind) | Cast::Test(kind, _) => {
                 let Some(opening) = self.open_hook(context, kind) else { return };
                 opening
@@ -262,6 +264,14 @@ impl Bait {
     }
 }
 
+fn relays_our_data(context: &Context, neighbor: Ipv4Addr) -> bool {
+    context.router.routes().any(|(_, route, _)| {
+        route.next_hop.address == neighbor
+            && route.hops > 1
+            && context.router.is_in_use(context.now, route)
+    })
+}
+
 impl Defense for Bait {
     fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
         let (now, sender) = (context.now, received.sender.address);
@@ -279,6 +289,10 @@ impl Defense for Bait {
             }
             return Some(received);
         };
+        // The answers to a bait set off gratuitous replies, and tests of those would never end.
+        if received.message.extensions.has::<Unrequested>() {
+            return Some(received);
+        }
         let is_suspect = self.is_suspect(context, reply, sender) && self.held.len() < MAX_HELD;
         self.plan_test(now, sender, is_suspect);
         if !is_suspect {

@@ -154,7 +154,7 @@ impl Network {
         match attack.map_or(Fate::Forward, |attack| {
             attack.data.fate_of(source, destination, self.random.random())
         }) {
-            _ if packet[TTL] == 0 => {}
+            _ if packet[TTL] == 0 || station.blocked.contains(&source) => {}
             Fate::Forward => self.route(node, packet),
             Fate::Drop => {}
             Fate::Alter => {

@@ -2,6 +2,7 @@
 
 mod air;
 mod kernel;
+mod keys;
 mod script;
 mod station;
 
@@ -18,6 +19,7 @@ use rand::rngs::StdRng;
 use self::air::Transmission;
 pub use self::air::{Link, Sent};
 pub use self::kernel::{Flow, FlowId};
+pub use self::keys::{authority, both_modes, keyed, keys_for, keys_from};
 pub use self::script::{reply, request};
 use self::station::Station;
 

@@ -5,7 +5,7 @@ use aodvd::wire::codec::Field;
 use aodvd::wire::{Body, Message, Reply, Request, SequenceNumber};
 
 use super::air::RADIO;
-use super::{Network, address, secs};
+use super::{Network, Sent, address, secs};
 
 /// With the U flag and no other.
 pub fn request(originator: usize, destination: usize, id: u32) -> Request {
@@ -37,6 +37,14 @@ impl Network {
     /// Puts a broadcast on the air in the node's name, behind its daemon's back.
     pub fn broadcast(&mut self, from: usize, ttl: u8, body: Body) {
         self.send_control(from, None, ttl, Message::new(body).to_bytes());
+    }
+
+    /// Hands a node a recorded message again, as an outsider could.
+    pub fn replay(&mut self, recorded: &Sent, to: usize) {
+        let (sender, ttl, bytes) =
+            (address(recorded.from), recorded.ttl, recorded.message.to_bytes());
+        let broadcast = recorded.to.is_none();
+        self.input(to, Input::Datagram { interface: RADIO, sender, ttl, broadcast, bytes });
     }
 
     /// Hands a node a unicast at once, from a sender that need not exist.

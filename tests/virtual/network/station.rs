@@ -1,6 +1,7 @@
 //! One node, and the part of the daemon that carries out its outputs.
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 
 use aodvd::daemon::node::report::Snapshot;
 use aodvd::daemon::node::{Input, Node, Output, Saved, Settings, Start, Worker, WorkerName};
@@ -12,7 +13,7 @@ use netns_lab::attack::{Attack, Attacker};
 use rand::RngExt;
 
 use super::air::{RADIO, mac};
-use super::{Event, Network, PREFIX, address, node_at};
+use super::{Event, Network, PREFIX, address, keys_for, node_at};
 
 pub(super) struct Station {
     /// `None` while it is switched off.
@@ -24,6 +25,7 @@ pub(super) struct Station {
     pub attachment: Attachment,
     /// The kernel's table, to next hops by number.
     pub routes: BTreeMap<Ipv4Net, usize>,
+    pub blocked: Vec<Ipv4Addr>,
     pub attack: Option<Attack>,
     pub started: Instant,
     pub snapshot: Option<Snapshot>,
@@ -37,7 +39,10 @@ impl Station {
             node: None,
             workers: BTreeMap::new(),
             wakes_at: None,
-            settings: settings.clone(),
+            settings: Settings {
+                keys: settings.keys.as_ref().map(|_| keys_for(node)),
+                ..settings.clone()
+            },
             saved: None,
             attachment: Attachment {
                 address: address(node),
@@ -49,6 +54,7 @@ impl Station {
                 interfaces: vec![radio],
             },
             routes: BTreeMap::new(),
+            blocked: Vec::new(),
             attack: None,
             started: Instant::ORIGIN,
             snapshot: None,
@@ -94,6 +100,7 @@ impl Network {
         (station.node, station.wakes_at) = (None, None);
         station.workers.clear();
         station.routes.clear();
+        station.blocked.clear();
     }
 
     pub fn is_on(&self, node: usize) -> bool {
@@ -178,7 +185,8 @@ impl Network {
                 }
                 Output::Described(snapshot) => station.snapshot = Some(*snapshot),
                 Output::Activity(activity) => self.activity.push((self.now, node, activity)),
-                Output::Sample(_) | Output::Discovered { .. } => {}
+                Output::Block(nodes) => station.blocked = nodes,
+                Output::Pin { .. } | Output::Sample(_) | Output::Discovered { .. } => {}
             }
         }
         let station = &mut self.stations[node];

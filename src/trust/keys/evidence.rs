@@ -1,0 +1,92 @@
+//! Signed routes, and what makes a forged one a proof against its sender.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+
+use super::{Keyring, Purpose, is_signed_by};
+use crate::support::Discard;
+use crate::wire::codec::Field;
+use crate::wire::extension::Subnet;
+use crate::wire::keyed::{Envelope, Proof, RouteSignature, Seal, Unverified};
+use crate::wire::{Body, Message, SequenceNumber};
+
+pub const SEAL: Purpose = "seal";
+const ROUTE: Purpose = "route";
+
+/// A longer reply would not fit into a proof, so nobody takes one.
+pub const LONGEST_RELAYED_REPLY: usize = 500;
+
+/// What a destination signs. Hop count and lifetime change on the way, and are not part of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SignedRoute {
+    pub network: Ipv4Net,
+    pub sequence: SequenceNumber,
+}
+
+impl SignedRoute {
+    fn statement(self, request_digest: [u8; 16]) -> (Subnet, SequenceNumber, [u8; 16]) {
+        (self.network.into(), self.sequence, request_digest)
+    }
+}
+
+/// What the tag and the signature of a seal cover. `message` is without the seal.
+pub fn sealed_bytes(envelope: &Envelope, epoch: u64, stamp: u64, message: &Message) -> Vec<u8> {
+    [(envelope.clone(), epoch, stamp).to_bytes(), message.to_bytes()].concat()
+}
+
+/// Whether every node must come to this result, whatever authorities it trusts and whatever it
+/// has heard of revocations and leases. Only then can it be held against a relay.
+pub fn is_forgery(flaw: Discard) -> bool {
+    matches!(flaw, Discard::Unsigned | Discard::BadSignature | Discard::WrongSigner)
+}
+
+impl Keyring {
+    /// Fails if our certificate is not good for the network.
+    pub fn sign_route(
+        &self,
+        route: SignedRoute,
+        request_digest: [u8; 16],
+    ) -> Result<RouteSignature, Discard> {
+        self.check_authority_over(&self.certificate().grant, route.network)?;
+        Ok(RouteSignature {
+            request_digest,
+            credential: self.sign(ROUTE, &route.statement(request_digest)),
+        })
+    }
+
+    pub fn check_route(
+        &self,
+        route: SignedRoute,
+        signature: &RouteSignature,
+    ) -> Result<(), Discard> {
+        self.verify(ROUTE, &route.statement(signature.request_digest), &signature.credential)?;
+        self.check_authority_over(&signature.credential.certificate.grant, route.network)
+    }
+
+    /// If the proof holds, returns its seal and what the forger claimed.
+    ///
+    /// An honest node seals a reply for another only with a signature that it has checked itself,
+    /// or with the mark [`Unverified`]. So no input can make it produce one of these.
+    pub fn check_proof(&self, proof: &Proof) -> Result<(Seal, SignedRoute), Discard> {
+        let forger = self.check_certificate(&proof.certificate)?;
+        let mut message = Message::from_bytes(&proof.message.0)?;
+        let seal = message.extensions.take::<Seal>().ok_or(Discard::BadProof)?;
+        let Body::Reply(reply) = &message.body else { return Err(Discard::BadProof) };
+        let route = SignedRoute { network: reply.network(), sequence: reply.destination_sequence };
+        let sender: Ipv4Addr = proof.envelope.sender;
+        let bytes = sealed_bytes(&proof.envelope, seal.epoch, seal.stamp, &message);
+        if forger.address != Some(sender)
+            || route.network == sender.into()
+            || message.extensions.has::<Unverified>()
+            || !is_signed_by(&forger.key, SEAL, &bytes, &seal.signature)
+        {
+            return Err(Discard::BadProof);
+        }
+        let signature = message.extensions.get().ok_or(Discard::Unsigned);
+        match signature.and_then(|signature| self.check_route(route, &signature)) {
+            Err(flaw) if is_forgery(flaw) => Ok((seal, route)),
+            _ => Err(Discard::BadProof),
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! A node's own key, and whom it trusts.
+
+use std::fmt;
+
+use ed25519_dalek::SigningKey;
+
+use super::{authority, authority_id, fingerprint};
+use crate::support::Discard;
+use crate::wire::keyed::{AuthorityId, Certificate, PublicKey, Revocation};
+
+/// A secret key with a certificate for it that its authority has signed.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Identity {
+    pub(super) key: SigningKey,
+    pub(super) certificate: Certificate,
+    pub(super) authority: PublicKey,
+}
+
+impl Identity {
+    /// `None` unless the three belong together.
+    pub fn new(secret: &[u8; 32], certificate: Certificate, authority: PublicKey) -> Option<Self> {
+        let key = SigningKey::from_bytes(secret);
+        let fits = key.verifying_key().to_bytes() == certificate.grant.key
+            && authority::has_issued(&authority, &certificate);
+        fits.then_some(Self { key, certificate, authority })
+    }
+
+    pub fn certificate(&self) -> &Certificate {
+        &self.certificate
+    }
+
+    pub fn authority(&self) -> PublicKey {
+        self.authority
+    }
+}
+
+/// Leaves out the secret.
+impl fmt::Debug for Identity {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "Identity({})", fingerprint(&self.certificate.grant.key))
+    }
+}
+
+/// The settings of keyed mode.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Keys {
+    pub identity: Identity,
+    /// Authorities beside the identity's own, for the move to a new one.
+    pub also_trust: Vec<PublicKey>,
+    /// Take unauthenticated messages too, for the move from an open mesh.
+    pub accept_open: bool,
+}
+
+impl Keys {
+    pub fn new(identity: Identity) -> Self {
+        Self { identity, also_trust: Vec::new(), accept_open: false }
+    }
+
+    pub fn check_revocation(&self, revocation: &Revocation) -> Result<(), Discard> {
+        let authority = self.authority(revocation.revoked.authority)?;
+        authority::has_revoked(authority, revocation).then_some(()).ok_or(Discard::BadSignature)
+    }
+
+    pub(super) fn check_certificate(&self, certificate: &Certificate) -> Result<(), Discard> {
+        let authority = self.authority(certificate.grant.authority)?;
+        authority::has_issued(authority, certificate).then_some(()).ok_or(Discard::BadSignature)
+    }
+
+    fn authority(&self, id: AuthorityId) -> Result<&PublicKey, Discard> {
+        let mut trusted = [&self.identity.authority].into_iter().chain(&self.also_trust);
+        trusted.find(|key| authority_id(key) == id).ok_or(Discard::UnknownAuthority)
+    }
+}

@@ -1,0 +1,197 @@
+//! Signing and checking, with a memory of what has been checked before.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use ed25519_dalek::VerifyingKey;
+use hmac::{Hmac, KeyInit, Mac};
+use ipnet::Ipv4Net;
+use sha2::Sha256;
+
+use super::{Keys, Purpose, is_signed_by, labelled, sign};
+use crate::support::Discard;
+use crate::wire::codec::Field;
+use crate::wire::keyed::{Certificate, Credential, Grant, PublicKey, Revocation, Signature};
+
+/// Only an authority can add to either table.
+const MAX_CERTIFICATES: usize = 1024;
+const MAX_REVOCATIONS: usize = 4096;
+
+/// The author of a statement whose signature has been checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Signer {
+    /// `None` if its certificate gives only a name.
+    pub address: Option<Ipv4Addr>,
+    pub key: PublicKey,
+    pub is_seed: bool,
+}
+
+/// Every defense shares it, so what it remembers sits in cells.
+pub struct Keyring {
+    keys: Keys,
+    known: RefCell<BTreeMap<PublicKey, Known>>,
+    /// The certificate with which each neighbor last shook hands.
+    neighbors: RefCell<BTreeMap<Ipv4Addr, PublicKey>>,
+    revocations: RefCell<BTreeMap<PublicKey, Revocation>>,
+}
+
+struct Known {
+    certificate: Certificate,
+    pair_key: Option<[u8; 32]>,
+}
+
+impl Keyring {
+    /// Revocations by an authority that is not trusted have no effect.
+    pub fn new(keys: Keys, revocations: &[Revocation]) -> Self {
+        let keyring = Self {
+            keys,
+            known: RefCell::default(),
+            neighbors: RefCell::default(),
+            revocations: RefCell::default(),
+        };
+        for revocation in revocations {
+            keyring.revoke(revocation).ok();
+        }
+        keyring
+    }
+
+    pub fn certificate(&self) -> &Certificate {
+        &self.keys.identity.certificate
+    }
+
+    pub fn accepts_open(&self) -> bool {
+        self.keys.accept_open
+    }
+
+    pub fn sign(&self, purpose: Purpose, statement: &impl Field) -> Credential {
+        Credential {
+            certificate: self.certificate().clone(),
+            signature: self.sign_bytes(purpose, &statement.to_bytes()),
+        }
+    }
+
+    pub fn sign_bytes(&self, purpose: Purpose, bytes: &[u8]) -> Signature {
+        sign(&self.keys.identity.key, purpose, bytes)
+    }
+
+    pub fn verify(
+        &self,
+        purpose: Purpose,
+        statement: &impl Field,
+        credential: &Credential,
+    ) -> Result<Signer, Discard> {
+        let signer = self.check_certificate(&credential.certificate)?;
+        let is_good =
+            is_signed_by(&signer.key, purpose, &statement.to_bytes(), &credential.signature);
+        is_good.then_some(signer).ok_or(Discard::BadSignature)
+    }
+
+    /// Whether [`check_certificate`](Self::check_certificate) would cost no signature check.
+    pub fn knows(&self, certificate: &Certificate) -> bool {
+        self.known
+            .borrow()
+            .get(&certificate.grant.key)
+            .is_some_and(|known| known.certificate == *certificate)
+    }
+
+    pub fn check_certificate(&self, certificate: &Certificate) -> Result<Signer, Discard> {
+        let grant = &certificate.grant;
+        if self.is_revoked(&grant.key) {
+            return Err(Discard::Revoked);
+        }
+        if !self.knows(certificate) {
+            self.keys.check_certificate(certificate)?;
+            let known = Known { certificate: certificate.clone(), pair_key: None };
+            insert_bounded(&mut self.known.borrow_mut(), grant.key, known);
+        }
+        Ok(Signer {
+            address: self.address_of(grant),
+            key: grant.key,
+            is_seed: grant.has(Grant::SEED),
+        })
+    }
+
+    pub fn address_of(&self, grant: &Grant) -> Option<Ipv4Addr> {
+        grant.fixed_address()
+    }
+
+    /// Whether the holder of a checked grant may speak for this host or subnet.
+    pub fn check_authority_over(&self, grant: &Grant, network: Ipv4Net) -> Result<(), Discard> {
+        match self.address_of(grant) {
+            _ if network.prefix_len() == 0 => {
+                grant.has(Grant::GATEWAY).then_some(()).ok_or(Discard::WrongSigner)
+            }
+            _ if grant.has_subnet(network) => Ok(()),
+            Some(address) if network == address.into() => Ok(()),
+            _ if grant.fixed_address().is_some() => Err(Discard::WrongSigner),
+            _ => Err(Discard::UnknownLease),
+        }
+    }
+
+    /// The secret that only this node and the holder of a checked certificate can work out:
+    /// X25519 between the two Ed25519 keys, through HMAC.
+    pub fn pair_key(&self, other: &PublicKey) -> Option<[u8; 32]> {
+        let mut known = self.known.borrow_mut();
+        let cached = &mut known.get_mut(other)?.pair_key;
+        if cached.is_none() {
+            let own = &self.certificate().grant.key;
+            let point =
+                VerifyingKey::from_bytes(other).ok().filter(|key| !key.is_weak())?.to_montgomery();
+            let shared = point.mul_clamped(self.keys.identity.key.to_scalar_bytes());
+            let both = [*own.min(other), *own.max(other)].concat();
+            let mac = Hmac::<Sha256>::new_from_slice(shared.as_bytes()).ok()?;
+            *cached =
+                Some(mac.chain_update(labelled("pair key", &both)).finalize().into_bytes().into());
+        }
+        *cached
+    }
+
+    pub fn note_neighbor(&self, address: Ipv4Addr, certificate: &Certificate) {
+        insert_bounded(&mut self.neighbors.borrow_mut(), address, certificate.grant.key);
+    }
+
+    pub fn neighbor_certificate(&self, address: Ipv4Addr) -> Option<Certificate> {
+        let key = *self.neighbors.borrow().get(&address)?;
+        self.known.borrow().get(&key).map(|known| known.certificate.clone())
+    }
+
+    pub fn neighbor_key(&self, address: Ipv4Addr) -> Option<PublicKey> {
+        self.neighbors.borrow().get(&address).copied()
+    }
+
+    pub fn neighbor_with_key(&self, key: &PublicKey) -> Option<Ipv4Addr> {
+        self.neighbors.borrow().iter().find_map(|(address, held)| (held == key).then_some(*address))
+    }
+
+    /// Fails for a revocation that is not good, or not new.
+    pub fn revoke(&self, revocation: &Revocation) -> Result<(), Discard> {
+        if self.is_revoked(&revocation.revoked.key) {
+            return Err(Discard::Duplicate);
+        }
+        self.keys.check_revocation(revocation)?;
+        let mut revocations = self.revocations.borrow_mut();
+        if revocations.len() >= MAX_REVOCATIONS {
+            return Err(Discard::TableFull);
+        }
+        revocations.insert(revocation.revoked.key, revocation.clone());
+        Ok(())
+    }
+
+    pub fn is_revoked(&self, key: &PublicKey) -> bool {
+        self.revocations.borrow().contains_key(key)
+    }
+
+    pub fn revocations(&self) -> Vec<Revocation> {
+        self.revocations.borrow().values().cloned().collect()
+    }
+}
+
+/// Keys are random, so the first entry is as good a victim as any.
+fn insert_bounded<K: Ord, V>(map: &mut BTreeMap<K, V>, key: K, value: V) {
+    if map.len() >= MAX_CERTIFICATES && !map.contains_key(&key) {
+        map.pop_first();
+    }
+    map.insert(key, value);
+}

@@ -1,0 +1,54 @@
+//! Identities and signatures. `docs/protocol.md` says what each signature covers.
+
+mod accusations;
+mod authority;
+mod evidence;
+mod identity;
+mod keyring;
+
+use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
+use sha2::{Digest, Sha256};
+
+pub use self::authority::{Application, Authority};
+pub use self::evidence::{LONGEST_RELAYED_REPLY, SEAL, SignedRoute, is_forgery, sealed_bytes};
+pub use self::identity::{Identity, Keys};
+pub use self::keyring::{Keyring, Signer};
+use crate::wire::keyed::{AuthorityId, PublicKey, Signature};
+
+/// Names what a signature is for, so that none can be passed off as one of another kind.
+pub type Purpose = &'static str;
+
+/// The first `N` bytes of the SHA-256, for `N` up to 32.
+pub fn digest<const N: usize>(bytes: &[u8]) -> [u8; N] {
+    let hash = Sha256::digest(bytes);
+    std::array::from_fn(|index| hash[index])
+}
+
+/// A short name for a key, for people to compare.
+pub fn fingerprint(key: &PublicKey) -> String {
+    hex::encode(digest::<8>(key))
+}
+
+fn authority_id(key: &PublicKey) -> AuthorityId {
+    digest(key)
+}
+
+fn labelled(purpose: Purpose, bytes: &[u8]) -> Vec<u8> {
+    [b"aodvd ", purpose.as_bytes(), b"\0", bytes].concat()
+}
+
+fn sign(key: &SigningKey, purpose: Purpose, bytes: &[u8]) -> Signature {
+    key.sign(&labelled(purpose, bytes)).to_bytes()
+}
+
+/// Strict, so that no two nodes can differ on whether a signature is good.
+pub fn is_signed_by(
+    key: &PublicKey,
+    purpose: Purpose,
+    bytes: &[u8],
+    signature: &Signature,
+) -> bool {
+    let signature = ed25519_dalek::Signature::from_bytes(signature);
+    VerifyingKey::from_bytes(key)
+        .is_ok_and(|key| key.verify_strict(&labelled(purpose, bytes), &signature).is_ok())
+}

@@ -1,0 +1,193 @@
+//! The layouts of keyed mode. Nothing here is checked: that is for `trust::keys`.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+
+use super::SequenceNumber;
+use super::codec::{Blob, record};
+use super::extension::{Subnet, extension_types};
+use super::notice::notice_types;
+
+pub type PublicKey = [u8; 32];
+pub type Signature = [u8; 64];
+/// The first bytes of the SHA-256 of an authority's key. It only picks the key to check with.
+pub type AuthorityId = [u8; 4];
+
+extension_types! {
+    104 => Seal,
+    105 => RouteSignature,
+    106 => LastSigned,
+    107 => Unverified,
+    108 => Credential,
+    109 => NewsDigest,
+}
+
+notice_types! {
+    102 => Greeting,
+    103 => Presence,
+    104 => Proof,
+    105 => Revocation,
+}
+
+record! {
+    /// What an authority says of a key.
+    pub struct Grant {
+        pub authority: AuthorityId,
+        pub flags: u8,
+        /// Unspecified for a node that leases its address.
+        pub address: Ipv4Addr,
+        /// UTF-8; may be empty.
+        pub name: Vec<u8>,
+        /// What the node may answer for beside its address.
+        pub subnets: Vec<Subnet>,
+        pub key: PublicKey,
+    }
+}
+
+impl Grant {
+    pub const SEED: u8 = 0x01;
+    pub const GATEWAY: u8 = 0x02;
+    /// These two keep a credential within one extension.
+    pub const LONGEST_NAME: usize = 32;
+    pub const MOST_SUBNETS: usize = 6;
+
+    pub fn has(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+
+    pub fn fixed_address(&self) -> Option<Ipv4Addr> {
+        Some(self.address).filter(|address| !address.is_unspecified())
+    }
+
+    pub fn has_subnet(&self, network: Ipv4Net) -> bool {
+        self.subnets.iter().filter_map(Subnet::to_network).any(|subnet| subnet.contains(&network))
+    }
+}
+
+record! {
+    pub struct Certificate {
+        pub grant: Grant,
+        pub signature: Signature,
+    }
+}
+
+record! {
+    /// A signature with all that a stranger needs to check it. As an extension, it signs a notice.
+    pub struct Credential {
+        pub certificate: Certificate,
+        pub signature: Signature,
+    }
+}
+
+record! {
+    /// The last extension of every message between keyed neighbors.
+    pub struct Seal {
+        /// Random, and new at each start of the sender.
+        pub epoch: u64,
+        /// Microseconds into the epoch; never the same twice.
+        pub stamp: u64,
+        /// Cheap to check, but every neighbor of the sender could make it.
+        pub tag: [u8; 12],
+        pub signature: Signature,
+    }
+}
+
+record! {
+    /// What a seal covers, ahead of the message itself.
+    pub struct Envelope {
+        pub sender: Ipv4Addr,
+        /// 255.255.255.255 for a broadcast.
+        pub recipient: Ipv4Addr,
+        pub ttl: u8,
+    }
+}
+
+record! {
+    /// On a RREP from its destination, and on a RREQ from its originator.
+    pub struct RouteSignature {
+        /// Of the request that it was made for, else zero. With it, a relay can answer from its
+        /// reverse route with the signature that made the route.
+        pub request_digest: [u8; 16],
+        pub credential: Credential,
+    }
+}
+
+record! {
+    /// On a RREQ: the destination's own signature over the number that is asked for, less one.
+    pub struct LastSigned {
+        pub prefix_size: u8,
+        pub sequence: SequenceNumber,
+        pub signature: RouteSignature,
+    }
+}
+
+record! {
+    /// On a RREQ or RREP: the sender passes it on without vouching for its signature.
+    pub struct Unverified {
+        pub reserved: u8,
+    }
+}
+
+record! {
+    /// On any message: a hash of the proofs and revocations that the sender holds, if any.
+    pub struct NewsDigest {
+        pub digest: u32,
+    }
+}
+
+record! {
+    /// One step of the handshake between two neighbors.
+    pub struct Greeting {
+        pub target: Ipv4Addr,
+        pub certificate: Certificate,
+        /// For the target to echo.
+        pub challenge: [u8; 16],
+        /// A nonce and the encrypted [`Secrets`]; empty while there is no challenge to echo.
+        pub secrets: Vec<u8>,
+    }
+}
+
+record! {
+    pub struct Secrets {
+        pub echo: [u8; 16],
+        /// 1 if the sender has its session, and needs no answer.
+        pub is_final: u8,
+        pub mac: [u8; 6],
+        pub epoch: u64,
+        pub stamp: u64,
+        pub tag_key: [u8; 32],
+    }
+}
+
+record! {
+    /// Says nothing, but gets a handshake and an exchange of news going.
+    pub struct Presence {
+        pub reserved: u8,
+    }
+}
+
+record! {
+    /// A forged reply under its sender's seal.
+    pub struct Proof {
+        pub certificate: Certificate,
+        pub envelope: Envelope,
+        pub message: Blob,
+    }
+}
+
+record! {
+    pub struct Revoked {
+        pub authority: AuthorityId,
+        pub key: PublicKey,
+        /// The one in the key's certificate.
+        pub address: Ipv4Addr,
+    }
+}
+
+record! {
+    pub struct Revocation {
+        pub revoked: Revoked,
+        pub signature: Signature,
+    }
+}
