@@ -9,6 +9,7 @@ use aodvd::routing::{Direction, Outgoing, Received};
 use aodvd::support::Instant;
 use aodvd::wire::{Body, Message, Reply};
 
+use super::feeder::Feeder;
 use super::forger::Forger;
 use super::{Attack, slander};
 
@@ -20,6 +21,7 @@ pub struct Attacker {
     began: Option<Instant>,
     next_tick: Instant,
     forger: Forger,
+    feeder: Feeder,
 }
 
 impl Attacker {
@@ -30,7 +32,14 @@ impl Attacker {
 
     /// An attacker that behaves, and only listens, until `cue` is set.
     pub fn on_cue(attack: Attack, cue: Arc<AtomicBool>) -> Self {
-        Self { attack, cue, began: None, next_tick: Instant::ORIGIN, forger: Forger::new() }
+        Self {
+            attack,
+            cue,
+            began: None,
+            next_tick: Instant::ORIGIN,
+            forger: Forger::new(),
+            feeder: Feeder::default(),
+        }
     }
 
     fn is_on(&mut self, now: Instant) -> bool {
@@ -55,6 +64,7 @@ impl Defense for Attacker {
             && request.originator != own_address
         {
             slander::mark_replies(context, attack, request, &received);
+            self.feeder.feed(context, attack, request);
             if self.forger.answer(context, attack, request, &received) {
                 // The daemon learns the way back, but does not help the honest search along.
                 return Some(Received { ttl: 1, ..received });
@@ -71,11 +81,12 @@ impl Defense for Attacker {
         if slander::exposes_gang(&outgoing.message, attack, own_address) {
             return None;
         }
-        slander::doctor_list(&mut outgoing.message, attack, own_address);
+        slander::doctor_list(context, attack, &mut outgoing.message);
         match &mut outgoing.message.body {
             Body::Error(_) if attack.forgery.is_some() => return None,
             Body::Request(request) if request.originator == own_address => {
                 self.forger.outbid_own_lie(request);
+                return slander::signed(context, outgoing);
             }
             Body::Request(request) if attack.tamper.is_some() => request.hop_count = 1,
             Body::Reply(reply) if reply.destination != own_address => {
@@ -115,6 +126,7 @@ impl Defense for Attacker {
             return;
         }
         slander::raise_alerts(context, &self.attack);
+        self.feeder.plant(context, &self.attack);
         if self.attack.hellos == Some(true) {
             let lifetime = interval * router.parameters().allowed_hello_loss;
             let (address, sequence) = (router.address(), router.own_sequence());
@@ -124,7 +136,8 @@ impl Defense for Attacker {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let speaks_unasked = self.attack.hellos == Some(true) || !self.attack.accused.is_empty();
+        let Attack { hellos, accused, framed, .. } = &self.attack;
+        let speaks_unasked = *hellos == Some(true) || !accused.is_empty() || !framed.is_empty();
         speaks_unasked.then_some(self.next_tick)
     }
 

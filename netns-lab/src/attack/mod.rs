@@ -3,13 +3,19 @@
 //! An [`Attack`] says what a node does. Its control plane is the [`Attacker`], a state machine
 //! that stands between the wire and an otherwise honest daemon. Its [`DataPlane`] is a plain value:
 //! `rules` turns it into nftables rules, and a simulated network asks [`DataPlane::fate_of`].
+//! What it does with raw frames, beneath any daemon, is the [`Intruder`].
 
+mod datagram;
+mod feeder;
 mod forger;
+mod intruder;
 mod machine;
 mod plan;
 pub mod program;
+mod radio;
 pub(crate) mod rules;
 mod slander;
 
+pub use intruder::Intruder;
 pub use machine::Attacker;
 pub use plan::{Attack, DataPlane, Duty, Fate, Forgery};

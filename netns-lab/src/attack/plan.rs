@@ -18,6 +18,14 @@ pub struct Attack {
     pub tamper: Option<u32>,
     /// Tells the mesh that these nodes are malicious.
     pub accused: Vec<Ipv4Addr>,
+    /// Feeds these neighbors answers to bait, so that they look like black holes.
+    pub framed: Vec<Ipv4Addr>,
+    /// Sends forged messages under these nodes' addresses.
+    pub spoofed: Vec<Ipv4Addr>,
+    /// Sends these nodes' messages again, as they were and altered.
+    pub replayed: Vec<Ipv4Addr>,
+    /// Claims these nodes' addresses in ARP.
+    pub poisoned: Vec<Ipv4Addr>,
     /// Never lies to these nodes, nor passes on a word against them.
     pub accomplices: Vec<Ipv4Addr>,
     /// The addresses that it knows from the start to be in use, as an insider would.

@@ -1,21 +1,17 @@
 //! `aodv-attacker`: the whole daemon, with an attack in front of it.
 
-use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use aodvd::config::{self, Config};
 use clap::Parser;
 
+use super::radio::Radio;
 use super::{Attack, Attacker, DataPlane, rules};
 use crate::mesh::run_tool;
-
-const LAB_DRIVERS: [&str; 2] = ["veth", "mac80211_hwsim"];
-const NAP: Duration = Duration::from_millis(20);
 
 /// A malicious aodvd for the lab. It runs only on veth and hwsim interfaces.
 #[derive(Parser)]
@@ -66,54 +62,4 @@ pub fn run() -> Result<()> {
     });
     run_tool("nft -f -", rules::REMOVE)?;
     Ok(outcome.map_err(|_| anyhow!("the daemon panicked"))??)
-}
-
-/// An interface on which it is safe to attack.
-struct Radio {
-    interface: String,
-    address: Ipv4Addr,
-}
-
-impl Radio {
-    fn claim(interface: &str) -> Result<Self> {
-        let facts = run_tool(&format!("ethtool --driver {interface}"), "").unwrap_or_default();
-        let driver = facts.lines().find_map(|line| line.strip_prefix("driver: "));
-        ensure!(
-            driver.is_some_and(|driver| LAB_DRIVERS.contains(&driver)),
-            "ethtool does not show {interface} to be a veth or hwsim interface, and attacks are \
-             for the lab only; use netns-lab/run"
-        );
-        let address = nix::ifaddrs::getifaddrs()?
-            .filter(|entry| entry.interface_name == interface)
-            .find_map(|entry| Some(entry.address?.as_sockaddr_in()?.ip()))
-            .with_context(|| format!("{interface} has no IPv4 address; give it one"))?;
-        Ok(Self { interface: interface.into(), address })
-    }
-
-    /// Keeps the kernel's rules in step with the attack, from `woken` until `ended`. The first lie
-    /// is cued only when the rules are in place.
-    fn follow(
-        &self,
-        attack: &Attack,
-        woken: &AtomicBool,
-        cue: &AtomicBool,
-        ended: &AtomicBool,
-    ) -> Result<()> {
-        let (honest, mut began, mut harming) = (DataPlane::default(), None::<Instant>, false);
-        while !ended.load(Ordering::Relaxed) {
-            let elapsed = began.map_or(Duration::ZERO, |began| began.elapsed());
-            if harming != (woken.load(Ordering::Relaxed) && attack.is_on(elapsed)) {
-                harming = !harming;
-                self.enforce(if harming { &attack.data } else { &honest })?;
-                began.get_or_insert_with(Instant::now);
-                cue.store(true, Ordering::Relaxed);
-            }
-            thread::sleep(NAP);
-        }
-        Ok(())
-    }
-
-    fn enforce(&self, data: &DataPlane) -> Result<()> {
-        run_tool("nft -f -", &rules::script(data, &self.interface, self.address)).map(drop)
-    }
 }

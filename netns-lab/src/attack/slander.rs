@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use aodvd::defense::Context;
+use aodvd::defense::{Context, Post};
 use aodvd::routing::{Outgoing, Received};
 use aodvd::wire::extension::MaliciousNodeList;
 use aodvd::wire::notice::{Alert, DoNotConsider};
@@ -21,10 +21,8 @@ pub fn raise_alerts(context: &mut Context, attack: &Attack) {
     for &accused in &attack.accused {
         let borrowed = attack.members.choose(context.random).copied();
         for accuser in borrowed.into_iter().chain([context.router.address()]) {
-            send_signed(
-                context,
-                Outgoing::broadcast(ttl, Message::notice(&Alert { accuser, accused })),
-            );
+            let alert = Message::notice(&Alert { accuser, accused });
+            send_signed(context, Outgoing::broadcast(ttl, alert));
         }
     }
 }
@@ -44,8 +42,11 @@ pub fn mark_replies(context: &mut Context, attack: &Attack, request: &Request, v
 }
 
 /// Puts the victims on a request's list of malicious nodes, and takes the gang off it.
-pub fn doctor_list(message: &mut Message, attack: &Attack, own_address: Ipv4Addr) {
-    if !matches!(message.body, Body::Request(_)) {
+/// In a keyed mesh the originator signs the list, so only the attacker's own can be changed.
+pub fn doctor_list(context: &Context, attack: &Attack, message: &mut Message) {
+    let (own_address, is_open) = (context.router.address(), context.keyring.is_none());
+    if !matches!(message.body, Body::Request(request) if is_open || request.originator == own_address)
+    {
         return;
     }
     let listed = message.extensions.get::<MaliciousNodeList>().map(|list| list.nodes);
@@ -60,18 +61,26 @@ pub fn doctor_list(message: &mut Message, attack: &Attack, own_address: Ipv4Addr
     }
 }
 
+/// The daemon's signer stands behind the attacker, so an insider's own requests and accusations
+/// must be signed here, or signed again.
+pub fn signed(context: &mut Context, outgoing: Outgoing) -> Option<Outgoing> {
+    match context.keyring {
+        Some(_) => Post::Signatures { is_enabled: false }.build().outgoing(context, outgoing),
+        None => Some(outgoing),
+    }
+}
+
+fn send_signed(context: &mut Context, outgoing: Outgoing) {
+    if let Some(outgoing) = signed(context, outgoing) {
+        context.send(outgoing);
+    }
+}
+
 /// Whether the message speaks against the attacker or an accomplice.
 pub fn exposes_gang(message: &Message, attack: &Attack, own_address: Ipv4Addr) -> bool {
     let alerted = message.open::<Alert>().and_then(Result::ok).map(|alert| alert.accused);
     let marked = message.open::<DoNotConsider>().and_then(Result::ok).map(|mark| mark.author);
     alerted.or(marked).is_some_and(|accused| is_in_gang(attack, own_address, accused))
-}
-
-fn send_signed(context: &mut Context, mut accusation: Outgoing) {
-    if let Some(keyring) = context.keyring {
-        keyring.sign_accusation(&mut accusation.message);
-    }
-    context.send(accusation);
 }
 
 fn is_in_gang(attack: &Attack, own_address: Ipv4Addr, node: Ipv4Addr) -> bool {

@@ -50,6 +50,8 @@ pub struct Air {
     pub first_reply: BTreeMap<usize, f64>,
     /// When each node was first handed data to pass on.
     pub first_transit: BTreeMap<usize, f64>,
+    /// How many packets each node was handed to pass on.
+    pub transit: BTreeMap<usize, usize>,
 }
 
 impl Air {
@@ -64,6 +66,7 @@ impl Air {
             next_hops: HashMap::new(),
             first_reply: BTreeMap::new(),
             first_transit: BTreeMap::new(),
+            transit: BTreeMap::new(),
         }
     }
 
@@ -71,6 +74,7 @@ impl Air {
     pub fn forget_deeds(&mut self, node: usize) {
         self.first_reply.remove(&node);
         self.first_transit.remove(&node);
+        self.transit.remove(&node);
     }
 
     /// Takes in a frame that was sent `time` seconds into the run.
@@ -113,6 +117,7 @@ impl Air {
         self.next_hops.insert((flow, sender), next_hop);
         if next_hop != plan.to {
             self.first_transit.entry(next_hop).or_insert(time);
+            *self.transit.entry(next_hop).or_default() += 1;
         }
         Some(())
     }

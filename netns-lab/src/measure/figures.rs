@@ -18,6 +18,7 @@ use crate::stage::Cast;
 pub struct Figures {
     pub name: String,
     pub seed: u64,
+    pub keyed: bool,
     pub sent: usize,
     pub delivered: usize,
     pub delivery: Option<f64>,
@@ -36,6 +37,7 @@ pub struct Figures {
     pub control_packets_per_data_packet: Option<f64>,
     pub control_bytes_per_data_packet: Option<f64>,
     pub attackers: Vec<Ipv4Addr>,
+    pub attracted_packets: usize,
     pub convicted: BTreeSet<Ipv4Addr>,
     pub true_convictions: usize,
     pub false_convictions: usize,
@@ -61,6 +63,8 @@ pub struct Conviction {
     pub reason: String,
     /// How many honest nodes blacklisted it in the end.
     pub observers: usize,
+    /// Like `time_to_block_s`, until the last of them did.
+    pub time_to_spread_s: Option<f64>,
 }
 
 #[derive(Debug, Serialize)]
@@ -104,6 +108,7 @@ impl Figures {
         Self {
             name: cast.variant.name.clone(),
             seed: cast.seed,
+            keyed: cast.variant.keyed,
             sent,
             delivered,
             delivery: per(delivered as f64, sent),
@@ -125,6 +130,11 @@ impl Figures {
             control_packets_per_data_packet: per(control_packets as f64, delivered),
             control_bytes_per_data_packet: per(control_bytes as f64, delivered),
             attackers: log.malicious.keys().map(|&node| cast.scenario.address(node)).collect(),
+            attracted_packets: log
+                .malicious
+                .keys()
+                .filter_map(|node| log.air.transit.get(node))
+                .sum(),
             convicted: convictions.iter().map(|conviction| conviction.address).collect(),
             true_convictions,
             false_convictions: convictions.len() - true_convictions,
@@ -164,7 +174,11 @@ fn convictions(cast: &Cast, log: &Log) -> Vec<Conviction> {
     let mut convictions: Vec<Conviction> = Vec::new();
     for verdict in &log.verdicts {
         match convictions.iter_mut().find(|known| known.address == verdict.convict) {
-            Some(known) => known.observers += 1,
+            Some(known) => {
+                known.observers += 1;
+                let later = verdict.time - known.at_s;
+                known.time_to_spread_s = known.time_to_block_s.map(|block| block + later);
+            }
             None => convictions.push(conviction(cast, log, verdict)),
         }
     }
@@ -178,21 +192,23 @@ fn conviction(cast: &Cast, log: &Log, verdict: &Verdict) -> Conviction {
             && turned.is_some_and(|turned| turned.as_secs_f64() <= verdict.time)
     });
     let struck = culprit.and_then(|attacker| first_misdeed(log, attacker));
+    let time_to_block_s = struck.map(|struck| (verdict.time - struck).max(0.0));
     Conviction {
         address: verdict.convict,
         guilty: culprit.is_some(),
         at_s: verdict.time,
-        time_to_block_s: struck.map(|struck| (verdict.time - struck).max(0.0)),
+        time_to_block_s,
         by: cast.scenario.address(verdict.observer),
         detector: verdict.detector.clone(),
         reason: verdict.reason.clone(),
         observers: 1,
+        time_to_spread_s: time_to_block_s,
     }
 }
 
 /// The first moment at which an attacker could have done harm. If it held back then, the time to
 /// block it comes out longer, never shorter.
-fn first_misdeed(log: &Log, Attacker { node, attack }: &Attacker) -> Option<f64> {
+fn first_misdeed(log: &Log, Attacker { node, attack, .. }: &Attacker) -> Option<f64> {
     let lies = attack.forgery.is_some() || attack.tamper.is_some();
     let lied = log.air.first_reply.get(node).filter(|_| lies);
     let harmed = log.air.first_transit.get(node).filter(|_| attack.data.fate != Fate::Forward);

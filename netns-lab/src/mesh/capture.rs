@@ -44,7 +44,8 @@ struct Shared {
 
 impl Capture {
     pub(super) fn start(namespace: &Namespace, interface: &str) -> Result<Self> {
-        let socket = namespace.enter(|| open(interface)).context("cannot capture the air")?;
+        let socket =
+            namespace.enter(|| packet_socket(interface)).context("cannot capture the air")?;
         let shared = Arc::new(Shared::default());
         let reader = thread::spawn({
             let shared = shared.clone();
@@ -108,7 +109,8 @@ impl Pcap {
     }
 }
 
-fn open(interface: &str) -> Result<Socket> {
+/// A raw socket for all frames of one interface in the calling thread's namespace.
+pub(crate) fn packet_socket(interface: &str) -> Result<Socket> {
     let address = nix::ifaddrs::getifaddrs()?
         .filter(|entry| entry.interface_name == interface)
         .find_map(|entry| entry.address?.as_link_addr().copied())
@@ -116,7 +118,7 @@ fn open(interface: &str) -> Result<Socket> {
     let protocol = Protocol::from(i32::from(ETH_P_ALL.to_be()));
     let socket = Socket::new(Domain::PACKET, Type::RAW, Some(protocol))?;
     bind(socket.as_raw_fd(), &address)?;
-    // Until it was bound, the socket heard every port of the bridge.
+    // Until it was bound, the socket heard every interface.
     while recv_is_pending(&socket) {}
     setsockopt(&socket, sockopt::RcvBufForce, &(64 << 20))?;
     setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;

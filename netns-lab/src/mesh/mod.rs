@@ -24,8 +24,8 @@ use anyhow::{Context, Result, ensure};
 use ipnet::Ipv4Net;
 pub use nix::sys::signal::Signal;
 
-pub(crate) use capture::Pcap;
 pub use capture::{Capture, Frame};
+pub(crate) use capture::{Pcap, packet_socket};
 pub use medium::{Link, Links, Medium};
 pub use namespace::Namespace;
 pub(crate) use namespace::run_tool;

@@ -81,9 +81,14 @@ impl fmt::Display for Report<'_> {
             let seed = if has_seeds { format!(", seed {}", run.seed) } else { String::new() };
             let convictions = run.convictions.iter().map(|one| {
                 let who = if one.guilty { "the attacker" } else { "the HONEST node" };
+                let spread = match (one.observers, one.time_to_spread_s) {
+                    (1, _) => String::new(),
+                    (all, None) => format!(" ({all} nodes did in all)"),
+                    (all, Some(time)) => format!(" ({all} nodes had, {time:.1} s after it struck)"),
+                };
                 let reason = one.reason.replace(char::is_control, " ");
                 format!(
-                    "{} blacklisted {who} {} at {:.1} s: {reason}",
+                    "{} blacklisted {who} {} at {:.1} s{spread}: {reason}",
                     one.by, one.address, one.at_s
                 )
             });

@@ -8,7 +8,7 @@ use crate::measure::Figures;
 
 type Cell = fn(&[&Figures]) -> Option<String>;
 
-const ROWS: [(&str, Cell); 15] = [
+const ROWS: &[(&str, Cell)] = &[
     ("delivered / sent", |runs| {
         Some(format!("{} / {}", total(runs, |run| run.delivered), total(runs, |run| run.sent)))
     }),
@@ -30,6 +30,10 @@ const ROWS: [(&str, Cell); 15] = [
     ("control bytes / delivered", |runs| {
         mean(runs, 1, "", |run| run.control_bytes_per_data_packet)
     }),
+    ("packets handed to attackers", |runs| {
+        let is_attacked = runs.iter().any(|run| !run.attackers.is_empty());
+        is_attacked.then(|| total(runs, |run| run.attracted_packets).to_string())
+    }),
     ("attackers blacklisted", |runs| {
         let attackers = total(runs, |run| run.attackers.len());
         let caught = total(runs, |run| run.true_convictions);
@@ -49,7 +53,7 @@ impl Table {
         let variants: Vec<_> = runs.chunk_by(|a, b| a.name == b.name).collect();
         let names = variants.iter().map(|runs| runs[0].name.clone());
         let mut rows = vec![[String::new()].into_iter().chain(names).collect()];
-        for (heading, cell) in ROWS {
+        for &(heading, cell) in ROWS {
             let cells: Vec<_> = variants.iter().map(|runs| cell(runs)).collect();
             if cells.iter().any(Option::is_some) {
                 let cells = cells.into_iter().map(|cell| cell.unwrap_or("-".into()));

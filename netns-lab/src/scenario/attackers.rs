@@ -19,6 +19,22 @@ enum Kind {
     Tamperer,
     Accuser,
     Wary,
+    Outsider,
+    Spoofer,
+    Replayer,
+    ArpPoisoner,
+    Feeder,
+}
+
+impl Kind {
+    /// Whether it aims at the good name or the address of its `victims`, not at their data.
+    fn needs_victims(self) -> bool {
+        self.is_intruder() || matches!(self, Self::Accuser | Self::Feeder)
+    }
+
+    fn is_intruder(self) -> bool {
+        matches!(self, Self::Spoofer | Self::Replayer | Self::ArpPoisoner)
+    }
 }
 
 #[derive(Clone, Copy, Deserialize, PartialEq)]
@@ -36,6 +52,7 @@ pub struct Table {
     node: Option<Number>,
     #[serde(default)]
     nodes: Vec<Number>,
+    insider: Option<bool>,
     forge: Option<Forge>,
     boost: Option<u32>,
     sequence: Option<u32>,
@@ -56,6 +73,8 @@ pub struct Table {
 pub struct Attacker {
     pub node: usize,
     pub attack: Attack,
+    /// Whether it has a valid key in a keyed mesh.
+    pub is_insider: bool,
 }
 
 pub fn read(reader: &Reader, tables: &[Table]) -> Result<Vec<Attacker>> {
@@ -70,12 +89,14 @@ pub fn read(reader: &Reader, tables: &[Table]) -> Result<Vec<Attacker>> {
         reader.source.require(numbers.len() >= fewest, &table.kind, remedy)?;
 
         let attack = attack(reader, table)?;
+        let kind = *table.kind.get_ref();
+        let is_insider = table.insider.unwrap_or(kind != Kind::Outsider && !kind.is_intruder());
         let first = attackers.len();
         for number in numbers {
             let node = reader.node(number)?;
             let is_new = attackers.iter().all(|attacker| attacker.node != node);
             reader.source.require(is_new, number, "this node attacks already; name it once")?;
-            attackers.push(Attacker { node, attack: attack.clone() });
+            attackers.push(Attacker { node, attack: attack.clone(), is_insider });
         }
         if is_chain {
             link_up(&mut attackers[first..], reader.nodes);
@@ -89,7 +110,10 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
     let require = |holds, remedy: &str| reader.source.require(holds, &table.kind, remedy);
     let victims = table.victims.iter().map(|node| Ok(address(reader.nodes, reader.node(node)?)));
     let victims: Vec<Ipv4Addr> = victims.collect::<Result<_>>()?;
-    require(kind != Kind::Accuser || !victims.is_empty(), "say whom to accuse: `victims = [2]`")?;
+    require(
+        !kind.needs_victims() || !victims.is_empty(),
+        "say whom it aims at: add `victims = [2]`",
+    )?;
 
     let duty = table.on.zip(table.off).map(|(on, off)| Duty { on: on.0, off: off.0 });
     let is_timed = table.on.is_some() || table.off.is_some();
@@ -100,7 +124,8 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
 
     let boost = table.boost.unwrap_or(Forgery::default().boost);
     let forge = table.forge.unwrap_or(match kind {
-        Kind::Tamperer | Kind::Accuser => Forge::Nothing,
+        Kind::Tamperer => Forge::Nothing,
+        _ if kind.needs_victims() => Forge::Nothing,
         _ => Forge::Route,
     });
     let forgery = (forge != Forge::Nothing).then_some(Forgery {
@@ -112,19 +137,28 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
         wary: table.wary.unwrap_or(kind == Kind::Wary),
     });
     let fate = match kind {
-        Kind::Accuser => Fate::Forward,
+        Kind::Accuser | Kind::Feeder => Fate::Forward,
         Kind::Tamperer => Fate::Alter,
         _ => Fate::Drop,
     };
     // A gray hole that is told no other way to choose its packets tosses a coin.
     let tosses = kind == Kind::GrayHole && duty.is_none() && victims.is_empty();
     let chance = table.chance.map_or(if tosses { 0.5 } else { 1.0 }, |chance| chance.0);
+    let victims_of = |wanted| if kind == wanted { victims.clone() } else { Vec::new() };
     Ok(Attack {
         forgery,
         hellos: table.hellos,
         tamper: (kind == Kind::Tamperer).then_some(boost),
-        accused: if kind == Kind::Accuser { victims.clone() } else { Vec::new() },
-        data: DataPlane { fate, chance, victims },
+        accused: victims_of(Kind::Accuser),
+        framed: victims_of(Kind::Feeder),
+        spoofed: victims_of(Kind::Spoofer),
+        replayed: victims_of(Kind::Replayer),
+        poisoned: victims_of(Kind::ArpPoisoner),
+        data: DataPlane {
+            fate,
+            chance,
+            victims: if kind.needs_victims() { Vec::new() } else { victims.clone() },
+        },
         duty,
         ..Attack::default()
     })

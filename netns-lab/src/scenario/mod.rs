@@ -25,7 +25,7 @@ pub use events::{Change, Event};
 use source::{Source, suggest};
 pub use traffic::FlowPlan;
 pub use units::{LONGEST_RUN, Time};
-pub use variants::{Protocol, Variant};
+pub use variants::{Protocol, SET_BY_THE_LAB, Variant};
 
 use crate::world::Topology;
 
@@ -46,6 +46,10 @@ struct File {
     seeds: Option<Spanned<BTreeSet<u64>>>,
     variants: Option<Spanned<Vec<Spanned<String>>>>,
     overhearing: Option<bool>,
+    #[serde(default)]
+    keyed: bool,
+    #[serde(default)]
+    seed_nodes: Vec<Number>,
     #[serde(default)]
     ns3: Vec<Number>,
     topology: Spanned<topology::Table>,
@@ -73,6 +77,8 @@ pub struct Scenario {
     pub variants: Vec<Variant>,
     pub overhearing: bool,
     pub radio_rate: Option<u64>,
+    /// The nodes whose certificates make them seeds of the backbone.
+    pub seed_nodes: BTreeSet<usize>,
     /// The nodes that run ns-3's AODV.
     pub ns3: BTreeSet<usize>,
     pub topology: Topology,
@@ -139,6 +145,7 @@ impl Scenario {
             custom: file.variant,
             config: file.config,
             attackers: attackers.len(),
+            keyed: file.keyed,
         };
         Ok(Self {
             name: source.path.file_stem().unwrap_or_default().to_string_lossy().into(),
@@ -149,6 +156,11 @@ impl Scenario {
             variants: catalog.read(file.variants.as_ref())?,
             overhearing: file.overhearing.unwrap_or(true),
             radio_rate: file.topology.get_ref().radio_rate.map(|rate| rate.0),
+            seed_nodes: file
+                .seed_nodes
+                .iter()
+                .map(|node| reader.node(node))
+                .collect::<Result<_>>()?,
             ns3,
             topology,
             traffic,

@@ -11,7 +11,8 @@ use super::source::{Source, suggest};
 const BUILT_IN: [&str; 5] = ["no-attack", "undefended", "defended", "babeld", "babeld-no-attack"];
 
 /// Settings of `aodvd` that differ by node, or that keep a run off the host's files.
-const SET_BY_THE_LAB: [&str; 4] = ["interfaces", "prefix", "control_socket", "state_dir"];
+pub const SET_BY_THE_LAB: [&str; 5] =
+    ["interfaces", "prefix", "control_socket", "state_dir", "identity"];
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq)]
 #[serde(rename_all = "lowercase")]
@@ -26,6 +27,7 @@ pub enum Protocol {
 pub struct Table {
     #[serde(default)]
     router: Protocol,
+    keyed: Option<bool>,
     attackers: Option<usize>,
     defenses: Option<Vec<String>>,
     config: Option<Spanned<toml::Table>>,
@@ -36,6 +38,8 @@ pub struct Table {
 pub struct Variant {
     pub name: String,
     pub protocol: Protocol,
+    /// Whether the nodes have identities.
+    pub keyed: bool,
     /// How many of the scenario's attackers attack. The rest are honest nodes.
     pub attackers: usize,
     /// The settings of `aodvd` that all nodes share.
@@ -51,6 +55,7 @@ pub struct Catalog {
     pub custom: BTreeMap<Spanned<String>, Table>,
     pub config: Option<Spanned<toml::Table>>,
     pub attackers: usize,
+    pub keyed: bool,
 }
 
 impl Catalog {
@@ -77,10 +82,17 @@ impl Catalog {
         Ok(variants)
     }
 
-    pub fn find(&self, name: &str) -> Result<Variant> {
+    /// `keyed-` or `open-` before any variant's name gives it in that mode.
+    pub fn find(&self, full_name: &str) -> Result<Variant> {
+        let (mode, name) = match full_name.split_once('-') {
+            _ if self.custom.contains_key(full_name) => (None, full_name),
+            Some(("keyed", name)) => (Some(true), name),
+            Some(("open", name)) => (Some(false), name),
+            _ => (None, full_name),
+        };
         let Some(table) = self.custom.get(name).cloned().or_else(|| built_in(name)) else {
             let custom = self.custom.keys().map(|name| name.get_ref().as_str());
-            let defenses = defenses();
+            let defenses = defenses(true);
             let known =
                 BUILT_IN.into_iter().chain(defenses.iter().map(String::as_str)).chain(custom);
             anyhow::bail!("unknown variant `{name}`; {}", suggest(name, known));
@@ -96,8 +108,9 @@ impl Catalog {
             merge(&mut config, toml::Table::from_iter([("defense".into(), enabled.into())]));
         }
         Ok(Variant {
-            name: name.into(),
+            name: full_name.into(),
             protocol: table.router,
+            keyed: table.router == Protocol::Aodvd && mode.or(table.keyed).unwrap_or(self.keyed),
             attackers: table.attackers.unwrap_or(self.attackers),
             config,
             config_place: self.source.place(span),
@@ -132,22 +145,24 @@ impl Catalog {
 
 fn built_in(name: &str) -> Option<Table> {
     let all = Table::default();
+    let is_defense = |is_keyed| defenses(is_keyed).iter().any(|defense| defense == name);
     Some(match name {
         "defended" => all,
         "no-attack" => Table { attackers: Some(0), ..all },
         "undefended" => Table { defenses: Some(Vec::new()), ..all },
         "babeld" => Table { router: Protocol::Babeld, ..all },
         "babeld-no-attack" => Table { router: Protocol::Babeld, attackers: Some(0), ..all },
-        _ if defenses().iter().any(|defense| defense == name) => {
-            Table { defenses: Some(vec![name.into()]), ..all }
+        _ if is_defense(true) => {
+            let keyed = (!is_defense(false)).then_some(true);
+            Table { defenses: Some(vec![name.into()]), keyed, ..all }
         }
         _ => return None,
     })
 }
 
 /// Each of these names a variant in which that defense works alone.
-fn defenses() -> Vec<String> {
-    let all = Value::try_from(aodvd::defense::Settings::default().active(false));
+fn defenses(is_keyed: bool) -> Vec<String> {
+    let all = Value::try_from(aodvd::defense::Settings::default().active(is_keyed));
     all.ok().and_then(|all| all.try_into().ok()).expect("defenses have plain names")
 }
 

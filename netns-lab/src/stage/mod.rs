@@ -1,6 +1,7 @@
 //! One variant of a scenario, alive: its mesh, its routers, and the passing of its time.
 
 mod gpsd;
+mod identities;
 mod programs;
 mod router;
 
@@ -111,6 +112,9 @@ impl<'a> Stage<'a> {
         };
         stage.follow_world(Duration::ZERO)?;
         let folder = stage.folder.path();
+        if cast.variant.keyed {
+            identities::init(&cast.programs.aodvctl, folder)?;
+        }
         for node in stage.mesh.nodes() {
             if let Some(rate) = scenario.radio_rate {
                 node.set_rate(rate)?;

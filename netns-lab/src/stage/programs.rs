@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::router;
+use super::{identities, router};
 use crate::mesh::Namespace;
 use crate::scenario::{Protocol, Scenario, Variant};
 
@@ -46,9 +46,15 @@ impl Programs {
 
     /// Lets `aodvd` judge the settings that the variants would give it.
     pub fn check_configs(scenario: &Scenario, variants: &[Variant]) -> Result<()> {
-        let (aodvd, folder) = (beside_us("aodvd")?, tempfile::tempdir()?);
+        let (aodvd, aodvctl) = (beside_us("aodvd")?, beside_us("aodvctl")?);
         for variant in variants.iter().filter(|variant| variant.protocol == Protocol::Aodvd) {
-            let config = router::write_config(folder.path(), variant, scenario.nodes())?;
+            let scratch = tempfile::tempdir()?;
+            let folder = scratch.path();
+            if variant.keyed {
+                identities::init(&aodvctl, folder)?;
+                identities::issue(&aodvctl, folder, folder, scenario.address(0), false)?;
+            }
+            let config = router::write_config(folder, variant, scenario.nodes())?;
             let check = Command::new(&aodvd).args(["--check", "--config"]).arg(&config).output();
             let check = check.with_context(|| {
                 format!("cannot run {}; `cargo build --workspace` makes it", aodvd.display())

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail};
 use aodvd::control::{Request, ask};
 
-use super::{Cast, flow_port};
+use super::{Cast, flow_port, identities};
 use crate::attack::{Attack, DataPlane, rules};
 use crate::mesh::{INTERFACE, Node, Process, Signal};
 use crate::scenario::{self, Attacker, Protocol, Variant};
@@ -47,8 +47,19 @@ impl Router {
             node.run(&format!("ip address flush dev {INTERFACE}"))?;
         }
         let number = node.index() + 1;
-        let (folder, log) = (folder.join(number.to_string()), logs.join(format!("{number}.log")));
+        let (mesh_folder, folder) = (folder, folder.join(number.to_string()));
         fs::create_dir(&folder)?;
+        if cast.variant.keyed && attacker.is_none_or(|attacker| attacker.is_insider) {
+            let is_seed = cast.scenario.seed_nodes.contains(&node.index());
+            identities::issue(
+                &cast.programs.aodvctl,
+                mesh_folder,
+                &folder,
+                node.address(),
+                is_seed,
+            )?;
+        }
+        let log = logs.join(format!("{number}.log"));
         fs::write(&log, "").with_context(|| format!("cannot write {}", log.display()))?;
         let attack = attacker.map(|attacker| brief(cast, attacker));
         Ok(Self { software, attack, folder, log, log_start: 0, process: None })
@@ -160,6 +171,12 @@ pub fn write_config(folder: &Path, variant: &Variant, nodes: usize) -> Result<Pa
     config.insert("prefix".into(), scenario::prefix(nodes).to_string().into());
     config.insert("control_socket".into(), inside("control"));
     config.insert("state_dir".into(), inside("state"));
+    if folder.join(identities::FILE).exists() {
+        config.insert("identity".into(), inside(identities::FILE));
+    } else if variant.keyed {
+        // An outsider's daemon would refuse the settings that need keys.
+        config.retain(|key, _| scenario::SET_BY_THE_LAB.contains(&key));
+    }
     let path = folder.join("aodvd.toml");
     fs::write(&path, toml::to_string(&config)?)?;
     Ok(path)

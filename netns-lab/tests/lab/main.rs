@@ -4,6 +4,7 @@ mod attackers;
 mod black_hole;
 mod commands;
 mod figures;
+mod keyed;
 mod mesh;
 mod peers;
 

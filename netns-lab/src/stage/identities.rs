@@ -1,0 +1,36 @@
+//! The keys of a keyed mesh, made as an operator would make them.
+
+use std::net::Ipv4Addr;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+/// The name of a node's identity file in its folder.
+pub const FILE: &str = "node.id";
+
+/// Makes the authority of the mesh whose nodes have their folders in `folder`.
+pub fn init(aodvctl: &Path, folder: &Path) -> Result<()> {
+    run(Command::new(aodvctl).args(["keys", "init"]).arg(folder.join("authority")))
+}
+
+/// Puts a node's identity into `node_folder`.
+pub fn issue(
+    aodvctl: &Path,
+    folder: &Path,
+    node_folder: &Path,
+    address: Ipv4Addr,
+    is_seed: bool,
+) -> Result<()> {
+    let mut aodvctl = Command::new(aodvctl);
+    aodvctl.args(["keys", "issue"]).arg(folder.join("authority"));
+    aodvctl.arg("--address").arg(address.to_string());
+    aodvctl.args(is_seed.then_some("--seed"));
+    run(aodvctl.arg("--out").arg(node_folder.join(FILE)))
+}
+
+fn run(aodvctl: &mut Command) -> Result<()> {
+    let output = aodvctl.output().context("cannot run aodvctl")?;
+    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
+    Ok(())
+}

@@ -1,0 +1,87 @@
+//! Outsiders and insiders against a keyed mesh of real daemons.
+
+use netns_lab::mesh::available;
+use serde_json::{Value, json};
+
+use crate::{Results, number, side_by_side};
+
+/// Node 6 is beside the middle of a line, and node 7 is next to the middle alone.
+fn attack(variants: &str, attacker: &str) -> Results {
+    let scenario = format!(
+        r#"
+        duration = "7s"
+        topology.links = [[1, 2], [2, 3], [3, 4], [4, 5], [6, 2], [6, 3], [6, 4], [7, 3]]
+        flow = [{{ from = 1, to = 5, rate = 50, start = "1s" }}]
+        attacker = [{{ {attacker} }}]
+        "#
+    );
+    Results::of(&scenario, &["--pcap", "--variant", variants])
+}
+
+fn assert_unharmed(run: &Value, attacker: &str) {
+    assert!(number(&run["delivery"]) >= 0.99, "{attacker}: {run:#}");
+    assert_eq!(run["false_convictions"], 0, "{attacker}: {run:#}");
+}
+
+#[test]
+fn an_outsider_that_wrecks_an_open_mesh_does_nothing_to_a_keyed_one() {
+    if !available() {
+        return;
+    }
+    side_by_side(&["outsider", "spoofer", "arp-poisoner"], |kind| {
+        let victims = if *kind == "outsider" { "[]" } else { "[3]" };
+        let attacker = format!("kind = {kind:?}, node = 6, victims = {victims}");
+        let results = attack("open-undefended,keyed-defended", &attacker);
+        assert!(number(&results.run("open-undefended")["delivery"]) < 0.8, "{kind} is toothless");
+        assert_unharmed(results.run("keyed-defended"), kind);
+        assert_eq!(results.run("keyed-defended")["attracted_packets"], 0, "{kind}");
+    });
+}
+
+#[test]
+fn replayed_and_altered_messages_change_nothing() {
+    if !available() {
+        return;
+    }
+    let results = attack("keyed-defended", r#"kind = "replayer", node = 6, victims = [3]"#);
+    let altered = "ip.src == 10.77.0.3 && aodv.type == 2 && aodv.dest_seqno > 1000000";
+    assert!(!results.frames("keyed-defended", altered, "ip.src").is_empty());
+    assert_unharmed(&results.runs[0], "replayer");
+}
+
+#[test]
+fn an_insiders_first_forgery_attracts_nothing_and_the_whole_mesh_blacklists_it() {
+    if !available() {
+        return;
+    }
+    let results = attack("keyed-defended", r#"kind = "black-hole", node = 6"#);
+    let run = &results.runs[0];
+    assert_unharmed(run, "black hole");
+    assert_eq!((&run["attracted_packets"], &run["convicted"]), (&json!(0), &json!(["10.77.0.6"])));
+    assert_eq!(run["convictions"][0]["observers"], 6);
+    assert!(number(&run["convictions"][0]["time_to_spread_s"]) <= 2.0, "{run:#}");
+
+    assert!(results.frames("keyed-defended", "aodv", "ip.src").len() > 20);
+    assert_eq!(results.frames("keyed-defended", "_ws.malformed", "frame.number"), [""; 0]);
+}
+
+#[test]
+fn five_colluding_accusers_get_nobody_blacklisted_or_cut_off() {
+    if !available() {
+        return;
+    }
+    for run in Results::of_named("false-accusers", &["--duration", "12"]).runs {
+        assert_unharmed(&run, "accusers");
+    }
+}
+
+#[test]
+fn a_relay_that_is_fed_answers_to_bait_is_not_blamed() {
+    if !available() {
+        return;
+    }
+    for run in Results::of_named("bait-feeder", &["--duration", "12"]).runs {
+        assert_eq!(run["false_convictions"], 0, "{run:#}");
+        assert!(number(&run["delivery"]) >= 0.9, "{run:#}");
+    }
+}
