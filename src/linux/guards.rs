@@ -129,7 +129,7 @@ impl Guards {
             }
         }
         for node in missing {
-            let request = self.handle.rule().add().v4().source_prefix(node, 32);
+            let request = self.handle.rule().add().v4().source_prefix(node, 32).table_id(0);
             let mut request = request.action(RuleAction::Blackhole).priority(RULE_PRIORITY);
             request.message_mut().attributes.push(RuleAttribute::Protocol(PROTOCOL.into()));
             request.execute().await.map_err(io_error)?;

@@ -14,6 +14,7 @@ mod control;
 mod gateway;
 mod interfaces;
 mod kernel;
+mod keys;
 mod lifecycle;
 mod links;
 mod reload;

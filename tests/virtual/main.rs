@@ -14,3 +14,4 @@ mod properties;
 mod restarts;
 mod rid_aodv;
 mod subnets;
+mod vectors;

@@ -10,9 +10,7 @@ mod session;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use hmac::{Hmac, KeyInit, Mac as _};
 use rand::RngExt;
-use sha2::Sha256;
 
 use self::handshake::Handshake;
 use self::session::Session;
@@ -133,9 +131,7 @@ impl Gate {
             seal.stamp,
             &message,
         );
-        tagger(&session.tag_key, &bytes)
-            .verify_truncated_left(&seal.tag)
-            .map_err(|_| Discard::BadTag)?;
+        keys::check_tag(&session.tag_key, &bytes, &seal.tag)?;
         session.check_recent(now, seal.stamp)?;
         if keyring.is_revoked(&session.key) {
             return Err(Discard::Revoked);
@@ -184,11 +180,11 @@ impl Defense for Gate {
         let stamp = epoch.next_stamp(now);
         outgoing.message.extensions.remove::<Seal>();
         let bytes = keys::sealed_bytes(&envelope, epoch.number, stamp, &outgoing.message);
-        let full_tag = tagger(&epoch.tag_key, &bytes).finalize().into_bytes();
+
         outgoing.message.extensions.set(&Seal {
             epoch: epoch.number,
             stamp,
-            tag: std::array::from_fn(|index| full_tag[index]),
+            tag: keys::tag(&epoch.tag_key, &bytes),
             signature: keyring.sign_bytes(keys::SEAL, &bytes),
         });
         Some(outgoing)
@@ -216,10 +212,6 @@ impl Defense for Gate {
 
 fn presentation(attachment: &Attachment) -> (Ipv4Addr, Vec<Mac>) {
     (attachment.address, attachment.interfaces.iter().map(|interface| interface.mac).collect())
-}
-
-fn tagger(key: &[u8; 32], bytes: &[u8]) -> Hmac<Sha256> {
-    Hmac::new_from_slice(key).expect("HMAC takes a key of any length").chain_update(bytes)
 }
 
 fn microseconds(span: Duration) -> u64 {

@@ -5,11 +5,10 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 use ed25519_dalek::VerifyingKey;
-use hmac::{Hmac, KeyInit, Mac};
+use hmac::Mac;
 use ipnet::Ipv4Net;
-use sha2::Sha256;
 
-use super::{Keys, Purpose, is_signed_by, labelled, sign};
+use super::{Keys, Purpose, hmac, is_signed_by, labelled, sign};
 use crate::support::Discard;
 use crate::wire::codec::Field;
 use crate::wire::keyed::{Certificate, Credential, Grant, PublicKey, Revocation, Signature};
@@ -141,9 +140,13 @@ impl Keyring {
                 VerifyingKey::from_bytes(other).ok().filter(|key| !key.is_weak())?.to_montgomery();
             let shared = point.mul_clamped(self.keys.identity.key.to_scalar_bytes());
             let both = [*own.min(other), *own.max(other)].concat();
-            let mac = Hmac::<Sha256>::new_from_slice(shared.as_bytes()).ok()?;
-            *cached =
-                Some(mac.chain_update(labelled("pair key", &both)).finalize().into_bytes().into());
+
+            *cached = Some(
+                hmac(shared.as_bytes(), &labelled("pair key", &both))
+                    .finalize()
+                    .into_bytes()
+                    .into(),
+            );
         }
         *cached
     }

@@ -7,12 +7,14 @@ mod identity;
 mod keyring;
 
 use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
+use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 
 pub use self::authority::{Application, Authority};
 pub use self::evidence::{LONGEST_RELAYED_REPLY, SEAL, SignedRoute, is_forgery, sealed_bytes};
 pub use self::identity::{Identity, Keys};
 pub use self::keyring::{Keyring, Signer};
+use crate::support::Discard;
 use crate::wire::keyed::{AuthorityId, PublicKey, Signature};
 
 /// Names what a signature is for, so that none can be passed off as one of another kind.
@@ -51,4 +53,19 @@ pub fn is_signed_by(
     let signature = ed25519_dalek::Signature::from_bytes(signature);
     VerifyingKey::from_bytes(key)
         .is_ok_and(|key| key.verify_strict(&labelled(purpose, bytes), &signature).is_ok())
+}
+
+/// The cheap half of a seal.
+pub fn tag(key: &[u8; 32], bytes: &[u8]) -> [u8; 12] {
+    let full = hmac(key, bytes).finalize().into_bytes();
+    std::array::from_fn(|index| full[index])
+}
+
+/// In constant time.
+pub fn check_tag(key: &[u8; 32], bytes: &[u8], tag: &[u8; 12]) -> Result<(), Discard> {
+    hmac(key, bytes).verify_truncated_left(tag).map_err(|_| Discard::BadTag)
+}
+
+fn hmac(key: &[u8; 32], bytes: &[u8]) -> Hmac<Sha256> {
+    Hmac::new_from_slice(key).expect("HMAC takes a key of any length").chain_update(bytes)
 }
