@@ -147,9 +147,7 @@ impl Daemon {
         }
     }
 
-    fn kernel_stats(&mut self) -> KernelStats {
-        self.stats.frames_missed +=
-            self.host.ports.values().map(|port| u64::from(port.capture.take_drops())).sum::<u64>();
+    fn kernel_stats(&self) -> KernelStats {
         KernelStats {
             routes_refused: self.host.routes.refusals(),
             routes_restored: self.host.routes.restorations(),

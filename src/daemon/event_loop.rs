@@ -15,7 +15,7 @@ use super::BUG_REMEDY;
 use super::control_socket::{Call, SocketFile};
 use super::host::{Host, warn_of_guards};
 use super::node::report::Snapshot;
-use super::node::{Input, Node, Output, Sampling};
+use super::node::{Input, Node, Output};
 use super::port::Port;
 use super::sensors::Sensors;
 use super::startup::Signals;
@@ -24,9 +24,10 @@ use super::workers::Workers;
 use crate::config::{Arguments, Config};
 use crate::control::{KernelStats, Reply};
 use crate::linux::SystemError;
-use crate::linux::filter::{FlowRate, Program};
+use crate::linux::filter::Program;
 use crate::routing::{Attachment, InterfaceId};
 use crate::support;
+use crate::wire::frame::LinkType;
 
 /// More than a socket's buffer holds, so the input of a stall is all read before the timers. A
 /// flood is cut off here, so that they still fire.
@@ -177,9 +178,18 @@ impl Daemon {
                 self.stats.frames_captured += 1;
                 inputs.push(Input::Frame {
                     interface,
+                    link_type: LinkType::Ethernet,
                     outgoing: frame.outgoing,
                     bytes: frame.bytes.to_vec(),
                 });
+            } else if let Some(datagram) = port.routed.receive(buffer) {
+                // Only now, as it may ask how many of the frames before it have arrived.
+                let (sender, bytes) = (datagram.source, datagram.payload.to_vec());
+                inputs.push(Input::Routed { sender, bytes });
+            }
+            if let frames @ 1.. = port.capture.take_drops() {
+                self.stats.frames_missed += u64::from(frames);
+                inputs.push(Input::FramesMissed(frames));
             }
             if let Some(datagram) = port.udp.receive(buffer) {
                 let (sender, ttl, broadcast) = (datagram.source, datagram.ttl, datagram.broadcast);
@@ -237,7 +247,9 @@ impl Daemon {
             }
             Output::Block(nodes) => warn_of_guards(self.host.guards.block(nodes).await),
             Output::Save(saved) => self.state.save_node(*saved),
-            Output::Sample(sampling) => self.host.set_filter(compile(&sampling)),
+            Output::Sample(sampling) => {
+                self.host.set_filter(Program::compile(LinkType::Ethernet, &sampling))
+            }
             Output::Discovered { destination, hops } => self.end_search(destination, hops),
             Output::Described(snapshot) => self.description = Some(snapshot),
             Output::Activity(activity) => self.announce(activity),
@@ -278,13 +290,4 @@ impl Daemon {
             debug!("cannot send a packet: {error}");
         }
     }
-}
-
-fn compile(sampling: &Sampling) -> Program {
-    let rates = sampling.flows.iter().map(|flow| FlowRate {
-        source: flow.source,
-        destination: flow.destination,
-        exponent: flow.shift,
-    });
-    Program::compile(sampling.key, &rates.collect::<Vec<_>>(), sampling.default_shift)
 }

@@ -204,8 +204,7 @@ impl Host {
                     Port::open(index, &self.filter).map(|port| entry.insert(port))
                 }
             };
-            let remedy =
-                "stop whatever holds UDP port 654, and let aodvd use raw and packet sockets";
+            let remedy = "stop whatever holds UDP port 654 or 1021, and let aodvd use raw and packet sockets";
             match port.cannot(format_args!("open sockets on {}", interface.name), remedy) {
                 Ok(port) => port.broadcasts.configure(config.broadcast, subnet),
                 Err(error) => {

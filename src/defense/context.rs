@@ -7,12 +7,13 @@ use ipnet::Ipv4Net;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use crate::routing::{self, Command, Direction, Hop, InterfaceId, Outgoing, Received, Router};
+use super::{CaptureNews, Observation, Overheard};
+use crate::routing::{self, Command, Hop, InterfaceId, Outgoing, Received, Router};
 use crate::support::{Discard, Instant};
 use crate::trust::keys::Keyring;
 use crate::trust::{Finding, Ledger, Verdict, Weight};
-use crate::wire::frame::{Mac, Packet};
 use crate::wire::keyed::{Proof, PublicKey, Revocation};
+use crate::wire::{Message, frame};
 
 /// The router and the ledger can be read here. They change only by [`Action`]s.
 pub struct Context<'a> {
@@ -29,6 +30,8 @@ pub struct Context<'a> {
 pub enum Action {
     Pass(Received),
     Send(Outgoing),
+    SendRouted(Ipv4Addr, Message),
+    SendFrame(InterfaceId, Vec<u8>),
     Command(Command),
     Report(Finding),
     Discarded(Discard),
@@ -48,6 +51,21 @@ impl Context<'_> {
     /// The message passes only the defenses between this one and the wire.
     pub fn send(&mut self, outgoing: Outgoing) {
         self.actions.push(Action::Send(outgoing));
+    }
+
+    /// Sends a message to any node of the mesh, where it comes out as an [`Event::Routed`].
+    pub fn send_routed(&mut self, destination: Ipv4Addr, message: Message) {
+        self.actions.push(Action::SendRouted(destination, message));
+    }
+
+    /// Hands an IP packet to a neighbor, whatever the routes say. The capture does not see it.
+    pub fn hand_over(&mut self, neighbor: Hop, packet: &[u8]) {
+        if let Some(interface) = self.router.attachment().interface(neighbor.interface)
+            && let Some(mac) = self.router.neighbor(neighbor).and_then(|known| known.mac)
+        {
+            let frame = frame::ethernet(interface.mac, mac, packet);
+            self.actions.push(Action::SendFrame(interface.id, frame));
+        }
     }
 
     pub fn command(&mut self, command: Command) {
@@ -127,6 +145,13 @@ pub enum Event {
     /// The operator has handed this in.
     Revocation(Revocation),
     Data(Observation),
+    Overheard(Overheard),
+    Capture(CaptureNews),
+    /// A message from a node that need not be a neighbor.
+    Routed {
+        sender: Ipv4Addr,
+        message: Message,
+    },
     /// Comes when the readings change, and after every reload.
     Sensed(super::Readings),
     /// A neighbor passed something on with its content changed.
@@ -137,23 +162,15 @@ pub enum Event {
     },
 }
 
-/// A captured data packet.
-#[derive(Clone, Copy, Debug)]
-pub struct Observation {
-    pub interface: InterfaceId,
-    pub direction: Direction,
-    pub transmitter: Mac,
-    pub receiver: Mac,
-    /// The one at the other end, if its MAC is known.
-    pub neighbor: Option<Hop>,
-    pub packet: Packet,
-    /// How many packets this one stands for while its flow is sampled.
-    pub weight: u32,
+impl Event {
+    /// Whether it goes only to the defenses that [watch data](super::Defense::watches_data).
+    pub fn is_about_data(&self) -> bool {
+        matches!(self, Self::Data(_) | Self::Overheard(_) | Self::Capture(_))
+    }
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Description {
-    pub overhearing: bool,
     pub forwarding: BTreeMap<Ipv4Addr, Forwarding>,
 }
 

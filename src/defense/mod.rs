@@ -2,6 +2,7 @@
 
 mod alert;
 mod bait;
+mod captured;
 mod context;
 mod gate;
 mod integrity;
@@ -12,7 +13,8 @@ mod reverse;
 mod settings;
 mod signatures;
 
-pub use context::{Action, Context, Description, Event, Forwarding, Observation};
+pub use captured::{AUDIBLE_FOR, CaptureNews, Observation, Overheard};
+pub use context::{Action, Context, Description, Event, Forwarding};
 pub use readings::Readings;
 pub use settings::{Name, Post, Settings};
 

@@ -1,5 +1,6 @@
-//! A packet socket on one interface: it sees which routes are in use, and sends link probes.
+//! A packet socket on one interface: it sees and overhears data, and sends link probes.
 
+use std::cell::Cell;
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd};
 use std::task::{self, Poll};
@@ -18,7 +19,14 @@ pub(crate) struct Frame<'a> {
     pub(crate) bytes: &'a [u8],
 }
 
-pub(crate) struct CaptureSocket(Readable<Socket>);
+/// A buffer overflows only when it holds at least this many frames, even of the largest size.
+const FEWEST_IN_A_FULL_BUFFER: u32 = 4;
+
+pub(crate) struct CaptureSocket {
+    socket: Readable<Socket>,
+    /// Frames read since the buffer was last empty or its drops were last counted.
+    backlog: Cell<u32>,
+}
 
 impl CaptureSocket {
     pub(crate) fn open(interface: u32, filter: &Program) -> io::Result<Self> {
@@ -28,15 +36,17 @@ impl CaptureSocket {
         socket.set_priority(CONTROL_PRIORITY)?;
         widen_receive_buffer(&socket)?;
         socket.bind(&sys::packet_address(interface))?;
-        Readable::new(socket).map(Self)
+        // An interface that cannot be promiscuous is merely blind.
+        let _ = sys::make_promiscuous(socket.as_fd(), interface);
+        Ok(Self { socket: Readable::new(socket)?, backlog: Cell::new(0) })
     }
 
     pub(crate) fn set_filter(&self, filter: &Program) -> io::Result<()> {
-        self.0.attach_filter(filter.instructions())
+        self.socket.attach_filter(filter.instructions())
     }
 
     pub(crate) fn poll_arrival(&self, context: &mut task::Context<'_>) -> Poll<()> {
-        self.0.poll_arrival(context)
+        self.socket.poll_arrival(context)
     }
 
     /// The next waiting frame, if any.
@@ -44,27 +54,33 @@ impl CaptureSocket {
         let mut read = || {
             let mut parts = [IoSliceMut::new(buffer)];
             let message =
-                recvmsg::<LinkAddr>(self.0.as_raw_fd(), &mut parts, None, MsgFlags::empty())?;
+                recvmsg::<LinkAddr>(self.socket.as_raw_fd(), &mut parts, None, MsgFlags::empty())?;
             nix::Result::Ok((
                 message.bytes,
                 message.address.is_some_and(|address| address.pkttype() == libc::PACKET_OUTGOING),
             ))
         };
-        let (length, outgoing) = match read() {
+        let outcome = match read() {
             // Reported once after the interface was down, ahead of any frames that wait.
             Err(nix::Error::ENETDOWN) => read(),
             result => result,
-        }
-        .ok()?;
+        };
+        self.backlog.set(if outcome.is_ok() { self.backlog.get() + 1 } else { 0 });
+        let (length, outgoing) = outcome.ok()?;
         Some(Frame { outgoing, bytes: buffer.get(..length)? })
     }
 
     pub(crate) fn send(&self, frame: &[u8]) -> io::Result<()> {
-        self.0.send(frame).map(drop)
+        self.socket.send(frame).map(drop)
     }
 
-    /// How many frames were lost to a full buffer since the last call.
+    /// How many frames were lost to a full buffer since the last call. Call it after each
+    /// [`receive`](Self::receive); it asks the kernel only while there is a backlog.
     pub(crate) fn take_drops(&self) -> u32 {
-        sys::packet_drops(self.0.as_fd()).unwrap_or(0)
+        if self.backlog.get() < FEWEST_IN_A_FULL_BUFFER {
+            return 0;
+        }
+        self.backlog.set(0);
+        sys::packet_drops(self.socket.as_fd()).unwrap_or(0)
     }
 }

@@ -47,6 +47,27 @@ pub(super) fn packet_address(interface: u32) -> SockAddr {
     unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as libc::socklen_t) }
 }
 
+/// Lets the interface pass up frames for other stations, for as long as the socket is open.
+pub(super) fn make_promiscuous(socket: BorrowedFd<'_>, interface: u32) -> io::Result<()> {
+    let request = libc::packet_mreq {
+        mr_ifindex: interface as libc::c_int,
+        mr_type: libc::PACKET_MR_PROMISC as libc::c_ushort,
+        mr_alen: 0,
+        mr_address: [0; 8],
+    };
+    // SAFETY: the pointer and the length both describe `request`, which the kernel only reads.
+    let result = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_PACKET,
+            libc::PACKET_ADD_MEMBERSHIP,
+            (&raw const request).cast(),
+            size_of::<libc::packet_mreq>() as libc::socklen_t,
+        )
+    };
+    Ok(nix::errno::Errno::result(result).map(drop)?)
+}
+
 /// How many frames a packet socket had no room for since the last call.
 pub(super) fn packet_drops(socket: BorrowedFd<'_>) -> io::Result<u32> {
     // `struct tpacket_stats`: the frames seen, then the frames dropped.

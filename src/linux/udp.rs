@@ -45,7 +45,7 @@ impl AodvSocket {
         }
     }
 
-    pub(crate) fn open(interface: u32) -> io::Result<Self> {
+    pub(crate) fn open(interface: u32, port: u16) -> io::Result<Self> {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), Some(Protocol::UDP))?;
         socket.bind_device_by_index_v4(NonZeroU32::new(interface))?;
         socket.set_broadcast(true)?;
@@ -60,7 +60,7 @@ impl AodvSocket {
         // Datagrams that wait for the ARP answer of a neighbor that has gone count against the
         // send buffer, up to about the default size for each such neighbor.
         let _ = setsockopt(&socket, sockopt::SndBufForce, &(1024 * 1024));
-        socket.bind(&SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, PORT).into())?;
+        socket.bind(&SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, port).into())?;
         Readable::new(socket).map(Self)
     }
 

@@ -113,6 +113,10 @@ pub enum Command {
     /// Take this MAC for the neighbor, whatever ARP says.
     Pin(Hop, Mac),
     UnpinAll,
+    /// The neighbor has just shown that it hears us, which answers a link check.
+    LinkWorks(Hop),
+    /// Ask the neighbor's daemon for a sign of life.
+    Challenge(Hop),
     /// Broadcast after the same jitter as a forwarded request.
     Flood(Outgoing),
     /// Take a reply that is flooded toward its originator, and flood it on.

@@ -61,6 +61,10 @@ impl Router {
         self.neighbors.iter().map(|(hop, neighbor)| (*hop, neighbor))
     }
 
+    pub fn neighbor(&self, hop: Hop) -> Option<&Neighbor> {
+        self.neighbors.get(&hop)
+    }
+
     pub fn neighbor_with_mac(&self, interface: InterfaceId, mac: Mac) -> Option<Hop> {
         let mut neighbors = self.neighbors();
         neighbors.find_map(|(hop, known)| {
@@ -97,6 +101,13 @@ impl Router {
         neighbor.mac = Some(transmitter);
         neighbor.link.heard();
         if arp.is_reply && self.attachment.is_own(arp.target) {
+            self.link_answered(now, hop);
+        }
+    }
+
+    /// Like ARP, such a sign can be forged, so a pinned neighbor is still asked now and then.
+    pub(super) fn link_works(&mut self, now: Instant, hop: Hop) {
+        if !self.pins.contains(&hop) || self.has_acknowledged(now, hop, ARP_TRUSTED_FOR / 2) {
             self.link_answered(now, hop);
         }
     }
@@ -243,7 +254,7 @@ impl Router {
     }
 
     /// Sends a reply about this node alone, which any AODV node must acknowledge.
-    fn challenge(&mut self, hop: Hop) {
+    pub(super) fn challenge(&mut self, hop: Hop) {
         let lifetime = self.parameters.active_route_timeout;
         let reply =
             Reply::from_destination(self.address(), self.own_sequence(), hop.address, lifetime);

@@ -1,16 +1,21 @@
-//! Captured Ethernet frames, of which only the first bytes may be present.
+//! Captured frames, of which only the first bytes may be present.
 
 use std::fmt;
 use std::net::Ipv4Addr;
 
-use pnet_packet::Packet as _;
 use pnet_packet::arp::{ArpOperations, ArpPacket};
-use pnet_packet::ethernet::{EtherTypes, EthernetPacket};
-use pnet_packet::ip::IpNextHeaderProtocols;
-use pnet_packet::ipv4::Ipv4Packet;
-use pnet_packet::udp::UdpPacket;
+use pnet_packet::ethernet::{EtherType, EtherTypes, EthernetPacket};
 
-use super::PORT;
+pub use super::packet::Packet;
+use super::radio;
+
+/// What a capture's frames begin with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkType {
+    Ethernet,
+    /// From a monitor interface.
+    Radiotap,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Mac(pub [u8; 6]);
@@ -30,10 +35,14 @@ impl fmt::Display for Mac {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Frame {
+pub struct Frame<'a> {
     pub transmitter: Mac,
     pub receiver: Mac,
     pub payload: Payload,
+    /// The payload as it was captured.
+    pub bytes: &'a [u8],
+    /// For a unicast frame that this radio sent, whether its receiver acknowledged it.
+    pub acknowledged: Option<bool>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,27 +58,46 @@ pub struct Arp {
     pub target: Ipv4Addr,
 }
 
-/// What the start of an IPv4 packet tells.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Packet {
-    pub source: Ipv4Addr,
-    pub destination: Ipv4Addr,
-    /// It is an AODV message rather than data.
-    pub is_control: bool,
-}
+impl<'a> Frame<'a> {
+    /// The ARP and IPv4 packets in one captured frame.
+    pub fn parse(link_type: LinkType, bytes: &'a [u8]) -> Vec<Self> {
+        match link_type {
+            LinkType::Ethernet => Self::parse_ethernet(bytes).into_iter().collect(),
+            LinkType::Radiotap => radio::parse(bytes).unwrap_or_default(),
+        }
+    }
 
-impl Frame {
     /// `None` for anything but ARP and IPv4.
-    pub fn parse_ethernet(bytes: &[u8]) -> Option<Self> {
+    pub fn parse_ethernet(bytes: &'a [u8]) -> Option<Self> {
         let ethernet = EthernetPacket::new(bytes)?;
-        let payload = match ethernet.get_ethertype() {
-            EtherTypes::Arp => Payload::Arp(Arp::parse(ethernet.payload())?),
-            EtherTypes::Ipv4 => Payload::Ip(Packet::parse(ethernet.payload())?),
+        let (transmitter, receiver) = (ethernet.get_source(), ethernet.get_destination());
+        let payload = bytes.get(EthernetPacket::minimum_packet_size()..)?;
+        Self::new(
+            Mac(transmitter.octets()),
+            Mac(receiver.octets()),
+            ethernet.get_ethertype(),
+            payload,
+        )
+    }
+
+    pub(super) fn new(
+        transmitter: Mac,
+        receiver: Mac,
+        ether_type: EtherType,
+        bytes: &'a [u8],
+    ) -> Option<Self> {
+        let payload = match ether_type {
+            EtherTypes::Arp => Payload::Arp(Arp::parse(bytes)?),
+            EtherTypes::Ipv4 => Payload::Ip(Packet::parse(bytes)?),
             _ => return None,
         };
-        let transmitter = Mac(ethernet.get_source().octets());
-        Some(Self { transmitter, receiver: Mac(ethernet.get_destination().octets()), payload })
+        Some(Self { transmitter, receiver, payload, bytes, acknowledged: None })
     }
+}
+
+/// The Ethernet frame that carries an IPv4 packet.
+pub fn ethernet(transmitter: Mac, receiver: Mac, packet: &[u8]) -> Vec<u8> {
+    [&receiver.0[..], &transmitter.0, &EtherTypes::Ipv4.0.to_be_bytes(), packet].concat()
 }
 
 impl Arp {
@@ -100,31 +128,6 @@ impl Arp {
     }
 }
 
-impl Packet {
-    pub fn parse(bytes: &[u8]) -> Option<Self> {
-        let (header, payload) = split_ip(bytes)?;
-        let is_control = header.get_next_level_protocol() == IpNextHeaderProtocols::Udp
-            && header.get_fragment_offset() == 0
-            && UdpPacket::new(payload)
-                .is_some_and(|udp| udp.get_source() == PORT && udp.get_destination() == PORT);
-        Some(Self {
-            source: header.get_source(),
-            destination: header.get_destination(),
-            is_control,
-        })
-    }
-}
-
-/// An IPv4 packet's header, and as much as there is of what follows it.
-pub(super) fn split_ip(bytes: &[u8]) -> Option<(Ipv4Packet<'_>, &[u8])> {
-    let header = Ipv4Packet::new(bytes)?;
-    let length = usize::from(header.get_header_length()) * 4;
-    if header.get_version() != 4 || length < Ipv4Packet::minimum_packet_size() {
-        return None;
-    }
-    Some((header, bytes.get(length..)?))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -139,7 +142,13 @@ mod tests {
             0, 0, 1, 0, 0, 0, 0, 0, 0, 10, 0, 0, 2,
         ];
         assert_eq!(arp.to_frame(transmitter, receiver), bytes);
-        let frame = Frame { transmitter, receiver, payload: Payload::Arp(arp) };
+        let frame = Frame {
+            transmitter,
+            receiver,
+            payload: Payload::Arp(arp),
+            bytes: &bytes[14..],
+            acknowledged: None,
+        };
         assert_eq!(Frame::parse_ethernet(&bytes), Some(frame));
         assert!((0..bytes.len()).all(|end| Frame::parse_ethernet(&bytes[..end]).is_none()));
     }

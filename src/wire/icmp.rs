@@ -3,9 +3,8 @@
 use std::net::Ipv4Addr;
 
 use pnet_packet::ip::IpNextHeaderProtocols;
-use pnet_packet::util::checksum;
 
-use super::frame::split_ip;
+use super::packet::{assemble, fill_checksum, split_ip};
 
 /// RFC 1812 section 4.3.2.3: quote what fits into 576 bytes.
 const MAX_QUOTED: usize = 576 - 20 - 8;
@@ -24,25 +23,7 @@ pub fn host_unreachable(reporter: Ipv4Addr, packet: &[u8]) -> Option<Vec<u8>> {
     let quoted = &packet[..packet.len().min(MAX_QUOTED)];
     let mut icmp = [&[3, 1, 0, 0, 0, 0, 0, 0], quoted].concat();
     fill_checksum(&mut icmp, 1);
-
-    let length = u16::try_from(20 + icmp.len()).ok()?;
-    let mut error = [
-        &[0x45, 0xc0][..],
-        &length.to_be_bytes(),
-        // No ID and no fragments; TTL 64; ICMP; room for the checksum.
-        &[0, 0, 0, 0, 64, 1, 0, 0],
-        &reporter.octets(),
-        &header.get_source().octets(),
-    ]
-    .concat();
-    fill_checksum(&mut error, 5);
-    error.extend(icmp);
-    Some(error)
-}
-
-fn fill_checksum(bytes: &mut [u8], word: usize) {
-    let sum = checksum(bytes, word);
-    bytes[2 * word..2 * word + 2].copy_from_slice(&sum.to_be_bytes());
+    Some(assemble(reporter, header.get_source(), 0xc0, IpNextHeaderProtocols::Icmp, &icmp))
 }
 
 #[cfg(test)]

@@ -3,6 +3,7 @@
 //! No input makes a parser here panic, and none allocates more than a small multiple of its input.
 //! `docs/protocol.md` gives the layouts of everything beyond RFC 3561.
 
+pub mod audit;
 pub mod codec;
 pub mod extension;
 pub mod frame;
@@ -10,11 +11,14 @@ pub mod icmp;
 pub mod keyed;
 mod message;
 pub mod notice;
+pub mod packet;
 mod position;
+pub mod radio;
 mod reply;
 mod request;
 pub mod reverse;
 mod route_error;
+pub mod sampling;
 mod sequence;
 
 pub use extension::Extensions;
@@ -28,6 +32,10 @@ pub use sequence::SequenceNumber;
 
 /// The UDP port of AODV, at both ends.
 pub const PORT: u16 = 654;
+
+/// The UDP port, at both ends, of messages that cross several hops. Other implementations take
+/// whoever sends to [`PORT`] for a neighbor. RFC 4727 sets this one aside for experiments.
+pub const ROUTED_PORT: u16 = 1021;
 
 /// The longest message that we send. AODV-UU reads into a buffer of 812 bytes.
 pub const MAX_MESSAGE_LENGTH: usize = 799;

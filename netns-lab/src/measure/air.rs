@@ -96,7 +96,7 @@ impl Air {
         }
         let datagram = UdpPacket::new(packet.payload())?;
         let is_control = datagram.get_destination() == wire::PORT;
-        if is_control {
+        if is_control || datagram.get_destination() == wire::ROUTED_PORT {
             self.routing.count(frame.payload());
         }
 

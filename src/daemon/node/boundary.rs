@@ -9,7 +9,7 @@ use super::report::{Activity, Snapshot};
 use super::{Job, Sampling, Saved, Worker, WorkerName};
 use crate::routing::{self, Attachment, Hop, InterfaceId};
 use crate::trust::keys::Keys;
-use crate::wire::frame::Mac;
+use crate::wire::frame::{LinkType, Mac};
 use crate::wire::keyed::Revocation;
 use crate::{defense, support::Discard};
 
@@ -37,9 +37,18 @@ pub enum Input {
     },
     /// An IP packet for which the kernel had no route.
     Unrouted(Vec<u8>),
-    /// The first bytes of an Ethernet frame that the interface sent or received.
+    /// A datagram on the port for messages that cross several hops.
+    Routed {
+        sender: Ipv4Addr,
+        bytes: Vec<u8>,
+    },
+    /// A capture had no room for this many frames. Give it before the next tick.
+    FramesMissed(u32),
+    /// The first bytes of a frame that the mesh interface, or a monitor on its radio, captured.
     Frame {
         interface: InterfaceId,
+        link_type: LinkType,
+        /// Only an Ethernet capture knows this.
         outgoing: bool,
         bytes: Vec<u8>,
     },

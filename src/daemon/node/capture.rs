@@ -1,44 +1,146 @@
 //! Making sense of captured frames.
 
+use std::rc::Rc;
+
 use rand::RngExt;
 
 use super::{Node, Output};
-use crate::defense::{Event, Observation};
-use crate::routing::{Direction, InterfaceId};
-use crate::wire::frame::{Frame, Payload};
+use crate::defense::{CaptureNews, Event, Observation, Overheard};
+use crate::routing::{Command, Direction, Hop, InterfaceId};
+use crate::wire::frame::{Arp, Frame, LinkType, Mac, Packet, Payload};
 
 impl Node {
-    pub(super) fn take_frame(&mut self, interface: InterfaceId, outgoing: bool, bytes: &[u8]) {
-        let now = self.now;
+    pub(super) fn take_frame(
+        &mut self,
+        interface: InterfaceId,
+        link_type: LinkType,
+        outgoing: bool,
+        bytes: &[u8],
+    ) {
         let own_mac = self.inspect(|router| Some(router.attachment().interface(interface)?.mac));
-        let (Some(frame), Some(own_mac)) = (Frame::parse_ethernet(bytes), own_mac) else { return };
-        let Frame { transmitter, receiver, payload } = frame;
-        let packet = match payload {
-            Payload::Arp(arp) if !outgoing => {
-                return self
-                    .with_router(|router| router.observe_arp(now, interface, transmitter, arp));
+        let Some(own_mac) = own_mac else { return };
+        for frame in Frame::parse(link_type, bytes) {
+            let is_ours = frame.transmitter == own_mac;
+            match link_type {
+                LinkType::Ethernet if outgoing => self.take_own(interface, Direction::Sent, &frame),
+                _ if is_ours => self.take_transmit_status(interface, &frame),
+                _ if frame.receiver.is_unicast() && frame.receiver != own_mac => {
+                    self.take_overheard(interface, &frame);
+                }
+                LinkType::Ethernet => self.take_own(interface, Direction::Arrived, &frame),
+                // The mesh interface has it too.
+                LinkType::Radiotap => {}
             }
-            Payload::Ip(packet) if receiver.is_unicast() => packet,
-            _ => return,
-        };
-        let weight = self.sampler.count(now, &packet);
-        self.adjust_sampling();
-        let (direction, other_end) = match outgoing {
-            _ if packet.is_control => return,
-            true => (Direction::Sent, receiver),
-            false if receiver == own_mac => (Direction::Arrived, transmitter),
-            false => return,
-        };
-        let neighbor = self.inspect(|router| router.neighbor_with_mac(interface, other_end));
-        self.with_router(|router| router.observe(now, &packet, direction, neighbor));
-        let observation =
-            Observation { interface, direction, transmitter, receiver, neighbor, packet, weight };
-        self.tell_defenses(&Event::Data(observation));
+        }
+    }
+
+    pub(super) fn take_overrun(&mut self, frames: u32) {
+        self.tell_defenses(&Event::Capture(CaptureNews::Overrun { frames }));
     }
 
     pub(super) fn adjust_sampling(&mut self) {
         if let Some(rule) = self.sampler.adjust(self.now, || self.random.random()) {
+            self.tell_defenses(&Event::Capture(CaptureNews::Resampled(Rc::new(rule.clone()))));
             self.outputs.push_back(Output::Sample(rule));
         }
+    }
+
+    fn take_own(&mut self, interface: InterfaceId, direction: Direction, frame: &Frame) {
+        let (now, Frame { transmitter, receiver, payload, .. }) = (self.now, *frame);
+        let packet = match payload {
+            Payload::Arp(arp) if direction == Direction::Arrived => {
+                return self
+                    .with_router(|router| router.observe_arp(now, interface, transmitter, arp));
+            }
+            Payload::Ip(packet) if receiver.is_unicast() && !packet.is_control => packet,
+            _ => return,
+        };
+        let Some(weight) = self.weigh(&packet) else { return };
+        let other_end = if direction == Direction::Sent { receiver } else { transmitter };
+        let neighbor = self.inspect(|router| {
+            // Two neighbors may claim one MAC, and the route tells which of them was meant.
+            let next_hop = router.route_to(packet.destination).map(|(_, route)| route.next_hop);
+            let has_it = |hop: &Hop| {
+                hop.interface == interface
+                    && router.neighbor(*hop).is_some_and(|known| known.mac == Some(other_end))
+            };
+            next_hop.filter(has_it).or_else(|| router.neighbor_with_mac(interface, other_end))
+        });
+        self.with_router(|router| router.observe(now, &packet, direction, neighbor));
+        let bytes = frame.bytes.into();
+        self.tell_defenses(&Event::Data(Observation {
+            interface,
+            direction,
+            transmitter,
+            receiver,
+            neighbor,
+            packet,
+            bytes,
+            weight,
+        }));
+        self.adjust_sampling();
+    }
+
+    fn take_overheard(&mut self, interface: InterfaceId, frame: &Frame) {
+        let (now, Frame { transmitter, receiver, payload, .. }) = (self.now, *frame);
+        let is_data = matches!(payload, Payload::Ip(packet) if !packet.is_control);
+        if self.earshot.hear(now, interface, transmitter, (!is_data).then_some(receiver)) {
+            self.tell_defenses(&Event::Capture(CaptureNews::Audible(transmitter)));
+        }
+        let packet = match payload {
+            Payload::Arp(arp) => {
+                // It answers no check of ours, whatever it says.
+                let arp = Arp { is_reply: false, ..arp };
+                return self.learn_mac(interface, transmitter, arp);
+            }
+            Payload::Ip(packet) if is_data => packet,
+            Payload::Ip(_) => return,
+        };
+        let Some(weight) = self.weigh(&packet) else { return };
+        let neighbor = |mac| self.inspect(|router| router.neighbor_with_mac(interface, mac));
+        let (from, to) = (neighbor(transmitter), neighbor(receiver));
+        if from.is_some() || to.is_some() {
+            let receiver_exists =
+                receiver != transmitter && (to.is_some() || self.earshot.knows(receiver));
+            let bytes = frame.bytes.into();
+            self.tell_defenses(&Event::Overheard(Overheard {
+                from,
+                to,
+                receiver,
+                receiver_exists,
+                packet,
+                bytes,
+                weight,
+            }));
+        }
+        self.adjust_sampling();
+    }
+
+    fn learn_mac(&mut self, interface: InterfaceId, transmitter: Mac, arp: Arp) {
+        let now = self.now;
+        if self.inspect(|router| router.neighbor_with_mac(interface, transmitter)).is_none() {
+            self.with_router(|router| router.observe_arp(now, interface, transmitter, arp));
+        }
+    }
+
+    fn take_transmit_status(&mut self, interface: InterfaceId, frame: &Frame) {
+        let neighbor = self.inspect(|router| router.neighbor_with_mac(interface, frame.receiver));
+        match (frame.acknowledged, frame.payload, neighbor) {
+            (Some(true), _, Some(neighbor)) => {
+                let now = self.now;
+                self.with_router(|router| router.command(now, Command::LinkWorks(neighbor)));
+            }
+            (Some(false), Payload::Ip(packet), Some(neighbor)) if !packet.is_control => {
+                let digest = crate::wire::packet::digest(frame.bytes);
+                self.tell_defenses(&Event::Capture(CaptureNews::NotReceived { neighbor, digest }));
+            }
+            _ => {}
+        }
+    }
+
+    /// How many packets this one stands for. `None` if it is outside the sample: it was captured
+    /// under an earlier rule, or in an aggregate, which the kernel's filter cannot look into.
+    fn weigh(&mut self, packet: &Packet) -> Option<u32> {
+        self.sampler.rule().keeps(packet).then(|| self.sampler.count(self.now, packet))
     }
 }

@@ -34,8 +34,14 @@ impl Node {
                 }
             }
             Input::Unrouted(packet) => self.with_router(|router| router.unrouted(now, packet)),
-            Input::Frame { interface, outgoing, bytes } => {
-                self.take_frame(interface, outgoing, &bytes)
+            Input::Routed { sender, bytes } => {
+                if let Err(reason) = self.take_routed(sender, &bytes) {
+                    self.counters.count_drop(reason);
+                }
+            }
+            Input::FramesMissed(frames) => self.take_overrun(frames),
+            Input::Frame { interface, link_type, outgoing, bytes } => {
+                self.take_frame(interface, link_type, outgoing, &bytes)
             }
             Input::Sense(readings) => self.tell_defenses(&Event::Sensed(readings)),
             Input::RouteRefused(network) => {

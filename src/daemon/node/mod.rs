@@ -5,9 +5,11 @@
 mod boundary;
 mod capture;
 mod counters;
+mod earshot;
 mod inputs;
 mod keyed;
 pub mod report;
+mod routed;
 mod sampler;
 mod saved;
 mod snapshot;
@@ -25,8 +27,8 @@ use rand::rngs::StdRng;
 
 pub use self::boundary::{Input, Output, Settings};
 use self::counters::Counters;
+use self::earshot::Earshot;
 use self::sampler::Sampler;
-pub use self::sampler::{SampledFlow, Sampling};
 pub use self::saved::Saved;
 use self::saved::Saver;
 use self::staff::Staff;
@@ -35,9 +37,10 @@ use self::worker::{Shared, Stimulus};
 use crate::defense::Defense;
 use crate::routing::Router;
 pub use crate::routing::Start;
-use crate::support::{Instant, earliest};
+use crate::support::{Budget, Instant, earliest};
 use crate::trust::Ledger;
 use crate::wire::keyed::Revocation;
+pub use crate::wire::sampling::Sampling;
 
 /// Give it one input, or call [`tick`](Self::tick) when [`deadline`](Self::deadline) has come.
 /// Then take outputs from [`poll`](Self::poll) and carry them out until there are none. Time must
@@ -51,6 +54,8 @@ pub struct Node {
     shared: Rc<Shared>,
     staff: Staff,
     sampler: Sampler,
+    earshot: Earshot,
+    routed_budget: Budget,
     saver: Saver,
     /// All that were ever saved, also those that the present keys give no meaning to.
     revocations: Vec<Revocation>,
@@ -86,6 +91,8 @@ impl Node {
             }),
             staff: Staff::default(),
             sampler: Sampler::default(),
+            earshot: Earshot::default(),
+            routed_budget: routed::BUDGET,
             saver: Saver::default(),
             revocations,
             blocked: Vec::new(),

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use crate::support::Instant;
 use crate::wire::frame::Packet;
+use crate::wire::sampling::{SampledFlow, Sampling};
 
 const WINDOW: Duration = Duration::from_millis(500);
 /// Frames of one flow in a window, at which its sampling is halved.
@@ -19,28 +20,11 @@ const MAX_HEAVY_FLOWS: usize = 32;
 const MAX_COUNTED_FLOWS: usize = 1024;
 const MAX_SHIFT: u8 = 16;
 
-/// Which IPv4 frames the capture keeps: one in 2^shift, picked by a hash under `key` of fields
-/// that forwarding leaves alone. So a kept packet's forward is kept too, and no neighbor can tell
-/// which packets those are.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Sampling {
-    pub key: u64,
-    pub flows: Vec<SampledFlow>,
-    /// For the flows that are not listed.
-    pub default_shift: u8,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SampledFlow {
-    pub source: Ipv4Addr,
-    pub destination: Ipv4Addr,
-    pub shift: u8,
-}
-
 type Flow = (Ipv4Addr, Ipv4Addr);
 
 #[derive(Default)]
 pub(super) struct Sampler {
+    rule: Sampling,
     heavy: BTreeMap<Flow, u8>,
     default_shift: u8,
     window_start: Instant,
@@ -50,6 +34,10 @@ pub(super) struct Sampler {
 }
 
 impl Sampler {
+    pub fn rule(&self) -> &Sampling {
+        &self.rule
+    }
+
     /// Counts a captured frame, and returns how many it stands for.
     pub fn count(&mut self, now: Instant, packet: &Packet) -> u32 {
         if self.frames.is_empty() && self.deadline().is_none() {
@@ -99,13 +87,17 @@ impl Sampler {
         self.default_shift = next_shift(self.default_shift, unlisted, MOST_UNLISTED, elapsed);
         (self.window_start, self.is_overrun) = (now, false);
 
-        ((&self.heavy, self.default_shift) != (&before.0, before.1)).then(|| Sampling {
+        if (&self.heavy, self.default_shift) == (&before.0, before.1) {
+            return None;
+        }
+        self.rule = Sampling {
             key: new_key(),
             flows: (self.heavy.iter())
                 .map(|(&(source, destination), &shift)| SampledFlow { source, destination, shift })
                 .collect(),
             default_shift: self.default_shift,
-        })
+        };
+        Some(self.rule.clone())
     }
 }
 

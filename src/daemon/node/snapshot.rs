@@ -14,7 +14,7 @@ impl Node {
     pub(super) fn snapshot(&self, description: &Description) -> Snapshot {
         let (router, ledger) = (&self.shared.router.borrow(), &self.shared.ledger.borrow());
         Snapshot {
-            status: self.status(router, description),
+            status: self.status(router),
             routes: routes(self.now, router),
             neighbors: neighbors(self.now, router, description),
             blacklist: blacklist(self.now, ledger),
@@ -23,7 +23,7 @@ impl Node {
         }
     }
 
-    fn status(&self, router: &Router, description: &Description) -> report::Status {
+    fn status(&self, router: &Router) -> report::Status {
         let attachment = router.attachment();
         let (keys, keyring) = (self.settings.keys.as_ref(), self.shared.keyring.borrow());
         let is_attached = !attachment.interfaces.is_empty();
@@ -37,7 +37,7 @@ impl Node {
                 .flat_map(Keyring::revocations)
                 .map(|revocation| fingerprint(&revocation.revoked.key))
                 .collect(),
-            overhearing: description.overhearing,
+            overhearing: self.earshot.can_overhear(self.now),
             role: "regular".into(),
             prefix: is_attached.then_some(attachment.prefix),
             interfaces: attachment

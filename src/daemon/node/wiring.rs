@@ -27,6 +27,10 @@ impl Node {
             match action {
                 Action::Pass(received) => self.pass_inward(worker, received),
                 Action::Send(outgoing) => self.pass_outward(worker, outgoing),
+                Action::SendRouted(destination, message) => self.send_routed(destination, &message),
+                Action::SendFrame(interface, bytes) => {
+                    self.outputs.push_back(Output::SendFrame { interface, bytes });
+                }
                 Action::Command(command) => self.with_router(|router| router.command(now, command)),
                 Action::Report(finding) => self.jobs.push_back((LEDGER, Stimulus::Report(finding))),
                 Action::Discarded(reason) => self.counters.count_drop(reason),
@@ -85,7 +89,7 @@ impl Node {
     }
 
     pub(super) fn tell_defenses(&mut self, event: &Event) {
-        let listeners = self.staff.listeners(matches!(event, Event::Data(_)));
+        let listeners = self.staff.listeners(event.is_about_data());
         self.jobs.extend(listeners.map(|defense| (defense, Stimulus::Observe(event.clone()))));
     }
 

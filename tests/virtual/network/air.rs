@@ -6,7 +6,7 @@ use aodvd::daemon::node::Input;
 use aodvd::routing::InterfaceId;
 use aodvd::support::Instant;
 use aodvd::wire::codec::Field;
-use aodvd::wire::frame::{Arp, Frame, Mac, Payload};
+use aodvd::wire::frame::{Arp, Frame, LinkType, Mac, Payload};
 use aodvd::wire::{Body, Message, Reply, Request};
 use rand::RngExt;
 
@@ -170,7 +170,15 @@ impl Network {
             }
             Cargo::Arp(arp) => {
                 let bytes = arp.to_frame(mac(from), to.map_or(Mac::BROADCAST, mac));
-                self.input(node, Input::Frame { interface: RADIO, outgoing: false, bytes });
+                self.input(
+                    node,
+                    Input::Frame {
+                        interface: RADIO,
+                        link_type: LinkType::Ethernet,
+                        outgoing: false,
+                        bytes,
+                    },
+                );
                 if !arp.is_reply && arp.target == address(node) {
                     let answer = Arp { is_reply: true, sender: arp.target, target: arp.sender };
                     self.transmit(Transmission {

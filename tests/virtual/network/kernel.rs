@@ -7,7 +7,7 @@ use std::time::Duration;
 use aodvd::daemon::node::Input;
 use aodvd::routing::GatewayRole;
 use aodvd::support::Instant;
-use aodvd::wire::frame::Packet;
+use aodvd::wire::frame::{LinkType, Packet};
 use netns_lab::attack::Fate;
 use rand::RngExt;
 
@@ -171,7 +171,15 @@ impl Network {
 
     fn capture(&mut self, node: usize, from: usize, to: usize, packet: &[u8]) {
         let bytes = [&mac(to).0[..], &mac(from).0, &[8, 0], packet].concat();
-        self.input(node, Input::Frame { interface: RADIO, outgoing: node == from, bytes });
+        self.input(
+            node,
+            Input::Frame {
+                interface: RADIO,
+                link_type: LinkType::Ethernet,
+                outgoing: node == from,
+                bytes,
+            },
+        );
     }
 
     /// `None` if the packet was altered.

@@ -1,0 +1,52 @@
+//! What the capture shows the defenses.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use crate::routing::{Direction, Hop, InterfaceId};
+use crate::wire::frame::{Mac, Packet};
+use crate::wire::sampling::Sampling;
+
+/// [`CaptureNews::Audible`] is repeated well within this time while it holds.
+pub const AUDIBLE_FOR: Duration = Duration::from_secs(120);
+
+/// A data packet that this node sent or was sent.
+#[derive(Clone, Debug)]
+pub struct Observation {
+    pub interface: InterfaceId,
+    pub direction: Direction,
+    pub transmitter: Mac,
+    pub receiver: Mac,
+    /// The one at the other end, if its MAC is known.
+    pub neighbor: Option<Hop>,
+    pub packet: Packet,
+    /// All of it, unless it is a super-packet.
+    pub bytes: Rc<[u8]>,
+    /// How many packets this one stands for while its flow is sampled.
+    pub weight: u32,
+}
+
+/// A data packet between two other stations, of which at least one is a known neighbor.
+#[derive(Clone, Debug)]
+pub struct Overheard {
+    pub from: Option<Hop>,
+    pub to: Option<Hop>,
+    pub receiver: Mac,
+    /// Some other frame has shown that a station has the receiver's address.
+    pub receiver_exists: bool,
+    pub packet: Packet,
+    pub bytes: Rc<[u8]>,
+    pub weight: u32,
+}
+
+#[derive(Clone, Debug)]
+pub enum CaptureNews {
+    /// The buffer had no room for this many frames.
+    Overrun { frames: u32 },
+    /// Packets are picked by this rule from now on.
+    Resampled(Rc<Sampling>),
+    /// A unicast from this station to another was overheard.
+    Audible(Mac),
+    /// The radio gave up on handing this packet over.
+    NotReceived { neighbor: Hop, digest: u64 },
+}

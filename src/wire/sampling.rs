@@ -1,0 +1,53 @@
+//! Which packets a capture keeps under load.
+
+use std::net::Ipv4Addr;
+
+use super::packet::Packet;
+
+/// The multiplier of the hash, and the shift that follows each multiplication.
+pub const GOLDEN_RATIO: u32 = 0x9e37_79b1;
+pub const FOLD: u32 = 15;
+
+/// One data packet in 2^shift is kept, picked by a hash under `key` of fields that forwarding
+/// leaves alone. So a kept packet's forward is kept too, and no neighbor can tell which packets
+/// those are. The default keeps all.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Sampling {
+    pub key: u64,
+    pub flows: Vec<SampledFlow>,
+    /// For the flows that are not listed.
+    pub default_shift: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SampledFlow {
+    pub source: Ipv4Addr,
+    pub destination: Ipv4Addr,
+    pub shift: u8,
+}
+
+impl Sampling {
+    pub fn shift_of(&self, source: Ipv4Addr, destination: Ipv4Addr) -> u8 {
+        let is_it = |flow: &&SampledFlow| (flow.source, flow.destination) == (source, destination);
+        self.flows.iter().find(is_it).map_or(self.default_shift, |flow| flow.shift)
+    }
+
+    /// What the kernel's filter decides. The hash is a multiply-and-shift mix, which is as much as
+    /// BPF affords for each packet, and enough against a neighbor that never sees its output.
+    pub fn keeps(&self, packet: &Packet) -> bool {
+        let Packet { source, destination, id, transport_word, .. } = *packet;
+        let mix = |hash: u32, word: u32| {
+            let product = (hash ^ word).wrapping_mul(GOLDEN_RATIO);
+            product ^ product >> FOLD
+        };
+        let (low, high) = (self.key as u32, (self.key >> 32) as u32);
+        let words = [source.to_bits(), destination.to_bits(), id.into(), transport_word, high];
+        let mask = mask(self.shift_of(source, destination));
+        packet.is_control || mask == 0 || words.into_iter().fold(low, mix) & mask == 0
+    }
+}
+
+/// The bits of the hash that must be zero.
+pub fn mask(shift: u8) -> u32 {
+    (1 << shift.min(31)) - 1
+}
