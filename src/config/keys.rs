@@ -1,9 +1,7 @@
 //! `identity` and the `[keys]` table.
 
-use std::net::Ipv4Addr;
-use std::path::Path;
-
 use serde::Deserialize;
+use std::net::Ipv4Addr;
 
 use super::{Config, Gateway, key_files};
 use crate::trust::keys::Keys;
@@ -26,13 +24,12 @@ impl Config {
     }
 
     /// Reads the identity file. A relative path starts at the config file's directory.
-    pub(super) fn load_keys(&self, config_file: Option<&Path>) -> Result<Option<Keys>, Problem> {
+    pub(super) fn load_keys(&self) -> Result<Option<Keys>, Problem> {
         let Some(path) = &self.identity else {
             return self.check_nothing_needs_keys().map(|()| None);
         };
-        let path = config_file.and_then(Path::parent).unwrap_or(Path::new("")).join(path);
         let identity =
-            key_files::read_identity(&path).map_err(|error| ("identity".into(), error.0))?;
+            key_files::read_identity(path).map_err(|error| ("identity".into(), error.0))?;
         let grant = &identity.certificate().grant;
         if let Some(subnet) = self.advertise.iter().find(|subnet| !grant.has_subnet(**subnet)) {
             let problem =

@@ -8,6 +8,7 @@ pub(crate) mod sensors;
 mod text;
 mod values;
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
@@ -44,6 +45,8 @@ pub struct Config {
     pub(crate) advertise: Vec<Ipv4Net>,
     pub(crate) gateway: Gateway,
     pub(crate) broadcast: Broadcast,
+    /// By mesh interface.
+    monitors: BTreeMap<String, MonitorChoice>,
     #[serde(deserialize_with = "socket_path")]
     control_socket: Option<PathBuf>,
     pub(crate) control_group: Option<String>,
@@ -95,6 +98,29 @@ pub(crate) enum LogLevel {
     Trace,
 }
 
+/// Where a wireless interface overhears.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) enum MonitorChoice {
+    /// On a monitor interface that the daemon adds.
+    #[default]
+    Auto,
+    Off,
+    Named(String),
+}
+
+impl TryFrom<String> for MonitorChoice {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        match text.as_str() {
+            "auto" => Ok(Self::Auto),
+            "off" => Ok(Self::Off),
+            name => values::interface_name(name).map(Self::Named),
+        }
+    }
+}
+
 impl Config {
     /// Reads and checks the config. It looks at nothing but the file and the identity.
     pub fn load(arguments: &Arguments) -> Result<Self, ConfigError> {
@@ -112,6 +138,14 @@ impl Config {
 
     pub(crate) fn control_socket(&self) -> &Path {
         self.control_socket.as_deref().unwrap_or(Path::new(DEFAULT_SOCKET))
+    }
+
+    pub(crate) fn identity_file(&self) -> Option<&Path> {
+        self.identity.as_deref()
+    }
+
+    pub(crate) fn monitor_for(&self, interface: &str) -> MonitorChoice {
+        self.monitors.get(interface).cloned().unwrap_or_default()
     }
 
     /// The part that the protocol uses.
@@ -145,8 +179,10 @@ impl Config {
         let mut seen = std::collections::BTreeSet::new();
         config.interfaces.retain(|name| seen.insert(name.clone()));
         config.check().map_err(|(key, problem)| source.at_key(&key, problem))?;
-        config.keys =
-            config.load_keys(source.path).map_err(|(key, problem)| source.at_key(&key, problem))?;
+        // A relative path starts where the config file is.
+        let directory = source.path.and_then(Path::parent).unwrap_or(Path::new(""));
+        config.identity = config.identity.map(|path| directory.join(path));
+        config.keys = config.load_keys().map_err(|(key, problem)| source.at_key(&key, problem))?;
         Ok(config)
     }
 
@@ -167,6 +203,14 @@ impl Config {
         protocol
             .and_then(|()| self.sensors.check())
             .map_err(|invalid| (format!("{}.{}", invalid.table, invalid.key), invalid.problem))?;
+        if let Some(name) = self.monitors.keys().find(|name| !self.interfaces.contains(name)) {
+            return fail(
+                "monitors",
+                &format!(
+                    "{name} is not among `interfaces`; write the mesh interface first, as in `monitors = {{ wlan0 = \"mon0\" }}`"
+                ),
+            );
+        }
         if self.interfaces.is_empty() {
             return fail(
                 "interfaces",

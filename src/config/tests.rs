@@ -133,6 +133,7 @@ fn a_value_of_the_wrong_form_is_shown_the_right_one() {
 #[test]
 fn a_value_that_makes_no_sense_is_found_on_its_line() {
     assert_error("prefix = '10.77.0.5/32'", 1, "one node only");
+    assert_error("monitors = { mon0 = 'wlan0' }", 1, "not among `interfaces`");
     assert_error("subnets = ['0.0.0.0/0']", 1, "cannot be routed");
     assert_error("prefix = '10.77.0.0/24'\nadvertise = ['10.0.0.0/8']", 2, "holds the whole mesh");
     assert_error("\n[aodv]\nttl_start = 1\nhello_interval = '0s'", 4, "out of range");

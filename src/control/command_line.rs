@@ -3,14 +3,15 @@
 use std::error::Error;
 use std::io::{self, Write};
 use std::net::Ipv4Addr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 
 use super::keys::{self, KeysCommand};
-use super::{Connection, Request, show};
-use crate::config::DEFAULT_SOCKET;
+use super::{Connection, Request, ask, metrics, netjson, show};
+use crate::config::{Arguments, DEFAULT_SOCKET};
+use crate::daemon::doctor::examine_without_daemon;
 
 /// Queries and steers a running aodvd.
 #[derive(Debug, Parser)]
@@ -32,6 +33,23 @@ pub struct Invocation {
 enum Command {
     #[command(flatten)]
     Query(Query),
+    /// Check the radio, the kernel and the config, also while the daemon is down
+    Doctor {
+        /// The config to check if the daemon is down [default: /etc/aodvd/aodvd.toml]
+        #[arg(short, long, value_name = "FILE")]
+        config: Option<PathBuf>,
+        /// An interface to check if the daemon is down, in place of the config's
+        #[arg(short, long = "interface", value_name = "NAME")]
+        interfaces: Vec<String>,
+    },
+    /// Print the counters in Prometheus's text format
+    Metrics,
+    /// Print the neighbors as a NetJSON NetworkGraph
+    Netjson {
+        /// Print the routing table as NetworkRoutes instead
+        #[arg(long)]
+        routes: bool,
+    },
     /// Make the authority of a keyed mesh, and issue and revoke identities
     #[command(subcommand)]
     Keys(KeysCommand),
@@ -92,6 +110,15 @@ impl Invocation {
             Command::Keys(KeysCommand::Spread { file }) => {
                 Request::Revoke { revocation: keys::read_revocation(&file)? }
             }
+            Command::Doctor { config, interfaces } => {
+                let arguments = Arguments { config, interfaces, ..Arguments::default() };
+                return doctor(&self.socket, &arguments, self.json, output);
+            }
+            Command::Metrics if self.json => Request::Stats,
+            Command::Metrics => return print(output, &metrics::fetch(&self.socket)?),
+            Command::Netjson { routes } => {
+                return print(output, &format!("{}\n", netjson::fetch(&self.socket, routes)?));
+            }
             Command::Query(query) => query.into(),
         };
         let mut connection = Connection::open(&self.socket, &request)?;
@@ -110,6 +137,39 @@ impl Invocation {
                 result => return Ok(result?),
             }
         }
+    }
+}
+
+fn doctor(
+    socket: &Path,
+    arguments: &Arguments,
+    json: bool,
+    output: &mut impl Write,
+) -> Result<(), Box<dyn Error>> {
+    let checks = match ask(socket, &Request::Doctor) {
+        Ok(checks) => checks,
+        Err(absence) => serde_json::to_value(examine_without_daemon(arguments, absence))?,
+    };
+    let failures = checks
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter(|check| check["outcome"] == "failure")
+        .count();
+    print(
+        output,
+        &if json { format!("{checks}\n") } else { show::answer(&Request::Doctor, checks)? },
+    )?;
+    match failures {
+        0 => Ok(()),
+        _ => Err(format!("{failures} check(s) failed; each has its remedy beside it").into()),
+    }
+}
+
+fn print(output: &mut impl Write, text: &str) -> Result<(), Box<dyn Error>> {
+    match output.write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
     }
 }
 

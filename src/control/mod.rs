@@ -3,6 +3,8 @@
 mod client;
 mod command_line;
 mod keys;
+mod metrics;
+mod netjson;
 mod protocol;
 mod show;
 mod table;
@@ -11,6 +13,6 @@ pub use client::{ClientError, Connection, ask};
 pub use command_line::Invocation;
 pub use protocol::Request;
 pub(crate) use protocol::{
-    Discovery, Event, Explanation, GatewayState, InterfaceState, InterfaceStatus, KernelStats,
-    Reloaded, Reply, Stats, Status,
+    Check, Discovery, Event, Explanation, GatewayState, InterfaceState, InterfaceStatus,
+    KernelStats, Neighbor, Outcome, Reloaded, Reply, Stats, Status,
 };

@@ -38,6 +38,7 @@ pub enum Request {
     /// Answered with `null`, and then with one reply for each event.
     Monitor,
     Reload,
+    Doctor,
     /// Answered with the fingerprint of the key.
     Revoke {
         revocation: Hex<Revocation>,
@@ -125,6 +126,8 @@ pub(crate) enum InterfaceState {
     /// It has a /32, and no prefix is configured.
     NoPrefix,
     NotEthernet,
+    /// It is a Wi-Fi client, and no prefix is configured.
+    Managed,
     /// Its sockets or its forwarding could not be set up.
     Failed,
 }
@@ -147,6 +150,32 @@ pub(crate) struct KernelStats {
     pub(crate) routes_refused: u64,
     pub(crate) routes_restored: u64,
     pub(crate) state_write_failures: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Neighbor {
+    #[serde(flatten)]
+    pub(crate) node: report::Neighbor,
+    /// Of its last frame; known only on Wi-Fi.
+    pub(crate) signal_dbm: Option<i8>,
+}
+
+/// One finding of `doctor`.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Check {
+    pub(crate) check: String,
+    pub(crate) outcome: Outcome,
+    pub(crate) detail: String,
+    pub(crate) remedy: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Outcome {
+    Ok,
+    /// The node routes, but not as well as it could.
+    Warning,
+    Failure,
 }
 
 /// All that is held against one node.

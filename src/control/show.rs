@@ -5,8 +5,10 @@ use std::fmt::Display;
 use serde_json::{Value, from_value};
 
 use super::table::{columns, printable, table};
-use super::{ClientError, Discovery, Event, Explanation, Reloaded, Request, Status};
-use crate::daemon::node::report::{BlacklistEntry, Finding, Neighbor, Record, Route};
+use super::{
+    Check, ClientError, Discovery, Event, Explanation, Neighbor, Outcome, Reloaded, Request, Status,
+};
+use crate::daemon::node::report::{BlacklistEntry, Finding, Record, Route};
 
 pub(super) fn answer(request: &Request, value: Value) -> Result<String, ClientError> {
     Ok(match request {
@@ -28,6 +30,7 @@ pub(super) fn answer(request: &Request, value: Value) -> Result<String, ClientEr
             "the revocation of key {} is spreading\n",
             value["key"].as_str().unwrap_or_default()
         ),
+        Request::Doctor => checks(from_value(value)?),
         Request::Reload => reloaded(from_value(value)?),
     })
 }
@@ -114,12 +117,13 @@ fn routes(routes: Vec<Route>) -> String {
 }
 
 fn neighbors(neighbors: Vec<Neighbor>) -> String {
-    let rows = neighbors.into_iter().map(|neighbor| {
+    let rows = neighbors.into_iter().map(|Neighbor { node: neighbor, signal_dbm }| {
         [
             neighbor.address.to_string(),
             or_dash(neighbor.interface),
             or_dash(neighbor.mac),
             neighbor.link,
+            or_dash(signal_dbm.map(|signal| format!("{signal} dBm"))),
             format!("{} ago", span(neighbor.last_heard_s)),
             neighbor.forwarded.to_string(),
             neighbor.overheard.to_string(),
@@ -133,6 +137,7 @@ fn neighbors(neighbors: Vec<Neighbor>) -> String {
             "INTERFACE",
             "MAC",
             "LINK",
+            "SIGNAL",
             "HEARD",
             "FORWARDED",
             "OVERHEARD",
@@ -217,6 +222,18 @@ fn event(Event { uptime_s, activity }: Event) -> String {
         activity.event, activity.address, activity.detail
     );
     printable(line.trim_end()) + "\n"
+}
+
+fn checks(checks: Vec<Check>) -> String {
+    columns(checks.into_iter().flat_map(|Check { check, outcome, detail, remedy }| {
+        let outcome = match outcome {
+            Outcome::Ok => "ok",
+            Outcome::Warning => "warning",
+            Outcome::Failure => "FAILURE",
+        };
+        let remedy = remedy.map(|remedy| [String::new(), String::new(), format!("-> {remedy}")]);
+        std::iter::once([outcome.into(), check, detail]).chain(remedy)
+    }))
 }
 
 fn reloaded(Reloaded { needs_restart }: Reloaded) -> String {

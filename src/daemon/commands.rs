@@ -14,8 +14,8 @@ use super::sensors::Sensors;
 use super::{BUG_REMEDY, logging, startup};
 use crate::config::Config;
 use crate::control::{
-    Discovery, Event, Explanation, InterfaceStatus, KernelStats, Reloaded, Reply, Request, Stats,
-    Status,
+    Discovery, Event, Explanation, InterfaceStatus, KernelStats, Neighbor, Reloaded, Reply,
+    Request, Stats, Status,
 };
 use crate::linux::SystemError;
 use crate::support::Discard;
@@ -33,7 +33,8 @@ impl Daemon {
                 Reply::of(&self.status(status))
             }
             Request::Routes => Reply::of(&self.describe().await?.routes),
-            Request::Neighbors => Reply::of(&self.describe().await?.neighbors),
+            Request::Neighbors => Reply::of(&self.neighbors().await?),
+            Request::Doctor => Reply::of(&self.examine().await?),
             Request::Blacklist => Reply::of(&self.describe().await?.blacklist),
             Request::BlacklistAdd { address, duration, reason } => {
                 self.blacklist(address, duration, reason).await?
@@ -97,9 +98,9 @@ impl Daemon {
         let Activity { event, address, detail, detector, .. } = &activity;
         let detector = detector.as_deref();
         match event.as_str() {
-            "blacklisted" => warn!(detector, "{event} {address}: {detail}"),
+            "blacklisted" => warn!(event, %address, detector, "{event} {address}: {detail}"),
             "suspected" | "link_suspected" | "released" | "link_lost" => {
-                info!(detector, "{event} {address}: {detail}")
+                info!(event, %address, detector, "{event} {address}: {detail}")
             }
             _ => debug!("{event} {address} {detail}"),
         }
@@ -124,7 +125,7 @@ impl Daemon {
         Ok(config)
     }
 
-    async fn describe(&mut self) -> Result<Box<Snapshot>, SystemError> {
+    pub(super) async fn describe(&mut self) -> Result<Box<Snapshot>, SystemError> {
         self.feed(Input::Describe).await?;
         self.description
             .take()
@@ -145,6 +146,15 @@ impl Daemon {
             interface_states: interfaces.collect(),
             gateway: self.host.plan.gateway.into(),
         }
+    }
+
+    async fn neighbors(&mut self) -> Result<Vec<Neighbor>, SystemError> {
+        let signals = self.host.radios.signals();
+        let with_signal = |node: report::Neighbor| {
+            let heard = signals.iter().find(|(mac, _)| node.mac == Some(mac.to_string()));
+            Neighbor { signal_dbm: heard.map(|(_, signal)| *signal), node }
+        };
+        Ok(self.describe().await?.neighbors.into_iter().map(with_signal).collect())
     }
 
     fn kernel_stats(&self) -> KernelStats {
@@ -202,7 +212,6 @@ impl Daemon {
         Ok(Reply::of(&self.describe().await?.blacklist))
     }
 
-    /// Returns what to search for.
     async fn revoke(&mut self, revocation: Revocation) -> Result<Reply, SystemError> {
         let Some(keys) = &self.config.keys else {
             return Ok(Reply::Error(
@@ -219,6 +228,7 @@ impl Daemon {
         Ok(Reply::of(&serde_json::json!({ "key": key })))
     }
 
+    /// Returns what to search for.
     fn check_searchable(&self, address: Ipv4Addr) -> Result<Ipv4Addr, String> {
         match &self.attachment {
             None => Err("no interface is up; `aodvctl status` says why".into()),

@@ -20,6 +20,7 @@ use super::port::Port;
 use super::sensors::Sensors;
 use super::startup::Signals;
 use super::state_file::StateFile;
+use super::supervisor;
 use super::workers::Workers;
 use crate::config::{Arguments, Config};
 use crate::control::{KernelStats, Reply};
@@ -35,6 +36,8 @@ const MOST_ROUNDS: usize = 2048;
 /// Lets a burst of changes from outside end before the kernel is read.
 const SYNC_DELAY: Duration = Duration::from_millis(10);
 const SYNC_RETRY: Duration = Duration::from_secs(1);
+/// Between two readings of the radios' counters.
+const RADIO_INTERVAL: Duration = Duration::from_millis(200);
 /// Keeps a distant deadline within the timer's range.
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 const LARGEST_PACKET: usize = 65_535;
@@ -62,13 +65,19 @@ pub(super) struct Daemon {
     pub(super) attachment: Option<Attachment>,
     pub(super) sync_at: Option<support::Instant>,
     pub(super) sync_error: Option<String>,
+    /// When systemd is next to hear from us.
+    pub(super) report_at: Option<support::Instant>,
+    pub(super) radios_read_at: support::Instant,
     pub(super) stats: KernelStats,
 }
 
 impl Daemon {
     pub(super) async fn run(mut self) -> Result<(), SystemError> {
         let outcome = match self.route().await {
-            Ok(()) => self.feed(Input::Stop).await,
+            Ok(()) => {
+                supervisor::report_stopping();
+                self.feed(Input::Stop).await
+            }
             // Nothing is saved, so the next start is as careful as after a crash.
             Err(error) => Err(error),
         };
@@ -129,8 +138,19 @@ impl Daemon {
             if self.sync_at.is_some_and(|due| due <= now) {
                 self.sync().await?;
             }
+            if self.radios_due().is_some_and(|due| due <= now) {
+                self.read_radios().await?;
+            }
+            if self.report_at.is_some_and(|due| due <= now) {
+                self.report_health().await?;
+            }
 
-            let deadline = support::earliest([self.node.deadline(), self.sync_at]);
+            let deadline = support::earliest([
+                self.node.deadline(),
+                self.sync_at,
+                self.radios_due(),
+                self.report_at,
+            ]);
             let sleep = deadline.map_or(LONGEST_SLEEP, |due| (due - self.now()).min(LONGEST_SLEEP));
             tokio::select! {
                 _ = self.signals.terminate.recv() => return Ok(()),
@@ -148,6 +168,18 @@ impl Daemon {
                 () = tokio::time::sleep(sleep) => {}
             }
         }
+    }
+
+    fn radios_due(&self) -> Option<support::Instant> {
+        self.host.has_busy_radio().then(|| self.radios_read_at + RADIO_INTERVAL)
+    }
+
+    async fn read_radios(&mut self) -> Result<(), SystemError> {
+        self.radios_read_at = self.now();
+        for (interface, report) in self.host.radios.take_transmissions() {
+            self.feed(Input::Transmitted(interface, report)).await?;
+        }
+        Ok(())
     }
 
     /// Reads the sockets in turn, so that a flood on one starves no other. Returns the time up to
@@ -203,6 +235,17 @@ impl Daemon {
                 });
             }
         }
+        for (interface, monitor) in self.host.radios.captures() {
+            if let Some(frame) = monitor.receive(buffer) {
+                self.stats.frames_captured += 1;
+                let (link_type, bytes) = (LinkType::Radiotap, frame.bytes.to_vec());
+                inputs.push(Input::Frame { interface, link_type, outgoing: false, bytes });
+            }
+            if let frames @ 1.. = monitor.take_drops() {
+                self.stats.frames_missed += u64::from(frames);
+                inputs.push(Input::FramesMissed(frames));
+            }
+        }
         if let Some(packet) = self.host.tun.receive(buffer) {
             self.stats.packets_caught += 1;
             inputs.push(Input::Unrouted(packet.to_vec()));
@@ -248,7 +291,8 @@ impl Daemon {
             Output::Block(nodes) => warn_of_guards(self.host.guards.block(nodes).await),
             Output::Save(saved) => self.state.save_node(*saved),
             Output::Sample(sampling) => {
-                self.host.set_filter(Program::compile(LinkType::Ethernet, &sampling))
+                self.host.set_filter(Program::compile(LinkType::Ethernet, &sampling));
+                self.host.radios.set_filter(Program::compile(LinkType::Radiotap, &sampling));
             }
             Output::Discovered { destination, hops } => self.end_search(destination, hops),
             Output::Described(snapshot) => self.description = Some(snapshot),

@@ -11,6 +11,7 @@ use tracing::{info, warn};
 
 use super::plan::{Interface, Plan, ROUTE_METRIC};
 use super::port::Port;
+use super::radios::Radios;
 use super::state_file::StateFile;
 use crate::config::Config;
 use crate::control::{GatewayState, InterfaceState};
@@ -30,6 +31,7 @@ pub(super) struct Host {
     pub(super) plan: Plan,
     /// By interface index; exactly the interfaces that are up.
     pub(super) ports: BTreeMap<u32, Port>,
+    pub(super) radios: Radios,
     pub(super) tun: Tun,
     pub(super) watch: Watch,
     pub(super) routes: KernelRoutes,
@@ -49,6 +51,7 @@ impl Host {
         Ok(Self {
             plan: Plan::default(),
             ports: BTreeMap::new(),
+            radios: Radios::new(),
             tun,
             watch: Watch::open(netlink.port())
                 .cannot("watch the kernel's links and routes", NETLINK_REMEDY)?,
@@ -77,6 +80,7 @@ impl Host {
             self.tun = Tun::create()?;
             kernel = snapshot(&self.netlink).await?;
         }
+        self.radios.survey(config, &mut kernel.links);
         let mut plan = Plan::new(config, &kernel.links, Some(self.tun.index()), &self.plan);
         plan.choose_gateway_role(config.gateway, &kernel);
 
@@ -94,6 +98,7 @@ impl Host {
             warn!("{mismatch}");
         }
         self.plan = plan;
+        self.radios.listen(&self.plan, config, &kernel.links, &self.netlink).await;
         warn_of_guards(self.guards.reconcile().await);
         outcome.and(self.set_routes(config, &kernel).await)
     }
@@ -117,6 +122,11 @@ impl Host {
             .find(|destination| self.found.contains_key(destination))
     }
 
+    /// Whether a radio may be carrying data, and so has counters worth reading.
+    pub(super) fn has_busy_radio(&self) -> bool {
+        !self.found.is_empty() && !self.radios.is_empty()
+    }
+
     pub(super) fn next_hop_to(&self, host: Ipv4Addr) -> Option<Ipv4Addr> {
         let matching = self.found.iter().filter(|(destination, _)| destination.contains(&host));
         matching
@@ -137,6 +147,7 @@ impl Host {
     pub(super) fn poll_arrival(&self, context: &mut task::Context<'_>) -> Poll<()> {
         let arrived = self.tun.poll_arrival(context).is_ready()
             || self.ports.values().any(|port| port.poll_arrival(context).is_ready())
+            || self.radios.poll_arrival(context).is_ready()
             || self.watch.poll_arrival(context).is_ready();
         if arrived { Poll::Ready(()) } else { Poll::Pending }
     }

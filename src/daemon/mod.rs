@@ -3,15 +3,18 @@
 mod broadcasts;
 mod commands;
 mod control_socket;
+pub(crate) mod doctor;
 mod event_loop;
 mod host;
 mod logging;
 pub mod node;
 mod plan;
 mod port;
+mod radios;
 mod sensors;
 mod startup;
 mod state_file;
+mod supervisor;
 mod workers;
 
 use tokio::task::LocalSet;

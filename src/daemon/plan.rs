@@ -45,8 +45,14 @@ impl Plan {
     /// `tun` is the index of the TUN device, whose address is only a copy.
     pub(super) fn new(config: &Config, links: &[Link], tun: Option<u32>, previous: &Self) -> Self {
         let find = |name: &String| links.iter().find(|link| link.name == *name);
-        let configured =
-            || config.interfaces.iter().filter_map(find).flat_map(|link| &link.addresses);
+        let configured = || {
+            config
+                .interfaces
+                .iter()
+                .filter_map(find)
+                .filter(|link| !link.managed)
+                .flat_map(|link| &link.addresses)
+        };
 
         // A DHCP client that gets no answer adds a link-local address, which is seldom the mesh's.
         let own_subnet = configured()
@@ -134,8 +140,10 @@ impl Plan {
         })
     }
 
-    fn present(&self) -> impl Iterator<Item = (&Interface, &Link)> {
-        self.interfaces.iter().filter_map(|interface| Some((interface, interface.link.as_ref()?)))
+    pub(super) fn present(&self) -> impl Iterator<Item = (&Interface, &Link)> {
+        self.interfaces.iter().filter_map(|interface| {
+            Some((interface, interface.link.as_ref().filter(|link| !link.managed)?))
+        })
     }
 
     /// A queued packet must fit whichever interface its route turns out to use.
@@ -261,6 +269,7 @@ impl Interface {
         let state = match link {
             None => InterfaceState::Absent,
             Some(link) if link.mac.is_none() => InterfaceState::NotEthernet,
+            Some(link) if link.managed => InterfaceState::Managed,
             Some(link) if prefix.is_none() && !link.addresses.is_empty() => {
                 InterfaceState::NoPrefix
             }
@@ -300,6 +309,12 @@ impl Interface {
             InterfaceState::NotEthernet => (
                 "does not carry Ethernet frames".into(),
                 "name a Wi-Fi, Ethernet, veth or TAP interface".into(),
+            ),
+            InterfaceState::Managed => (
+                "is in managed mode".into(),
+                format!(
+                    "start aodvd-cell.service or run `iw dev {name} set type ibss`, or set `prefix` to route on it as it is"
+                ),
             ),
             InterfaceState::Failed => {
                 ("could not be set up".into(), "trying again; the log has the cause".into())

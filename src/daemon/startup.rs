@@ -91,6 +91,8 @@ pub(super) async fn start(
         attachment: None,
         sync_at: None,
         sync_error: None,
+        report_at: Some(support::Instant::ORIGIN),
+        radios_read_at: support::Instant::ORIGIN,
         stats: KernelStats::default(),
     })
 }

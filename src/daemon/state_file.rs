@@ -69,6 +69,10 @@ impl StateFile {
         &self.contents.sysctls
     }
 
+    pub(super) fn is_failing(&self) -> bool {
+        self.failing
+    }
+
     pub(super) fn failures(&self) -> u64 {
         self.failures
     }

@@ -38,6 +38,10 @@ impl Workers {
         self.0.remove(&name);
     }
 
+    pub(super) fn are_alive(&self) -> bool {
+        self.0.values().all(|channels| !channels.jobs.is_closed())
+    }
+
     /// Fails if the task has died. A node without one of its defenses must not go on.
     pub(super) async fn run(&mut self, job: Job) -> Result<Done, SystemError> {
         let name = job.worker();

@@ -5,8 +5,10 @@
 pub(crate) mod capture;
 mod error;
 pub(crate) mod filter;
+mod generic_netlink;
 pub(crate) mod guards;
 pub(crate) mod netlink;
+pub(crate) mod nl80211;
 pub(crate) mod power;
 pub(crate) mod privileges;
 mod readable;

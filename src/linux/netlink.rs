@@ -25,6 +25,8 @@ pub(crate) struct Link {
     pub(crate) up: bool,
     /// Has a carrier, or has joined its cell.
     pub(crate) carrier: bool,
+    /// A Wi-Fi client whose subnet is not the mesh's. rtnetlink cannot tell, and leaves it false.
+    pub(crate) managed: bool,
     pub(crate) mtu: u32,
     /// Absent on a link that does not carry Ethernet frames.
     pub(crate) mac: Option<[u8; 6]>,
@@ -131,6 +133,11 @@ impl Netlink {
         self.handle.link().set(message).execute().await.map_err(io_error)
     }
 
+    pub(crate) async fn set_up(&self, interface: u32) -> io::Result<()> {
+        let message = LinkUnspec::new_with_index(interface).up().build();
+        self.handle.link().set(message).execute().await.map_err(io_error)
+    }
+
     /// Adds a /32 of host scope, which the kernel never picks as a source by itself.
     pub(crate) async fn add_host_address(
         &self,
@@ -166,6 +173,7 @@ fn parse_link(message: LinkMessage) -> Link {
         name: String::new(),
         up: header.flags.contains(LinkFlags::Up),
         carrier: header.flags.contains(LinkFlags::LowerUp),
+        managed: false,
         mtu: 0,
         mac: None,
         addresses: Vec::new(),

@@ -34,12 +34,12 @@ impl Setting {
     }
 
     /// The value that the kernel has now.
-    fn read(&self, links: &[Link]) -> Option<i32> {
+    pub(crate) fn read(&self, links: &[Link]) -> Option<i32> {
         fs::read_to_string(self.path(links)?).ok()?.trim().parse().ok()
     }
 
     /// `None` once the interface is gone.
-    fn path(&self, links: &[Link]) -> Option<String> {
+    pub(crate) fn path(&self, links: &[Link]) -> Option<String> {
         let interface = match self.interface {
             ALL => "all",
             index => &links.iter().find(|link| link.index == index)?.name,

@@ -30,17 +30,14 @@ impl Tun {
         }
     }
 
+    /// Fails if the kernel or the permissions rule a device out. Creates nothing.
+    pub(crate) fn check_available() -> Result<(), SystemError> {
+        open().map(drop)
+    }
+
     /// Creates the device, down and without an address. It lasts until the value is dropped.
     pub(crate) fn create() -> Result<Self, SystemError> {
-        let file = File::options()
-            .read(true)
-            .write(true)
-            .custom_flags(libc::O_NONBLOCK)
-            .open("/dev/net/tun")
-            .cannot(
-                "open /dev/net/tun",
-                "run `modprobe tun`, and let aodvd's user or container use that device",
-            )?;
+        let file = open()?;
         match sys::create_tun(file.as_fd(), NAME) {
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) => return Err(taken()),
             result => result.cannot(format_args!("create {NAME}"), privileges::REMEDY)?,
@@ -70,6 +67,16 @@ impl Tun {
     pub(crate) fn deliver(&self, packet: &[u8]) -> io::Result<()> {
         (&*self.device).write(packet).map(drop)
     }
+}
+
+fn open() -> Result<File, SystemError> {
+    let remedy = "run `modprobe tun`, and let aodvd's user or container use that device";
+    File::options()
+        .read(true)
+        .write(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open("/dev/net/tun")
+        .cannot("open /dev/net/tun", remedy)
 }
 
 fn taken() -> SystemError {

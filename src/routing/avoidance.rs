@@ -50,7 +50,8 @@ impl Router {
 
     fn avoided_toward(&self, destination: Ipv4Addr) -> impl Iterator<Item = Avoided> {
         let ends = [Avoided::Node(destination), Avoided::Node(self.address())];
-        self.avoidance.avoided.iter().copied().filter(move |avoided| !ends.contains(avoided))
+        let suspect = self.avoidance.avoided.iter().copied();
+        suspect.chain(self.weak_links.avoided()).filter(move |avoided| !ends.contains(avoided))
     }
 
     pub(super) fn avoid(&mut self, now: Instant, avoided: Vec<Avoided>) {

@@ -103,16 +103,24 @@ impl Link {
         let check = self.check.as_mut()?;
         let patience = if check.heard && self.slowest.is_some() { 2 * patience } else { patience };
         if now - check.started >= patience && check.probes >= FEWEST_PROBES {
-            self.unanswered_since = Some(check.started);
-            self.check = None;
-            self.data_at = None;
-            self.one_way_until = now + parameters.blacklist_timeout();
+            self.give_up(now, parameters);
             return Some(Step::Lost);
         }
         check.probes += 1;
         // Probing faster cannot help a link that is merely slow.
         check.next_probe = now + PROBE_SPACING * (1 + check.probes / 16);
         Some(Step::Probe(check.probes))
+    }
+
+    /// Whether a check has gone unanswered for long enough to agree with a radio that has given up.
+    pub fn is_in_doubt(&self) -> bool {
+        self.check.is_some_and(|check| !check.heard && check.probes > FEWEST_PROBES / 2)
+    }
+
+    pub fn give_up(&mut self, now: Instant, parameters: &Parameters) {
+        self.unanswered_since = self.check.take().map(|check| check.started);
+        self.data_at = None;
+        self.one_way_until = now + parameters.blacklist_timeout();
     }
 
     pub fn patience(&self, parameters: &Parameters) -> Duration {

@@ -262,6 +262,17 @@ impl Router {
         self.send(Outgoing::to(hop, message.with(&Unrequested { reserved: 0 })));
     }
 
+    /// Loses the link now if its check is failing. Returns whether it did.
+    pub(super) fn end_check_early(&mut self, now: Instant, hop: Hop) -> bool {
+        let Some(neighbor) = self.neighbors.get_mut(&hop).filter(|known| known.link.is_in_doubt())
+        else {
+            return false;
+        };
+        neighbor.link.give_up(now, &self.parameters);
+        self.lose_link(now, hop);
+        true
+    }
+
     fn lose_link(&mut self, now: Instant, hop: Hop) {
         let broken = self.valid_routes_where(|_, route| route.next_hop == hop);
         if !broken.is_empty() {

@@ -13,6 +13,7 @@ use super::own_numbers::OwnNumbers;
 use super::pins::{MAX_PINS, Pins};
 use super::postponed::Postponed;
 use super::queue::Queue;
+use super::radio::WeakLinks;
 use super::request::RequestHistory;
 use super::resend::Backlogs;
 use super::route_error::PendingErrors;
@@ -43,6 +44,7 @@ pub struct Router {
     pub(super) errors: PendingErrors,
     pub(super) hellos: Hellos,
     pub(super) avoidance: Avoidance,
+    pub(super) weak_links: WeakLinks,
     pub(super) rivals: Rivals,
     pub(super) gateway: GatewayState,
     pub(super) postponed: Postponed,
@@ -74,6 +76,7 @@ impl Router {
             errors: PendingErrors::default(),
             hellos: Hellos::default(),
             avoidance: Avoidance::default(),
+            weak_links: WeakLinks::new(),
             rivals: Rivals::new(),
             gateway: GatewayState::default(),
             postponed: Postponed::default(),
@@ -186,6 +189,7 @@ impl Router {
     pub fn tick(&mut self, now: Instant) {
         self.expire_routes(now);
         self.requests.expire(now);
+        self.weak_links.expire(now);
         self.run_postponed(now);
         self.check_neighbors(now);
         self.resend_backlogs(now);
@@ -204,6 +208,7 @@ impl Router {
             self.backlogs.deadline(),
             self.errors.deadline(self.parameters.rerr_ratelimit),
             self.hellos.deadline(),
+            self.weak_links.deadline(),
             self.own.save_due(),
         ])
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use netns_lab::mesh::Medium;
 
+use crate::keys::Authority;
 use crate::support::*;
 
 const SERVER: Ipv4Addr = Ipv4Addr::new(10, 99, 0, 1);
@@ -99,5 +100,35 @@ fn an_uplink_that_is_not_offered_stays_private_and_in_use() -> Result<()> {
     assert_eq!(seen_as(&mesh, 0).as_deref(), Some("10.88.0.10"));
     assert_eq!(daemons[0].json("status")["gateway"], "own_default_route");
     assert_eq!(sysctl(mesh.node(0), "ipv4/conf/wlan1/forwarding"), "0");
+    Ok(())
+}
+
+#[test]
+fn in_a_keyed_mesh_only_a_certificate_makes_a_gateway() -> Result<()> {
+    needs_namespaces!();
+    let (mesh, _wire) = mesh_with_two_uplinks()?;
+    let authority = Authority::new()?;
+    let settings = |node: usize, right: &str, gateway: &str| {
+        let file = format!("{node}{}.id", right.trim());
+        authority
+            .keys(&format!("issue ca --address {} --out {file}{right}", mesh.address(node)))
+            .unwrap();
+        format!("identity = {:?}\ngateway = '{gateway}'", authority.path(&file))
+    };
+    let uncertified = Home::new(&settings(0, "", "offer"))?;
+    assert!(refusal(uncertified.command(mesh.node(0), &[]))?.contains("--gateway"));
+
+    let start = |node| match node % 4 {
+        0 => Daemon::start(mesh.node(node), &settings(node, " --gateway", "offer")),
+        _ => Daemon::start(mesh.node(node), &settings(node, "", "use")),
+    };
+    let mut daemons = (0..5).map(start).collect::<Result<Vec<_>>>()?;
+    eventually("the near gateway serves", || seen_as(&mesh, 1).as_deref() == Some("10.88.0.10"));
+    daemons[0].stop()?;
+    eventually("the far one serves", || seen_as(&mesh, 1).as_deref() == Some("10.88.0.14"));
+    let flow = Flow::new(1, OUTSIDE).target(SERVER).count(250).run(&mesh)?;
+
+    assert_eq!(flow.lost(), 0);
+    daemons[1..].iter().for_each(Daemon::assert_accuses_nobody);
     Ok(())
 }

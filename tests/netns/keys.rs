@@ -9,17 +9,17 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-struct Authority(TempDir);
+pub struct Authority(TempDir);
 
 impl Authority {
-    fn new() -> Result<Self> {
+    pub fn new() -> Result<Self> {
         let authority = Self(TempDir::new()?);
         authority.keys("init ca").map_err(anyhow::Error::msg)?;
         Ok(authority)
     }
 
     /// What `aodvctl keys` prints, on success or on failure.
-    fn keys(&self, arguments: &str) -> Result<String, String> {
+    pub fn keys(&self, arguments: &str) -> Result<String, String> {
         let mut command = Command::new(AODVCTL);
         let output =
             command.current_dir(&self.0).arg("keys").args(arguments.split(' ')).output().unwrap();
@@ -27,7 +27,7 @@ impl Authority {
         if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
     }
 
-    fn path(&self, name: &str) -> PathBuf {
+    pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }
 

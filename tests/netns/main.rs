@@ -11,6 +11,8 @@ macro_rules! needs_namespaces {
 
 mod config;
 mod control;
+mod doctor;
+mod exports;
 mod gateway;
 mod interfaces;
 mod kernel;

@@ -98,6 +98,15 @@ fn without_a_gateway_the_packets_bounce() {
 }
 
 #[test]
+fn in_a_keyed_mesh_a_node_that_claims_the_role_without_a_certificate_gets_no_traffic() {
+    let mut network = with_gateways(Network::line(3, &keyed(Settings::default())), &[2]);
+    let flow = network.flow_to(0, OUTSIDE, 10, 5);
+    network.run(secs(12));
+    assert!(!network.replies_by(2).is_empty());
+    assert_eq!(network.result(flow).bounced, 5);
+}
+
+#[test]
 fn a_black_hole_does_not_capture_the_way_out() {
     let fork = Network::with_paths(&[&[0, 1, 2, 3], &[0, 4]], &Settings::default(), 1);
     let mut network = with_gateways(fork, &[3]);

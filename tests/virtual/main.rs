@@ -11,6 +11,7 @@ mod keyed;
 mod maintenance;
 mod network;
 mod properties;
+mod radios;
 mod restarts;
 mod rid_aodv;
 mod subnets;

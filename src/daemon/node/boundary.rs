@@ -7,7 +7,7 @@ use ipnet::Ipv4Net;
 
 use super::report::{Activity, Snapshot};
 use super::{Job, Sampling, Saved, Worker, WorkerName};
-use crate::routing::{self, Attachment, Hop, InterfaceId};
+use crate::routing::{self, Attachment, Hop, InterfaceId, Transmissions};
 use crate::trust::keys::Keys;
 use crate::wire::frame::{LinkType, Mac};
 use crate::wire::keyed::Revocation;
@@ -54,6 +54,8 @@ pub enum Input {
     },
     /// Give it when the readings change, and after every [`Input::Configure`].
     Sense(defense::Readings),
+    /// What the radio has sent to one station since its last report.
+    Transmitted(InterfaceId, Transmissions),
     /// The kernel refused an [`Output::SetRoute`].
     RouteRefused(Ipv4Net),
     /// Ends in an [`Output::Discovered`], at once if there is a route.

@@ -44,6 +44,9 @@ impl Node {
                 self.take_frame(interface, link_type, outgoing, &bytes)
             }
             Input::Sense(readings) => self.tell_defenses(&Event::Sensed(readings)),
+            Input::Transmitted(interface, report) => {
+                self.with_router(|router| router.radio_reported(now, interface, report));
+            }
             Input::RouteRefused(network) => {
                 self.counters.count_event("route_refused");
                 self.with_router(|router| router.route_refused(now, network));

@@ -67,7 +67,7 @@ pub struct Neighbor {
     pub address: Ipv4Addr,
     pub interface: Option<String>,
     pub mac: Option<String>,
-    /// `two-way`, `unanswered` or `unchecked`.
+    /// `two-way`, `weak`, `unanswered` or `unchecked`.
     pub link: String,
     pub last_heard_s: f64,
     pub forwarded: u64,

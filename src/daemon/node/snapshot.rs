@@ -74,6 +74,7 @@ fn neighbors(now: Instant, router: &Router, description: &Description) -> Vec<re
     let neighbors = router.neighbors().map(|(hop, neighbor)| {
         let forwarding = description.forwarding.get(&hop.address).copied().unwrap_or_default();
         let link = match (router.is_two_way(now, hop), router.is_one_way(now, hop)) {
+            _ if router.is_weak(hop.address) => "weak",
             (true, _) => "two-way",
             (_, true) => "unanswered",
             _ => "unchecked",

@@ -9,6 +9,7 @@ fn link(index: u32, name: &str, addresses: &[&str]) -> Link {
         name: name.into(),
         up: true,
         carrier: true,
+        managed: false,
         mtu: 1500,
         mac: Some([2; 6]),
         addresses,

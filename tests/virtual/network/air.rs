@@ -28,11 +28,20 @@ pub struct Link {
     pub jitter: Duration,
     /// Added to broadcasts alone, as power save does.
     pub broadcast_delay: Duration,
+    /// Broadcasts go at the lowest rate, and so reach farther.
+    pub broadcasts_only: bool,
 }
 
 impl Default for Link {
     fn default() -> Self {
-        Self { loss: 0.0, duplication: 0.0, delay: ms(1), jitter: ms(0), broadcast_delay: ms(0) }
+        Self {
+            loss: 0.0,
+            duplication: 0.0,
+            delay: ms(1),
+            jitter: ms(0),
+            broadcast_delay: ms(0),
+            broadcasts_only: false,
+        }
     }
 }
 
@@ -149,7 +158,8 @@ impl Network {
             for _ in 0..copies {
                 let held = if transmission.to.is_none() { link.broadcast_delay } else { ms(0) };
                 let delay = link.delay + held + link.jitter.mul_f64(self.random.random());
-                if !self.random.random_bool(link.loss) {
+                let is_too_weak = link.broadcasts_only && transmission.to.is_some();
+                if !self.random.random_bool(link.loss) && !is_too_weak {
                     self.schedule(self.now + delay, Event::Arrive(node, transmission.clone()));
                 }
             }

@@ -1,10 +1,11 @@
 //! Messages that a test makes by hand.
 
 use aodvd::daemon::node::Input;
+use aodvd::routing::Transmissions;
 use aodvd::wire::codec::Field;
 use aodvd::wire::{Body, Message, Reply, Request, SequenceNumber};
 
-use super::air::RADIO;
+use super::air::{RADIO, mac};
 use super::{Network, Sent, address, secs};
 
 /// With the U flag and no other.
@@ -45,6 +46,14 @@ impl Network {
             (address(recorded.from), recorded.ttl, recorded.message.to_bytes());
         let broadcast = recorded.to.is_none();
         self.input(to, Input::Datagram { interface: RADIO, sender, ttl, broadcast, bytes });
+    }
+
+    /// The node's radio tells how its latest frames to `receiver` fared.
+    pub fn radio_report(&mut self, node: usize, receiver: usize, sent: u32, failed: u32) {
+        self.input(
+            node,
+            Input::Transmitted(RADIO, Transmissions { receiver: mac(receiver), sent, failed }),
+        );
     }
 
     /// Hands a node a unicast at once, from a sender that need not exist.

@@ -1,0 +1,113 @@
+//! The doctor's checks of each mesh interface and its radio.
+
+use super::Findings;
+use crate::config::{Config, MonitorChoice};
+use crate::control::{InterfaceState, Outcome};
+use crate::daemon::plan::Plan;
+use crate::daemon::radios::{Radios, find_monitor};
+use crate::linux::netlink::Snapshot;
+use crate::linux::nl80211::{Mode, Radio};
+
+/// What only a running daemon knows.
+#[derive(Clone, Copy)]
+pub(super) struct Live<'a> {
+    pub(super) radios: &'a Radios,
+    pub(super) has_overheard: bool,
+}
+
+pub(super) fn examine(
+    findings: &mut Findings,
+    plan: &Plan,
+    config: &Config,
+    kernel: &Snapshot,
+    live: Option<Live<'_>>,
+) {
+    for interface in &plan.interfaces {
+        let name = &interface.name;
+        let address = interface.address.map(|address| address.to_string()).unwrap_or_default();
+        findings.require(
+            "interface",
+            interface.trouble(plan.prefix).map_or(Ok(()), Err),
+            format_args!("{name} is up with {address}"),
+        );
+        let Some(link) =
+            interface.link.as_ref().filter(|_| interface.state != InterfaceState::Managed)
+        else {
+            continue;
+        };
+        let Some(radio) = Radio::open(link.index) else {
+            findings.pass(
+                "overhearing",
+                format_args!("{name} is not wireless, and overhears whatever its medium shows it"),
+            );
+            continue;
+        };
+        check_cell(findings, name, &radio);
+        let saving = format!(
+            "{name} saves power, which delays frames by up to 2 s; run `iw dev {name} set power_save off`"
+        );
+        findings.require(
+            "power_save",
+            if radio.saves_power() { Err(saving) } else { Ok(()) },
+            format_args!("off on {name}"),
+        );
+
+        let hearing = match (live.and_then(|live| live.radios.hearing(link.index)), config.monitor_for(name)) {
+            (Some(hearing), _) => hearing.map_err(String::from),
+            (None, MonitorChoice::Off) => Err("`monitors` turns its monitor off".into()),
+            (None, MonitorChoice::Named(monitor)) => find_monitor(&monitor, &kernel.links).map(drop),
+            (None, MonitorChoice::Auto) if radio.has_monitor_mode() => Ok(()),
+            (None, MonitorChoice::Auto) => Err("its driver has no monitor mode; use a radio that has, or rely on the other defenses".into()),
+        };
+        match (hearing, live) {
+            (Err(why), _) => {
+                findings.add("overhearing", Outcome::Warning, format!("{name} is blind: {why}"))
+            }
+            (Ok(()), None) => {
+                findings.pass("overhearing", format_args!("{name} can have a monitor"))
+            }
+            (Ok(()), Some(live)) if live.has_overheard => {
+                findings.pass("overhearing", format_args!("{name} overhears its neighbors"))
+            }
+            (Ok(()), Some(_)) => findings.pass(
+                "overhearing",
+                format_args!("{name} has a monitor, and has not lately overheard any traffic"),
+            ),
+        }
+    }
+}
+
+fn check_cell(findings: &mut Findings, name: &str, radio: &Radio) {
+    let Ok(wireless) = radio.describe() else { return };
+    match wireless.mode {
+        Mode::Ibss => findings.pass("mode", format_args!("{name} is in IBSS mode")),
+        Mode::MeshPoint if radio.routes_by_itself() => {
+            let remedy = format!("run `iw dev {name} set mesh_param mesh_fwding=0 mesh_nolearn=1`");
+            findings.add(
+                "mode",
+                Outcome::Failure,
+                format!("802.11s finds its own paths on {name}, which hides the hops; {remedy}"),
+            );
+        }
+        Mode::MeshPoint => findings.pass("mode", format_args!("{name} is an 802.11s mesh point")),
+        _ => findings.add(
+            "mode",
+            Outcome::Warning,
+            format!("{name} is neither in IBSS nor in mesh mode; start aodvd-cell.service"),
+        ),
+    }
+    let Some(frequency) = wireless.frequency_mhz else {
+        return findings.add(
+            "cell",
+            Outcome::Failure,
+            format!("{name} has joined no cell; run `systemctl restart aodvd-cell`"),
+        );
+    };
+    let ssid = wireless.ssid.map(|ssid| format!(" in {ssid:?}")).unwrap_or_default();
+    let cell = format!("{name} is{ssid} on {frequency} MHz");
+    match radio.stations().map(|stations| stations.len()) {
+        Ok(0) => findings.add("cell", Outcome::Warning, format!("{cell} and hears no station; give all nodes the same SSID, frequency and BSSID, and bring one into range")),
+        Ok(count) => findings.pass("cell", format_args!("{cell}, with {count} station(s) in range")),
+        Err(_) => findings.pass("cell", cell),
+    }
+}
