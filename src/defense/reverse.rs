@@ -252,6 +252,11 @@ impl Defense for ReverseSearch {
                 if is_marked {
                     message.body = Body::Request(Request { destination_only: true, ..request });
                     message.extensions.set(&Reverse { reserved: 0 });
+                    let wait = self.settings.reply_wait + context.router.parameters().round_trip(1);
+                    context.command(Command::Linger {
+                        destination: request.destination,
+                        until: context.now + wait,
+                    });
                 }
             }
             Body::Reply(reply)

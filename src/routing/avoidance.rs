@@ -104,6 +104,7 @@ impl Router {
 
     pub(super) fn ban(&mut self, now: Instant, node: Ipv4Addr) {
         self.avoidance.banned.insert(node);
+        self.backlogs.confirm(node);
         for neighbor in self.neighbors.keys_where(|hop, _| hop.address == node) {
             self.neighbors.remove(&neighbor);
         }

@@ -6,7 +6,7 @@ use ipnet::Ipv4Net;
 
 use super::route::Use;
 use super::search::Purpose;
-use super::{Direction, Effect, Hop, Router};
+use super::{Direction, Effect, Hop, Router, search_plan};
 use crate::support::{Discard, Instant};
 use crate::wire::frame::Packet;
 use crate::wire::icmp;
@@ -61,7 +61,18 @@ impl Router {
             self.wait_end = now + self.parameters.delete_period();
             return Err(Discard::RebootWait);
         }
-        purpose.map(drop).ok_or(Discard::NoRoute)
+        let is_repairable =
+            self.table.get_mut(&network).is_some_and(|route| std::mem::take(&mut route.repairable));
+        match purpose {
+            Some(_) => Ok(()),
+            None if is_repairable && self.parameters.local_repair => self.start_search(
+                now,
+                destination,
+                Purpose::Salvage,
+                search_plan::for_salvage(&self.parameters),
+            ),
+            None => Err(Discard::NoRoute),
+        }
     }
 
     /// Sends or bounces the packets of a search that has ended.

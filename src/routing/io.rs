@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 
 use super::{Hop, InterfaceId};
-use crate::support::Discard;
+use crate::support::{Discard, Instant};
 use crate::wire::extension::{Avoided, Unrequested};
 use crate::wire::frame::Mac;
 use crate::wire::keyed::Envelope;
@@ -93,6 +93,11 @@ pub enum Command {
     /// Ask the destination for a route around what is avoided. The present route, if any, stays
     /// in use until there is a new one.
     Detour(Ipv4Addr),
+    /// Send no further request for the destination before this time, as its replies will be late.
+    Linger {
+        destination: Ipv4Addr,
+        until: Instant,
+    },
     /// Get a second opinion: ask the destination, now, by a path that leaves out one neighbor.
     Confirm {
         destination: Ipv4Addr,

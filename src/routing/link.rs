@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::Parameters;
 use crate::support::Instant;
 
-const PROBE_SPACING: Duration = Duration::from_millis(25);
+const PROBE_SPACING: Duration = Duration::from_millis(18);
 /// A process that was not scheduled for a while has not asked often enough to judge.
 const FEWEST_PROBES: u32 = 8;
 /// Assumed of a link until its own checks say otherwise.
@@ -16,8 +16,8 @@ const FIRST_SLOWEST: Duration = Duration::from_millis(100);
 const PATIENCE_WITH_A_STRANGER: Duration = Duration::from_secs(1);
 /// Radios in power save hold frames for up to two seconds.
 const MOST_PATIENCE: Duration = Duration::from_secs(4);
-/// Checks go on for this long after the last data packet.
-const BUSY_FOR: Duration = Duration::from_millis(1500);
+/// Time for an overheard forward to make a check needless.
+const GRACE: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Link {
@@ -27,8 +27,9 @@ pub(super) struct Link {
     unanswered_since: Option<Instant>,
     slowest: Option<Duration>,
     one_way_until: Instant,
-    data_at: Option<Instant>,
-    data_gap: Duration,
+    /// When the first data packet since the last answer left.
+    unconfirmed_since: Option<Instant>,
+    slowest_fades_at: Instant,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -66,34 +67,31 @@ impl Link {
         }
     }
 
-    pub fn answered(&mut self, now: Instant) {
-        let started = self.check.take().map(|check| check.started).or(self.unanswered_since);
-        if let Some(took) =
-            started.map(|started| now - started).filter(|took| *took < MOST_PATIENCE)
-        {
-            self.slowest = Some(took.max(self.slowest.unwrap_or(FIRST_SLOWEST).mul_f32(0.98)));
+    pub fn answered(&mut self, now: Instant, parameters: &Parameters) {
+        let started = self.check.take().map(|check| check.started).or(self.unanswered_since.take());
+        let took = started.map(|started| now - started).filter(|took| *took < MOST_PATIENCE);
+        let mut slowest = self.slowest.unwrap_or(FIRST_SLOWEST);
+        if now >= self.slowest_fades_at {
+            slowest = slowest.mul_f32(0.97);
+            self.slowest_fades_at = now + parameters.link_check_interval;
         }
-        self.unanswered_since = None;
+        self.slowest = Some(slowest.max(took.unwrap_or_default()));
         self.answered_at = Some(now);
+        self.unconfirmed_since = None;
         self.one_way_until = Instant::ORIGIN;
     }
 
     pub fn carried_data(&mut self, now: Instant) {
-        let gap = self.data_at.map_or(Duration::ZERO, |at| (now - at).min(BUSY_FOR));
-        self.data_gap = (3 * self.data_gap + gap) / 4;
-        self.data_at = Some(now);
+        self.unconfirmed_since.get_or_insert(now);
     }
 
+    /// Only data calls for a check, so a sparse flow is never dwarfed by them.
     pub fn deadline(&self, parameters: &Parameters) -> Option<Instant> {
         if let Some(check) = self.check {
             return Some(check.next_probe);
         }
-        let data_at = self.data_at?;
-        // A sparse flow has less to lose, and should not be dwarfed by its checks.
-        let interval = parameters.link_check_interval;
-        let pause = (self.data_gap / 2).clamp(interval, 3 * interval);
-        let due = self.answered_at.map_or(data_at, |at| at + pause);
-        (due < data_at + BUSY_FOR).then_some(due)
+        let rested = self.answered_at.map(|at| at + parameters.link_check_interval);
+        Some((self.unconfirmed_since? + GRACE).max(rested.unwrap_or_default()))
     }
 
     pub fn step(&mut self, now: Instant, parameters: &Parameters) -> Option<Step> {
@@ -119,7 +117,7 @@ impl Link {
 
     pub fn give_up(&mut self, now: Instant, parameters: &Parameters) {
         self.unanswered_since = self.check.take().map(|check| check.started);
-        self.data_at = None;
+        self.unconfirmed_since = None;
         self.one_way_until = now + parameters.blacklist_timeout();
     }
 

@@ -184,7 +184,11 @@ impl Router {
 
     pub(super) fn link_answered(&mut self, now: Instant, hop: Hop) {
         let was_known = self.is_two_way(now, hop);
-        self.update_neighbor(now, hop, |neighbor| neighbor.link.answered(now));
+        if let Some(neighbor) = self.neighbors.get_mut(&hop) {
+            neighbor.link.answered(now, &self.parameters);
+        }
+        self.update_neighbor(now, hop, |_| {});
+        self.backlogs.confirm(hop.address);
         if !was_known && !self.is_banned(hop.address) {
             self.route_to_neighbor(now, hop, self.parameters.active_route_timeout);
             self.resume_messages_from(now, hop);
@@ -279,6 +283,7 @@ impl Router {
             self.announce(Event::LinkLost(hop.address));
             self.break_routes(now, &broken, "the link was lost");
         }
+        self.resend_swallowed(now, hop.address);
     }
 
     fn update_neighbor(&mut self, now: Instant, hop: Hop, update: impl FnOnce(&mut Neighbor)) {

@@ -44,6 +44,8 @@ pub struct Parameters {
     pub ttl_increment: u8,
     pub ttl_threshold: u8,
 
+    /// Let the wait after a ring follow the measured hop time, up to RING_TRAVERSAL_TIME.
+    pub adaptive_ring: bool,
     /// A forwarded broadcast waits between half of this and all of it.
     #[serde(with = "humantime_serde")]
     pub broadcast_jitter: Duration,
@@ -98,12 +100,13 @@ impl Default for Parameters {
             ttl_start: 1,
             ttl_increment: 2,
             ttl_threshold: 7,
+            adaptive_ring: true,
             broadcast_jitter: Duration::from_millis(8),
             destination_only: false,
             gratuitous_reply: true,
             local_repair: true,
-            link_check_interval: Duration::from_millis(100),
-            link_check_timeout: Duration::from_millis(200),
+            link_check_interval: Duration::from_millis(60),
+            link_check_timeout: Duration::from_millis(140),
             reboot_wait: RebootWait::Auto,
         }
     }

@@ -37,6 +37,15 @@ impl Queue {
         line
     }
 
+    pub fn remove(&mut self, destination: Ipv4Addr, packet: &[u8]) {
+        if let Some(line) = self.waiting.get_mut(&destination)
+            && let Some(index) = line.iter().position(|waiting| waiting == packet)
+        {
+            line.remove(index);
+            self.bytes -= packet.len() + OVERHEAD;
+        }
+    }
+
     pub fn holds_packets_for(&self, destination: Ipv4Addr) -> bool {
         self.waiting.get(&destination).is_some_and(|line| !line.is_empty())
     }

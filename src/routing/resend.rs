@@ -1,8 +1,9 @@
-//! Copies of the packets that waited for a route, in case the route is a dud.
+//! Copies of data packets that may not have got anywhere. IP allows the duplicates that sending
+//! them once more may cause.
 //!
 //! A search ends with its whole backlog sent at once, before anybody has had time to test the
-//! route. If it breaks or comes under suspicion right away, the backlog is sent once more. IP
-//! allows the duplicates that this may cause.
+//! route. If it breaks or comes under suspicion right away, the backlog is sent again. So is what
+//! went into a link between its last answer and the check that found it dead.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -12,6 +13,7 @@ use ipnet::Ipv4Net;
 use super::Router;
 use super::queue::Queue;
 use crate::support::{Instant, TimedMap};
+use crate::wire::frame::Packet;
 
 const MAX_DESTINATIONS: usize = 256;
 const PROBATION: Duration = Duration::from_millis(600);
@@ -22,11 +24,17 @@ pub(super) struct Backlogs {
     copies: Queue,
     /// Whether the copies are to be sent, rather than forgotten, at the deadline.
     in_doubt: TimedMap<Ipv4Addr, bool>,
+    /// By next hop.
+    unconfirmed: Queue,
 }
 
 impl Default for Backlogs {
     fn default() -> Self {
-        Self { copies: Queue::default(), in_doubt: TimedMap::new(MAX_DESTINATIONS) }
+        Self {
+            copies: Queue::default(),
+            in_doubt: TimedMap::new(MAX_DESTINATIONS),
+            unconfirmed: Queue::default(),
+        }
     }
 }
 
@@ -44,6 +52,10 @@ impl Backlogs {
         }
     }
 
+    pub fn confirm(&mut self, next_hop: Ipv4Addr) {
+        self.unconfirmed.take(next_hop);
+    }
+
     pub fn doubt(&mut self, now: Instant, network: Ipv4Net) {
         for destination in
             self.in_doubt.keys_where(|to, in_doubt| !in_doubt && network.contains(to))
@@ -54,6 +66,22 @@ impl Backlogs {
 }
 
 impl Router {
+    /// Takes a whole packet that the kernel has just sent.
+    pub fn keep_until_confirmed(&mut self, packet: &Packet, bytes: &[u8]) {
+        if let Some((_, route)) = self.route_to(packet.destination) {
+            self.backlogs.unconfirmed.push(route.next_hop.address, bytes.to_vec());
+        }
+    }
+
+    pub(super) fn resend_swallowed(&mut self, now: Instant, next_hop: Ipv4Addr) {
+        for packet in self.backlogs.unconfirmed.take(next_hop) {
+            if let Some(destination) = Packet::parse(&packet).map(|packet| packet.destination) {
+                self.backlogs.copies.remove(destination, &packet);
+            }
+            self.unrouted(now, packet);
+        }
+    }
+
     pub(super) fn resend_backlogs(&mut self, now: Instant) {
         while let Some((destination, in_doubt)) = self.backlogs.in_doubt.pop_due(now) {
             let copies = self.backlogs.copies.take(destination);

@@ -27,6 +27,8 @@ pub struct Route {
     pub(super) doubtful: bool,
     /// A whole search for this number has failed, so further ones do not keep the entry alive.
     pub(super) sought_in_vain: bool,
+    /// A packet that finds the route invalid may have one search made for it (section 6.12).
+    pub(super) repairable: bool,
     pub(super) last_use: Option<Use>,
     /// How far passing a reply on may stretch the lifetime without news from the next hop.
     pub(super) stretch_limit: Instant,
@@ -70,6 +72,7 @@ impl Route {
             incremented: true,
             doubtful: false,
             sought_in_vain: false,
+            repairable: false,
             last_use: None,
             stretch_limit: Instant::ORIGIN,
             unshared: None,
@@ -123,6 +126,7 @@ impl Route {
         self.sequence = self.number_once_invalid();
         self.incremented = true;
         self.valid = false;
+        self.repairable = true;
     }
 
     /// Takes a number from a RERR or from the reboot wait, if it is newer.

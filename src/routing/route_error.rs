@@ -60,7 +60,12 @@ impl Router {
             && network.prefix_len() == 32
             && !self.has_own_traffic(now, network);
         let hops_to_source = self.entry_for(last_use.source).map_or(0, |(_, back)| back.hops);
-        let plan = search_plan::for_repair(&self.parameters, route.hops, hops_to_source);
+        let plan = search_plan::for_repair(
+            &self.parameters,
+            self.searches.hop_time(),
+            route.hops,
+            hops_to_source,
+        );
         let purpose = Purpose::Repair { network, old_hops: route.hops };
         worthwhile && self.start_search(now, network.addr(), purpose, plan).is_ok()
     }

@@ -167,6 +167,7 @@ impl Router {
         match command {
             Command::Discover(destination) => self.discover(now, destination),
             Command::Detour(destination) => self.detour(now, destination),
+            Command::Linger { destination, until } => self.searches.linger(destination, until),
             Command::Confirm { destination, without } => self.confirm(now, destination, without),
             Command::Ask { destination, sequence, destination_only } => {
                 self.ask(now, destination, sequence, destination_only);

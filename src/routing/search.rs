@@ -1,17 +1,20 @@
 //! Route discovery from the originator's side.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
 use super::gateway::{GATEWAY, serves};
 use super::search_plan::{self, Plan};
-use super::{Event, Outgoing, Router};
+use super::{Event, Outgoing, Parameters, Router};
 use crate::support::{Discard, Instant, RateLimit, TimedMap};
 use crate::wire::extension::{AvoidList, Avoided};
 use crate::wire::{Body, Message, Reply, Request, SequenceNumber};
 
 const MAX_SEARCHES: usize = 256;
+/// Also what a node assumes before its first search.
+const SHORTEST_HOP_TIME: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
@@ -19,7 +22,7 @@ pub(super) enum Purpose {
     Traffic,
     /// A link broke under others' traffic, and the precursors have not been told (section 6.12).
     Repair { network: Ipv4Net, old_hops: u8 },
-    /// The repair failed, and the search goes on only for the packets that it holds.
+    /// The precursors have been told, and the search is only for the packets that it holds.
     Salvage,
     /// Any route that there is stays in use meanwhile.
     Detour,
@@ -28,7 +31,8 @@ pub(super) enum Purpose {
 struct Search {
     purpose: Purpose,
     plan: Plan,
-    has_asked: bool,
+    /// The TTL and time of each request so far.
+    asked: Vec<(u8, Instant)>,
 }
 
 pub(super) struct Searches {
@@ -38,6 +42,8 @@ pub(super) struct Searches {
     asked: TimedMap<Ipv4Addr, Vec<Avoided>>,
     limit: RateLimit,
     ask_limit: RateLimit,
+    /// How long a hop has taken in recent searches, without the jitter.
+    measured_hop_time: Duration,
 }
 
 impl Default for Searches {
@@ -47,6 +53,7 @@ impl Default for Searches {
             asked: TimedMap::new(4 * MAX_SEARCHES),
             limit: RateLimit::default(),
             ask_limit: RateLimit::default(),
+            measured_hop_time: Duration::ZERO,
         }
     }
 }
@@ -54,6 +61,27 @@ impl Default for Searches {
 impl Searches {
     pub fn deadline(&self) -> Option<Instant> {
         self.under_way.next_deadline()
+    }
+
+    pub fn hop_time(&self) -> Duration {
+        (self.measured_hop_time * 3 / 2).max(SHORTEST_HOP_TIME)
+    }
+
+    /// The answer is taken to be to the first request that could reach that far.
+    fn measure(&mut self, now: Instant, destination: Ipv4Addr, hops: u8, parameters: &Parameters) {
+        let asked = self.under_way.get(&destination).map_or(&[][..], |search| &search.asked);
+        if let Some((_, at)) = asked.iter().find(|(ttl, _)| *ttl >= hops) {
+            let jitter = parameters.broadcast_jitter * 3 / 4 * hops.saturating_sub(1).into();
+            let sample = (now - *at).saturating_sub(jitter) / (2 * u32::from(hops.max(1)));
+            self.measured_hop_time =
+                (3 * self.measured_hop_time + sample.min(parameters.node_traversal_time)) / 4;
+        }
+    }
+
+    pub fn linger(&mut self, destination: Ipv4Addr, until: Instant) {
+        if let Some(next) = self.under_way.deadline_of(&destination) {
+            self.under_way.reschedule(&destination, next.max(until));
+        }
     }
 
     pub fn is_under_way(&self, destination: Ipv4Addr) -> bool {
@@ -144,6 +172,7 @@ impl Router {
         let avoiding = !self.avoid_list_for(destination).is_empty();
         let plan = search_plan::for_traffic(
             &self.parameters,
+            self.searches.hop_time(),
             last_hops.filter(|hops| *hops > 0),
             avoiding,
         );
@@ -171,7 +200,7 @@ impl Router {
         }
         self.searches.under_way.insert(
             destination,
-            Search { purpose, plan, has_asked: false },
+            Search { purpose, plan, asked: Vec::new() },
             now,
         );
         self.announce(Event::SearchStarted(destination));
@@ -189,7 +218,8 @@ impl Router {
     /// Sends the next request, or waits for leave to, or gives up.
     fn advance_search(&mut self, now: Instant, destination: Ipv4Addr) {
         let Some(search) = self.searches.under_way.get_mut(&destination) else { return };
-        if let (Purpose::Repair { network, .. }, true) = (search.purpose, search.has_asked) {
+        if let (Purpose::Repair { network, .. }, true) = (search.purpose, !search.asked.is_empty())
+        {
             search.purpose = Purpose::Salvage;
             self.report_to_precursors(network);
             self.send_route_errors(now);
@@ -211,7 +241,7 @@ impl Router {
             }
             return self.end_search(now, destination, Err(Discard::SearchFailed));
         };
-        search.has_asked = true;
+        search.asked.push((attempt.ttl, now));
         let is_detour = search.purpose == Purpose::Detour;
         self.searches.under_way.reschedule(&destination, now + attempt.wait);
 
@@ -288,6 +318,9 @@ impl Router {
     }
 
     fn end_search(&mut self, now: Instant, destination: Ipv4Addr, hops: Result<u8, Discard>) {
+        if let Ok(hops) = hops {
+            self.searches.measure(now, destination, hops, &self.parameters);
+        }
         if self.searches.under_way.remove(&destination).is_some() {
             self.announce(Event::SearchEnded { destination, hops });
             self.flush_queue(now, destination);

@@ -17,12 +17,21 @@ pub(super) struct Attempt {
 pub(super) type Plan = VecDeque<Attempt>;
 
 /// An expanding ring, then the whole mesh with binary exponential backoff.
-pub(super) fn for_traffic(parameters: &Parameters, last_hops: Option<u8>, avoiding: bool) -> Plan {
+pub(super) fn for_traffic(
+    parameters: &Parameters,
+    hop_time: Duration,
+    last_hops: Option<u8>,
+    avoiding: bool,
+) -> Plan {
     let mut plan = if avoiding { for_detour(parameters) } else { Plan::new() };
     let increment = parameters.ttl_increment;
     let mut ttl = last_hops.map_or(parameters.ttl_start, |hops| hops.saturating_add(increment));
     while ttl <= parameters.ttl_threshold && ttl < parameters.net_diameter {
-        plan.push_back(Attempt { ttl, wait: parameters.ring_traversal_time(ttl), avoiding: false });
+        plan.push_back(Attempt {
+            ttl,
+            wait: ring_wait(parameters, hop_time, ttl),
+            avoiding: false,
+        });
         ttl = ttl.saturating_add(increment);
     }
     plan.extend((0..parameters.rreq_retries.max(1)).map(|retry| Attempt {
@@ -39,19 +48,42 @@ pub(super) fn for_detour(parameters: &Parameters) -> Plan {
     Plan::from([Attempt { ttl: parameters.net_diameter, wait, avoiding: true }])
 }
 
-/// The local repair, and then one wide request on behalf of the packets that it was holding.
-pub(super) fn for_repair(parameters: &Parameters, last_hops: u8, hops_to_source: u8) -> Plan {
+/// The local repair, and then a salvage.
+pub(super) fn for_repair(
+    parameters: &Parameters,
+    hop_time: Duration,
+    last_hops: u8,
+    hops_to_source: u8,
+) -> Plan {
     let least = parameters.min_repair_ttl.unwrap_or(last_hops).max(hops_to_source / 2);
     let ttl = least.saturating_add(parameters.local_add_ttl).clamp(1, parameters.net_diameter);
-    Plan::from([
-        Attempt { ttl, wait: parameters.ring_traversal_time(ttl), avoiding: true },
-        Attempt { avoiding: false, ..for_detour(parameters)[0] },
-    ])
+    let mut plan = for_salvage(parameters);
+    plan.push_front(Attempt { ttl, wait: ring_wait(parameters, hop_time, ttl), avoiding: true });
+    plan
+}
+
+/// The whole mesh, twice, for packets that a relay holds.
+pub(super) fn for_salvage(parameters: &Parameters) -> Plan {
+    let last = Attempt { avoiding: false, ..for_detour(parameters)[0] };
+    Plan::from([Attempt { wait: parameters.net_traversal_time(), ..last }, last])
+}
+
+/// RING_TRAVERSAL_TIME allows 40 ms for a hop that mostly takes one or two. Giving up on a ring
+/// too early costs only one more request, since a late reply is still taken.
+fn ring_wait(parameters: &Parameters, hop_time: Duration, ttl: u8) -> Duration {
+    let most = parameters.ring_traversal_time(ttl);
+    if !parameters.adaptive_ring || parameters.ring_traversal_time.is_some() {
+        return most;
+    }
+    let hops = u32::from(ttl) + u32::from(parameters.timeout_buffer);
+    most.min(2 * hop_time * hops + parameters.broadcast_jitter * ttl.saturating_sub(1).into())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    const SLOW: Duration = Duration::from_millis(40);
 
     fn steps(plan: &Plan) -> Vec<(u8, u128)> {
         plan.iter().map(|attempt| (attempt.ttl, attempt.wait.as_millis())).collect()
@@ -59,19 +91,25 @@ mod tests {
 
     #[test]
     fn default_search_widens_and_then_backs_off() {
-        let plan = for_traffic(&Parameters::default(), None, false);
+        let plan = for_traffic(&Parameters::default(), SLOW, None, false);
         assert_eq!(steps(&plan), [(1, 240), (3, 400), (5, 560), (7, 720), (35, 2800), (35, 5600)]);
     }
 
     #[test]
+    fn rings_are_quick_where_hops_are_and_the_wide_attempts_keep_their_time() {
+        let plan = for_traffic(&Parameters::default(), Duration::from_millis(2), None, false);
+        assert_eq!(steps(&plan), [(1, 12), (3, 36), (5, 60), (7, 84), (35, 2800), (35, 5600)]);
+    }
+
+    #[test]
     fn search_for_a_lost_route_starts_beyond_its_last_distance() {
-        let plan = for_traffic(&Parameters::default(), Some(4), false);
+        let plan = for_traffic(&Parameters::default(), SLOW, Some(4), false);
         assert_eq!(steps(&plan), [(6, 640), (35, 2800), (35, 5600)]);
     }
 
     #[test]
     fn repair_reaches_half_way_to_a_distant_source() {
-        assert_eq!(for_repair(&Parameters::default(), 2, 1)[0].ttl, 4);
-        assert_eq!(for_repair(&Parameters::default(), 2, 10)[0].ttl, 7);
+        assert_eq!(for_repair(&Parameters::default(), SLOW, 2, 1)[0].ttl, 4);
+        assert_eq!(for_repair(&Parameters::default(), SLOW, 2, 10)[0].ttl, 7);
     }
 }

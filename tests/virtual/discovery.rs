@@ -29,6 +29,8 @@ fn cold_flow_over_five_hops_loses_nothing_and_the_mesh_falls_silent_afterwards()
     let flow = network.flow(0, 5, 50, 1000);
     network.run(secs(30));
     assert_eq!(network.result(flow).lost(), 0);
+    let (sent, arrived) = network.result(flow).packets[0];
+    assert!(arrived.unwrap() - sent < ms(100));
     assert_eq!(network.events("search_started").len(), 1, "the route lives while it is used");
 
     let said = (network.sent.len(), network.probes);

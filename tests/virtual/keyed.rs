@@ -265,8 +265,9 @@ fn insider_cannot_wind_a_number_by_request_or_by_error() {
         &Message::new(Body::Error(RouteError { no_delete: false, unreachable })),
     );
     network.run(secs(1));
-    let asks_far_ahead =
-        |(_, request): &(&Sent, Request)| request.destination_sequence.0 >= 1 << 30;
+    let asks_far_ahead = |(sent, request): &(&Sent, Request)| {
+        request.originator == address(sent.from) && request.destination_sequence.0 >= 1 << 30
+    };
     assert!(network.requests_by(1).iter().any(asks_far_ahead));
     assert!(!network.requests_by(0).iter().any(asks_far_ahead));
     assert!(network.describe(2).status.sequence < before + 10);

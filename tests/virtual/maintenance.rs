@@ -16,13 +16,16 @@ fn route_error(destination: usize, sequence: u32) -> Message {
 }
 
 #[test]
-fn silent_cut_is_repaired_locally_within_a_few_hundred_milliseconds() {
+fn silent_cut_is_repaired_locally_within_300_ms_and_what_the_link_swallowed_is_sent_again() {
     let mut network = Network::with_paths(&[&[0, 1, 2, 3], &[1, 4, 5, 3]], &Settings::default(), 1);
     let flow = network.flow(0, 3, 50, 1500);
     network.run(secs(20));
     network.cut(1, 2);
     network.run(secs(11));
-    assert!(network.result(flow).lost() <= 17, "lost {}", network.result(flow).lost());
+    assert_eq!(network.result(flow).lost(), 0);
+    let delays =
+        network.result(flow).packets.iter().map(|(sent, arrived)| arrived.unwrap() - *sent);
+    assert!(delays.max() < Some(ms(300)));
     assert_eq!(network.path(0, 3), [0, 1, 4, 5, 3]);
 
     let searchers: Vec<_> =
@@ -144,4 +147,17 @@ fn neighbor_with_a_slower_hello_interval_says_so_and_is_not_missed() {
     let hello = network.sent.iter().rfind(|sent| sent.from == 1 && sent.to.is_none()).unwrap();
     assert_eq!(hello.message.extensions.hello_interval(), Some(secs(4)));
     assert!(network.replies_by(0).is_empty(), "nobody had to ask whether it is alive");
+}
+
+#[test]
+fn sparse_flow_loses_nothing_to_a_cut_anywhere_on_its_path() {
+    for cut in 0..4 {
+        let mut network =
+            Network::with_paths(&[&[0, 1, 2, 3, 4], &[0, 5, 6, 7, 8, 4]], &Settings::default(), 1);
+        let flow = network.flow(0, 4, 1, 12);
+        network.run(ms(5500));
+        network.cut(cut, cut + 1);
+        network.run(secs(8));
+        assert_eq!(network.result(flow).lost(), 0, "cut after node {cut}");
+    }
 }

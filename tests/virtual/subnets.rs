@@ -18,10 +18,10 @@ fn with_routers(mut network: Network, routers: &[usize], subnet: &str) -> Networ
 #[test]
 fn one_search_serves_every_host_of_a_subnet_and_one_error_retracts_it() {
     let mut network = with_routers(Network::line(4, &Settings::default()), &[3], "192.168.5.0/24");
-    let first = network.flow_to(0, [192, 168, 5, 10].into(), 10, 39);
+    let first = network.flow_to(0, [192, 168, 5, 10].into(), 10, 60);
     network.run(secs(2));
     let second = network.flow_to(0, [192, 168, 5, 20].into(), 10, 10);
-    network.run(secs(2));
+    network.run(ms(2050));
     assert_eq!((network.result(first).lost(), network.result(second).lost()), (0, 0));
     assert_eq!(network.events("search_started").len(), 1);
 

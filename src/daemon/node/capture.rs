@@ -66,7 +66,16 @@ impl Node {
             };
             next_hop.filter(has_it).or_else(|| router.neighbor_with_mac(interface, other_end))
         });
-        self.with_router(|router| router.observe(now, &packet, direction, neighbor));
+        let whole = frame
+            .bytes
+            .get(..packet.length.into())
+            .filter(|_| direction == Direction::Sent && weight == 1);
+        self.with_router(|router| {
+            router.observe(now, &packet, direction, neighbor);
+            if let Some(bytes) = whole {
+                router.keep_until_confirmed(&packet, bytes);
+            }
+        });
         let bytes = frame.bytes.into();
         self.tell_defenses(&Event::Data(Observation {
             interface,
