@@ -149,7 +149,7 @@ impl Config {
     }
 
     /// The part that the protocol uses.
-    pub(crate) fn protocol(&self) -> node::Settings {
+    pub fn protocol(&self) -> node::Settings {
         node::Settings {
             aodv: self.aodv.clone(),
             defense: self.defense.clone(),
