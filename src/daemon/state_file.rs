@@ -19,7 +19,7 @@ use crate::routing::Start;
 /// know.
 const FORMAT: u64 = 1;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, PartialEq, Serialize, Deserialize)]
 struct Contents {
     format: u64,
     /// Absent until the protocol has saved something.
@@ -52,8 +52,23 @@ impl StateFile {
             ));
         }
         let path = directory.join("state.json");
-        let contents = Contents { format: FORMAT, ..read(&path)? };
-        Ok(Self { path, contents, _lock: lock, failing: false, failures: 0 })
+        let (first, second) = (read(&path)?, read(&twin_of(&path))?);
+        let do_agree = first == second;
+        let best = [first, second]
+            .into_iter()
+            .flatten()
+            .reduce(|first, second| if first.lost { second } else { first });
+        let contents = Contents { format: FORMAT, ..best.unwrap_or_default() };
+        let mut state = Self { path, contents, _lock: lock, failing: false, failures: 0 };
+        // If we cannot write now, the last run may not have been able to either. Then the file
+        // tells of the run before that.
+        if do_agree && state.contents.node.is_some() {
+            state.save();
+        }
+        if let Some(node) = state.contents.node.as_mut().filter(|_| state.failing || !do_agree) {
+            node.routing.distrust();
+        }
+        Ok(state)
     }
 
     /// What the protocol knows of its last run.
@@ -92,7 +107,7 @@ impl StateFile {
 
     /// A full or read-only disk must not take a node off the air, so failure is only a warning.
     fn save(&mut self) {
-        let result = self.replace();
+        let result = self.write_both();
         let path = self.path.display();
         match (&result, self.failing) {
             (Err(error), false) => warn!(
@@ -106,15 +121,33 @@ impl StateFile {
         self.failures += u64::from(self.failing);
     }
 
-    fn replace(&self) -> io::Result<()> {
-        let draft = self.path.with_extension("json.new");
-        let mut file = File::create(&draft)?;
-        file.write_all(&serde_json::to_vec_pretty(&self.contents)?)?;
-        file.sync_all()?;
-        fs::rename(&draft, &self.path)?;
-        // The rename itself is durable only once the directory is.
-        File::open(self.path.with_file_name("."))?.sync_all()
+    /// There are two copies, so that damage to one loses nothing. They agree only if the last
+    /// write succeeded: a full disk still lets us remove the second.
+    fn write_both(&self) -> io::Result<()> {
+        let (bytes, twin) = (serde_json::to_vec_pretty(&self.contents)?, twin_of(&self.path));
+        replace(&self.path, &bytes).and_then(|()| replace(&twin, &bytes)).inspect_err(|_| {
+            // Unless it is the only good copy.
+            if fs::read(&self.path)
+                .is_ok_and(|first| serde_json::from_slice::<Contents>(&first).is_ok())
+            {
+                let _ = fs::remove_file(&twin);
+            }
+        })
     }
+}
+
+fn twin_of(path: &Path) -> PathBuf {
+    path.with_extension("json.copy")
+}
+
+fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let draft = path.with_file_name("state.json.new");
+    let mut file = File::create(&draft)?;
+    file.write_all(bytes)?;
+    file.sync_all()?;
+    fs::rename(&draft, path)?;
+    // The rename itself is durable only once the directory is.
+    File::open(path.with_file_name("."))?.sync_all()
 }
 
 /// Where this daemon keeps its state.
@@ -138,7 +171,8 @@ pub(super) fn directory(config: &Config) -> PathBuf {
     Path::new(DEFAULT_STATE_DIR).join(format!("instance-{hash:016x}"))
 }
 
-fn read(path: &Path) -> Result<Contents, SystemError> {
+/// `None` if there is no such file.
+fn read(path: &Path) -> Result<Option<Contents>, SystemError> {
     #[derive(Deserialize)]
     struct Version {
         format: u64,
@@ -148,7 +182,7 @@ fn read(path: &Path) -> Result<Contents, SystemError> {
         Err(error)
             if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) =>
         {
-            return Ok(Contents::default());
+            return Ok(None);
         }
         Err(error) => error.to_string(),
         Ok(bytes) => {
@@ -164,16 +198,16 @@ fn read(path: &Path) -> Result<Contents, SystemError> {
                 ));
             }
             match serde_json::from_slice(&bytes) {
-                Ok(contents) => return Ok(contents),
+                Ok(contents) => return Ok(Some(contents)),
                 Err(error) => error.to_string(),
             }
         }
     };
-    let aside = path.with_extension("json.damaged");
+    let aside = path.with_file_name("state.json.damaged");
     // A copy, so that a crash right now does not make the next start look like a first one.
     let kept = fs::copy(path, &aside).map(drop).or_else(|_| fs::hard_link(path, &aside));
     let kept =
         kept.map(|()| format!(", and keeping it as {}", aside.display())).unwrap_or_default();
     warn!("cannot read {}: {damage}; starting as after a crash{kept}", path.display());
-    Ok(Contents { lost: true, ..Contents::default() })
+    Ok(Some(Contents { lost: true, ..Contents::default() }))
 }

@@ -20,6 +20,16 @@ pub struct Memory {
     pub destinations: Option<Vec<(Ipv4Net, SequenceNumber)>>,
 }
 
+impl Memory {
+    /// For a memory that may be older than the last run: wait, and skip well ahead.
+    pub fn distrust(&mut self) {
+        const SKIP: u32 = 1 << 15;
+        self.sequence = self.sequence.plus(SKIP);
+        self.request_id = self.request_id.wrapping_add(SKIP);
+        self.destinations = None;
+    }
+}
+
 /// What a node knows of its last run.
 #[derive(Clone, Debug)]
 pub enum Start<M> {

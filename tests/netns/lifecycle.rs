@@ -2,6 +2,8 @@
 
 use std::fs;
 use std::process::Command;
+use std::process::Stdio;
+use std::time::Duration;
 
 use crate::support::*;
 
@@ -158,11 +160,13 @@ fn steps_of_the_wall_clock_move_no_timer() -> Result<()> {
 }
 
 #[test]
-fn a_damaged_state_file_is_kept_aside_and_counts_as_a_crash() -> Result<()> {
+fn a_damaged_state_file_is_kept_aside_counts_as_a_crash_and_loses_no_blacklist_entry() -> Result<()>
+{
     needs_namespaces!();
     let mesh = Mesh::builder(1).build()?;
     let mut daemon = Daemon::start(mesh.node(0), "")?;
     assert_eq!(daemon.json("status")["reboot_wait_s"], 0.0);
+    daemon.text("blacklist add 10.77.0.9");
     daemon.stop()?;
     let path = daemon.home.path("state/state.json");
     let whole = fs::read(&path)?;
@@ -173,6 +177,69 @@ fn a_damaged_state_file_is_kept_aside_and_counts_as_a_crash() -> Result<()> {
     assert!(daemon.json("status")["reboot_wait_s"].as_f64() > Some(0.0));
     assert_eq!(fs::read(daemon.home.path("state/state.json.damaged"))?, whole[..whole.len() / 2]);
     assert!(daemon.home.log().contains("state.json.damaged"));
+    assert_eq!(daemon.json("blacklist")[0]["address"], "10.77.0.9");
+    Ok(())
+}
+
+#[test]
+fn a_run_that_could_not_write_is_not_taken_for_the_clean_one_before_it() -> Result<()> {
+    needs_namespaces!();
+    let mesh = Mesh::builder(1).build()?;
+    let mut daemon = Daemon::start(mesh.node(0), "")?;
+    daemon.text("blacklist add 10.77.0.9");
+    daemon.stop()?;
+    // Every write starts with this file, so the disk is now full.
+    let draft = daemon.home.path("state/state.json.new");
+    std::os::unix::fs::symlink("/dev/full", &draft)?;
+
+    for _ in ["on the full disk", "after room was made"] {
+        daemon.restart(mesh.node(0))?;
+        assert!(daemon.json("status")["reboot_wait_s"].as_f64() > Some(0.0));
+        assert_eq!(daemon.json("blacklist")[0]["address"], "10.77.0.9");
+        daemon.process.signal(Signal::SIGKILL)?;
+        daemon.process.wait(PATIENCE)?;
+        let _ = fs::remove_file(&draft);
+    }
+    Ok(())
+}
+
+#[test]
+fn kill_9_in_the_middle_of_writes_loses_no_entry_that_was_confirmed() -> Result<()> {
+    needs_namespaces!();
+    let mesh = Mesh::builder(1).build()?;
+    let mut daemon = Daemon::start(mesh.node(0), "")?;
+    for round in 0..12 {
+        daemon.text(&format!("blacklist add 10.77.0.{}", 10 + round));
+        let mut writing = daemon.aodvctl("blacklist add 10.77.0.99");
+        let mut writing = writing.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+        // Not a wait for anything: it moves the kill through the write.
+        std::thread::sleep(Duration::from_micros(700 * round));
+        daemon.process.signal(Signal::SIGKILL)?;
+        daemon.process.wait(PATIENCE)?;
+        writing.wait()?;
+        daemon.restart(mesh.node(0))?;
+        let blacklist = daemon.text("blacklist");
+        assert!((0..=round).all(|entry| blacklist.contains(&format!("10.77.0.{} ", 10 + entry))));
+    }
+    assert!(!daemon.home.log().contains("damaged"));
+    Ok(())
+}
+
+/// tests/state keeps one file of each format that has been released.
+#[test]
+fn a_state_file_of_every_format_opens_whole() -> Result<()> {
+    needs_namespaces!();
+    let mesh = Mesh::builder(1).build()?;
+    let home = Home::new("")?;
+    fs::create_dir(home.path("state"))?;
+    for name in ["state/state.json", "state/state.json.copy"] {
+        fs::write(home.path(name), include_str!("../state/format-1.json"))?;
+    }
+    let daemon = Daemon::launch(home.command(mesh.node(0), &[]), home)?;
+    let status = daemon.json("status");
+    assert_eq!((&status["sequence"], &status["reboot_wait_s"]), (&77.into(), &0.0.into()));
+    assert_eq!(daemon.json("routes")[0]["sequence"], 41);
+    assert_eq!(daemon.json("blacklist")[0]["detector"], "bait");
     Ok(())
 }
 
