@@ -30,9 +30,11 @@ use crate::routing::{Attachment, InterfaceId};
 use crate::support;
 use crate::wire::frame::LinkType;
 
-/// More than a socket's buffer holds, so the input of a stall is all read before the timers. A
-/// flood is cut off here, so that they still fire.
-const MOST_ROUNDS: usize = 2048;
+/// How long input is read before timers and signals get their turn. That is enough for what a
+/// stall leaves behind, and keeps a flood from shutting them out, however slow the processor.
+const LONGEST_READ: Duration = Duration::from_millis(100);
+/// Read even after that, since the stall may come in the middle of the reading.
+const FEWEST_ROUNDS: usize = 32;
 /// Lets a burst of changes from outside end before the kernel is read.
 const SYNC_DELAY: Duration = Duration::from_millis(10);
 const SYNC_RETRY: Duration = Duration::from_secs(1);
@@ -188,8 +190,11 @@ impl Daemon {
         &mut self,
         buffer: &mut [u8],
     ) -> Result<Option<support::Instant>, SystemError> {
-        for _ in 0..MOST_ROUNDS {
+        let give_up_at = self.now() + LONGEST_READ;
+        let mut late_rounds = 0;
+        while late_rounds < FEWEST_ROUNDS {
             let began = self.now();
+            late_rounds += usize::from(began > give_up_at);
             let inputs = self.read_round(began, buffer);
             if inputs.is_empty() {
                 return Ok(Some(began));
