@@ -13,6 +13,7 @@ use crate::support::{Discard, Instant};
 use crate::trust::keys::Keyring;
 use crate::trust::{Finding, Ledger, Verdict, Weight};
 use crate::wire::keyed::{Proof, PublicKey, Revocation};
+use crate::wire::packet::{Packet, Part};
 use crate::wire::{Message, frame};
 
 /// The router and the ledger can be read here. They change only by [`Action`]s.
@@ -103,6 +104,28 @@ impl Context<'_> {
         }
     }
 
+    /// Whether an honest neighbor that is handed this packet has to send it on over the air.
+    pub fn must_forward(&self, neighbor: Hop, packet: &Packet) -> bool {
+        let attachment = self.router.attachment();
+        let stays_on_air = match self.router.route_to(packet.destination) {
+            // A subnet's router or a gateway passes it to another network.
+            Some((network, route)) if network.prefix_len() < 32 => {
+                route.next_hop == neighbor && route.hops > 1
+            }
+            _ => attachment.is_peer(packet.destination),
+        };
+        stays_on_air
+            && packet.ttl > 1
+            && packet.part != Part::LaterFragment
+            && ![packet.source, packet.destination].contains(&neighbor.address)
+    }
+
+    /// Whether a routed answer from `sender` counts as that of `asked`. A node answers from its
+    /// main address, and only a signature can show which node that is.
+    pub fn speaks_for(&self, sender: Ipv4Addr, asked: Ipv4Addr) -> bool {
+        sender == asked || self.keyring.is_none()
+    }
+
     /// Whether a test can ask for this address, with no honest reply about it on the way to us.
     pub fn can_ask_for(&self, address: Ipv4Addr) -> bool {
         let attachment = self.router.attachment();
@@ -147,6 +170,13 @@ pub enum Event {
     Data(Observation),
     Overheard(Overheard),
     Capture(CaptureNews),
+    /// A neighbor's monitoring trust value, about once a second while it is handed data.
+    Rated {
+        neighbor: Ipv4Addr,
+        mtv: f64,
+        /// How many packets the value rests on.
+        packets: u32,
+    },
     /// A message from a node that need not be a neighbor.
     Routed {
         sender: Ipv4Addr,

@@ -1,6 +1,7 @@
 //! The defenses. Each is a state machine behind the [`Defense`] trait, and none imports another.
 
 mod alert;
+mod audit;
 mod bait;
 mod captured;
 mod context;
@@ -9,9 +10,11 @@ mod integrity;
 mod news;
 mod peak;
 mod readings;
+mod reliability;
 mod reverse;
 mod settings;
 mod signatures;
+mod watchdog;
 
 pub use captured::{AUDIBLE_FOR, CaptureNews, Observation, Overheard};
 pub use context::{Action, Context, Description, Event, Forwarding};

@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Defense, alert, bait, gate, integrity, news, peak, reverse, signatures};
+use super::{
+    Defense, alert, audit, bait, gate, integrity, news, peak, reliability, reverse, signatures,
+    watchdog,
+};
 use crate::support::Invalid;
 use crate::trust;
 use crate::trust::keys::Keys;
@@ -13,14 +16,23 @@ use crate::trust::keys::Keys;
 pub enum Name {
     Peak,
     Bait,
+    Watchdog,
+    Audit,
     Integrity,
     Reverse,
     Signatures,
 }
 
 impl Name {
-    const ALL: &[Self] =
-        &[Self::Peak, Self::Bait, Self::Integrity, Self::Reverse, Self::Signatures];
+    const ALL: &[Self] = &[
+        Self::Peak,
+        Self::Bait,
+        Self::Watchdog,
+        Self::Audit,
+        Self::Integrity,
+        Self::Reverse,
+        Self::Signatures,
+    ];
 
     pub fn needs_keys(self) -> bool {
         matches!(self, Self::Signatures)
@@ -35,6 +47,9 @@ pub struct Settings {
     pub ledger: trust::Settings,
     pub peak: peak::Settings,
     pub bait: bait::Settings,
+    pub watchdog: watchdog::Settings,
+    pub mtv: reliability::Settings,
+    pub audit: audit::Settings,
     pub integrity: integrity::Settings,
     pub reverse: reverse::Settings,
 }
@@ -49,6 +64,9 @@ pub enum Post {
     },
     News(news::Settings),
     Alert,
+    Reliability(reliability::Settings),
+    Watchdog(watchdog::Settings),
+    Audit(audit::Settings),
     Bait(bait::Settings),
     Peak(peak::Settings),
     Integrity(integrity::Settings),
@@ -59,6 +77,9 @@ impl Settings {
     pub fn check(&self) -> Result<(), Invalid> {
         self.ledger.check()?;
         self.peak.check()?;
+        self.watchdog.check()?;
+        self.mtv.check()?;
+        self.audit.check()?;
         self.integrity.check()?;
         self.reverse.check()?;
         self.bait.check()
@@ -69,7 +90,7 @@ impl Settings {
         allowed.filter(|name| self.is_enabled(*name)).collect()
     }
 
-    fn is_enabled(&self, name: Name) -> bool {
+    pub fn is_enabled(&self, name: Name) -> bool {
         self.enabled.as_ref().is_none_or(|enabled| enabled.contains(&name))
     }
 
@@ -83,6 +104,9 @@ impl Settings {
             keys.map(|_| Post::Signatures { is_enabled: self.is_enabled(Name::Signatures) }),
             keys.map(|_| Post::News(news)),
             defends.then_some(Post::Alert),
+            self.is_enabled(Name::Watchdog).then(|| Post::Reliability(self.mtv.clone())),
+            self.is_enabled(Name::Watchdog).then(|| Post::Watchdog(self.watchdog.clone())),
+            self.is_enabled(Name::Audit).then(|| Post::Audit(self.audit.clone())),
             self.is_enabled(Name::Bait).then(|| Post::Bait(self.bait.clone())),
             self.is_enabled(Name::Peak).then(|| Post::Peak(self.peak.clone())),
             self.is_enabled(Name::Integrity).then(|| Post::Integrity(self.integrity.clone())),
@@ -101,6 +125,9 @@ impl Post {
             Self::Signatures { .. } => signatures::NAME,
             Self::News(_) => news::NAME,
             Self::Alert => alert::NAME,
+            Self::Reliability(_) => reliability::NAME,
+            Self::Watchdog(_) => watchdog::NAME,
+            Self::Audit(_) => audit::NAME,
             Self::Bait(_) => bait::NAME,
             Self::Peak(_) => peak::NAME,
             Self::Integrity(_) => integrity::NAME,
@@ -114,6 +141,9 @@ impl Post {
             Self::Signatures { is_enabled } => Box::new(signatures::Signatures::new(is_enabled)),
             Self::News(settings) => Box::new(news::News::new(settings)),
             Self::Alert => Box::new(alert::Alerts::new()),
+            Self::Reliability(settings) => Box::new(reliability::Reliability::new(settings)),
+            Self::Watchdog(settings) => Box::new(watchdog::Watchdog::new(settings)),
+            Self::Audit(settings) => Box::new(audit::Audit::new(settings)),
             Self::Bait(settings) => Box::new(bait::Bait::new(settings)),
             Self::Peak(settings) => Box::new(peak::Peak::new(settings)),
             Self::Integrity(settings) => Box::new(integrity::Integrity::new(settings)),

@@ -42,6 +42,18 @@ impl<K: Ord + Clone, V> TimedMap<K, V> {
         self.entries.get_mut(key).map(|(_, value)| value)
     }
 
+    /// The entry, made if need be, and given this deadline either way.
+    pub fn get_or_insert(&mut self, key: K, deadline: Instant) -> &mut V
+    where
+        V: Default,
+    {
+        match self.contains(&key) {
+            true => self.reschedule(&key, deadline),
+            false => self.insert(key.clone(), V::default(), deadline),
+        }
+        &mut self.entries.entry(key).or_default().1
+    }
+
     pub fn contains(&self, key: &K) -> bool {
         self.entries.contains_key(key)
     }

@@ -122,6 +122,8 @@ record! {
         pub nonce: u64,
         pub source: Ipv4Addr,
         pub destination: Ipv4Addr,
+        /// How long ago the first of the packets was handed over.
+        pub age: Duration,
         /// Each packet by its [`digest`](super::packet::digest).
         pub digests: Vec<u64>,
     }

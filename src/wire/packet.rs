@@ -28,6 +28,8 @@ pub struct Packet {
     pub destination: Ipv4Addr,
     /// It is one of the daemon's messages rather than data.
     pub is_control: bool,
+    /// It is one of those that cross several hops.
+    pub is_routed: bool,
     pub id: u16,
     pub ttl: u8,
     pub tos: u8,
@@ -67,16 +69,17 @@ impl Packet {
         let protocol = Some(header.get_next_level_protocol());
         let protocol = protocol.filter(|_| part != Part::LaterFragment);
         let udp = UdpPacket::new(payload).filter(|_| protocol == Some(Udp));
+        let is_between = |port| {
+            udp.as_ref().is_some_and(|udp| [udp.get_source(), udp.get_destination()] == [port; 2])
+        };
         let word = protocol.and_then(|protocol| {
             payload.get(if protocol == Udp { 8 } else { 4 }..)?.first_chunk().copied()
         });
         Some(Self {
             source: header.get_source(),
             destination: header.get_destination(),
-            is_control: udp.is_some_and(|udp| {
-                udp.get_source() == udp.get_destination()
-                    && [PORT, ROUTED_PORT].contains(&udp.get_source())
-            }),
+            is_control: is_between(PORT) || is_between(ROUTED_PORT),
+            is_routed: is_between(ROUTED_PORT),
             id: header.get_identification(),
             ttl: header.get_ttl(),
             tos: header.get_dscp() << 2,

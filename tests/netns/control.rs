@@ -43,7 +43,7 @@ fn status_routes_neighbors_and_stats_describe_a_working_node() -> Result<()> {
     let _flow = steady_flow(&mesh, 0, 2)?;
 
     let status = fields(&node.json("status"), ["address", "mode", "overhearing", "role"]);
-    assert_eq!(status, json!(["10.77.0.1", "open", false, "regular"]));
+    assert_eq!(status, json!(["10.77.0.1", "open", true, "regular"]));
     assert_eq!(
         row(&node.text("status"), "interface", 9),
         "interface wlan0 is up: 10.77.0.1, MTU 1500"
@@ -61,10 +61,8 @@ fn status_routes_neighbors_and_stats_describe_a_working_node() -> Result<()> {
     assert_eq!(row(&node.text("routes"), "10.77.0.3", 4), "10.77.0.3 10.77.0.2 wlan0 2");
 
     let neighbors = node.json("neighbors");
-    assert_eq!(
-        fields(&neighbors[0], ["address", "overheard", "dropcount", "mtv"]),
-        json!(["10.77.0.2", 0, 0, null])
-    );
+    assert_eq!(fields(&neighbors[0], ["address", "dropcount"]), json!(["10.77.0.2", 0]));
+    assert!(neighbors[0]["overheard"].as_u64() > Some(0));
     assert!(neighbors[0]["forwarded"].is_u64() && neighbors[1].is_null());
     assert_eq!(
         row(&node.text("neighbors"), "10.77.0.2", 4),

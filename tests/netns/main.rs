@@ -13,6 +13,7 @@ mod config;
 mod control;
 mod doctor;
 mod exports;
+mod forwarding;
 mod gateway;
 mod interfaces;
 mod kernel;

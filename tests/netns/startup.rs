@@ -24,7 +24,7 @@ fn a_config_that_cannot_work_is_refused() -> Result<()> {
     mesh.node(0).run("ip tuntap add mode tun name tunnel0")?;
     let cases = [
         ("prefx = '10.77.0.0/24'", ["aodvd.toml:4", "did you mean `prefix`?"]),
-        ("identity = '/etc/aodvd/node.id'", ["aodvd.toml:4", "no keyed mode"]),
+        ("identity = '/etc/aodvd/node.id'", ["aodvd.toml:4", "aodvctl keys issue"]),
         ("", ["wlan0 has only a /32", "--prefix"]),
         ("interfaces = ['tunnel0']", ["tunnel0", "Ethernet"]),
         ("prefix = '10.77.0.0/24'\ncontrol_group = 'no-such-group'", ["no-such-group", "groupadd"]),

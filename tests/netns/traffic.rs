@@ -47,7 +47,8 @@ fn a_cold_flow_over_five_hops_loses_nothing_and_tshark_reads_every_message() -> 
     for (name, number) in [("RREQ", "1"), ("RREP", "2"), ("RERR", "3")] {
         assert!(types.lines().any(|line| line == number), "tshark saw no {name}");
     }
-    let faulty = "!aodv || _ws.malformed || _ws.expert.severity >= warning || udp.checksum.status != 1 || ip.checksum.status != 1";
+    // tshark knows only the RFC's types.
+    let faulty = "(!aodv && udp.payload[0] < 64) || _ws.malformed || _ws.expert.severity >= warning || udp.checksum.status != 1 || ip.checksum.status != 1";
     assert_eq!(tshark(&format!("udp.port == 654 && !icmp && ({faulty})"))?.lines().count(), 0);
     Ok(())
 }

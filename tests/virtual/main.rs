@@ -4,6 +4,8 @@
 
 mod black_holes;
 mod discovery;
+mod droppers;
+mod excuses;
 mod floods;
 mod gateways;
 mod innocence;

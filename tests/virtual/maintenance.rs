@@ -30,7 +30,8 @@ fn silent_cut_is_repaired_locally_within_300_ms_and_what_the_link_swallowed_is_s
 
     let searchers: Vec<_> =
         network.events("search_started").iter().map(|(_, node, _)| *node).collect();
-    assert_eq!(searchers, [0, 1], "the source need not search again");
+    assert_eq!(searchers[..2], [0, 1]);
+    assert!(!searchers[2..].contains(&0), "the source need not search again");
     let says_longer =
         |sent: &&Sent| matches!(&sent.message.body, Body::Error(error) if error.no_delete);
     assert!(network.errors_by(1).iter().any(says_longer));

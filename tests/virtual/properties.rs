@@ -113,8 +113,10 @@ fn honest_mesh_never_loops_lowers_a_number_or_blacklists_and_finds_every_stable_
             let before: Vec<_> = running.iter().map(lasting).collect();
             network.run(ms(150));
             // The one exception: a suspect's number that was never passed on.
-            let has_suspect =
-                |node| network.events("suspected").iter().any(|(_, by, _)| *by == node);
+            let has_suspect = |node| {
+                let findings = ["suspected", "link_suspected"].map(|event| network.events(event));
+                findings.iter().flatten().any(|(_, by, _)| *by == node)
+            };
             for (node, before) in
                 running.into_iter().zip(before).filter(|(node, _)| !has_suspect(*node))
             {

@@ -10,7 +10,7 @@ use aodvd::wire::notice::Alert;
 use aodvd::wire::{Body, Message, Reply, RouteError, SequenceNumber, Unreachable};
 
 use super::datagram::Datagram;
-use super::{Attack, Forgery};
+use super::{Attack, Forgery, frame_up};
 
 const MAX_REMEMBERED: usize = 4096;
 const REMEMBER_FOR: Duration = Duration::from_secs(3600);
@@ -45,7 +45,7 @@ struct Station {
 impl Intruder {
     /// `None` if the attack has no part for an intruder.
     pub fn new(attack: &Attack, mac: Mac) -> Option<Self> {
-        let victims = [&attack.spoofed, &attack.replayed, &attack.poisoned];
+        let victims = [&attack.spoofed, &attack.replayed, &attack.poisoned, &attack.impersonated];
         victims.iter().any(|victims| !victims.is_empty()).then(|| Self {
             attack: attack.clone(),
             mac,
@@ -72,6 +72,13 @@ impl Intruder {
             if self.reactions.take(now) {
                 self.answer_as_victims(now, &datagram);
                 self.replay(now, &datagram, bytes);
+            }
+        } else {
+            let victims =
+                self.attack.impersonated.iter().filter_map(|victim| self.stations.get(victim));
+            let frames: Vec<_> = victims.flat_map(|victim| frame_up(bytes, victim.mac)).collect();
+            if !frames.is_empty() && self.reactions.take(now) {
+                frames.into_iter().for_each(|frame| self.plan(now, frame));
             }
         }
     }

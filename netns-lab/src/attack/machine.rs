@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use aodvd::defense::{Context, Defense, Event};
 use aodvd::routing::{Direction, Outgoing, Received};
-use aodvd::support::Instant;
+use aodvd::support::{Instant, earliest};
 use aodvd::wire::{Body, Message, Reply};
 
+use super::cover::Cover;
 use super::feeder::Feeder;
 use super::forger::Forger;
+use super::stale_replies::StaleReplies;
 use super::{Attack, slander};
 
 /// Stands first in the line of defenses, so it sees what arrives before the honest daemon behind
@@ -22,6 +24,8 @@ pub struct Attacker {
     next_tick: Instant,
     forger: Forger,
     feeder: Feeder,
+    cover: Cover,
+    stale_replies: StaleReplies,
 }
 
 impl Attacker {
@@ -39,6 +43,8 @@ impl Attacker {
             next_tick: Instant::ORIGIN,
             forger: Forger::new(),
             feeder: Feeder::default(),
+            cover: Cover::new(),
+            stale_replies: StaleReplies::new(),
         }
     }
 
@@ -57,8 +63,13 @@ impl Defense for Attacker {
             return Some(received);
         }
         let (attack, own_address) = (&self.attack, context.router.address());
-        if slander::exposes_gang(&received.message, attack, own_address) {
+        if slander::exposes_gang(&received.message, attack, own_address)
+            || self.cover.take_audit(context, attack.story, &received)
+        {
             return None;
+        }
+        if attack.replays_replies {
+            self.stale_replies.take(context, &received);
         }
         if let Body::Request(request) = &received.message.body
             && request.originator != own_address
@@ -90,6 +101,9 @@ impl Defense for Attacker {
             }
             Body::Request(request) if attack.tamper.is_some() => request.hop_count = 1,
             Body::Reply(reply) if reply.destination != own_address => {
+                if attack.replays_replies {
+                    reply.hop_count = reply.hop_count.min(1);
+                }
                 if let Some(boost) = attack.tamper {
                     reply.destination_sequence = reply.destination_sequence.plus(boost);
                     reply.hop_count = 1;
@@ -104,7 +118,15 @@ impl Defense for Attacker {
     }
 
     fn observe(&mut self, context: &mut Context, event: &Event) {
+        if let Event::Routed { sender, message } = event
+            && self.is_on(context.now)
+        {
+            Cover::take_question(context, self.attack.story, *sender, message);
+        }
         let Event::Data(data) = event else { return };
+        if self.is_on(context.now) {
+            self.cover.take_data(context, &self.attack, data);
+        }
         let (source, destination) = (data.packet.source, data.packet.destination);
         self.forger.note(context.now, source, None);
         self.forger.note(context.now, destination, None);
@@ -119,6 +141,7 @@ impl Defense for Attacker {
     }
 
     fn tick(&mut self, context: &mut Context) {
+        self.cover.tick(context);
         let (router, is_on) = (context.router, self.is_on(context.now));
         let interval = router.parameters().hello_interval;
         self.next_tick = context.now + interval.mul_f32(0.95).max(Duration::from_millis(10));
@@ -138,7 +161,7 @@ impl Defense for Attacker {
     fn deadline(&self) -> Option<Instant> {
         let Attack { hellos, accused, framed, .. } = &self.attack;
         let speaks_unasked = *hellos == Some(true) || !accused.is_empty() || !framed.is_empty();
-        speaks_unasked.then_some(self.next_tick)
+        earliest([speaks_unasked.then_some(self.next_tick), self.cover.deadline()])
     }
 
     fn watches_data(&self) -> bool {

@@ -5,7 +5,9 @@
 //! `rules` turns it into nftables rules, and a simulated network asks [`DataPlane::fate_of`].
 //! What it does with raw frames, beneath any daemon, is the [`Intruder`].
 
+mod cover;
 mod datagram;
+mod false_frames;
 mod feeder;
 mod forger;
 mod intruder;
@@ -15,7 +17,10 @@ pub mod program;
 mod radio;
 pub(crate) mod rules;
 mod slander;
+mod stale_replies;
 
+pub use cover::Story;
+pub use false_frames::frame_up;
 pub use intruder::Intruder;
 pub use machine::Attacker;
-pub use plan::{Attack, DataPlane, Duty, Fate, Forgery};
+pub use plan::{Attack, DataPlane, Duty, Fate, Forgery, NOBODY};

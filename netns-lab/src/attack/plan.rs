@@ -3,7 +3,13 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use aodvd::wire::frame::Mac;
 use serde::{Deserialize, Serialize};
+
+use super::Story;
+
+/// No node has this address.
+pub const NOBODY: Mac = Mac([2, 0xde, 0xad, 0, 0, 0xfe]);
 
 /// One node's misbehavior. The default is none; the parts combine freely.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -26,6 +32,17 @@ pub struct Attack {
     pub replayed: Vec<Ipv4Addr>,
     /// Claims these nodes' addresses in ARP.
     pub poisoned: Vec<Ipv4Addr>,
+    /// Sends false data frames under these nodes' MACs.
+    pub impersonated: Vec<Ipv4Addr>,
+    /// Answers requests with true replies that it has recorded, and hides the hops of all replies.
+    pub replays_replies: bool,
+    /// What it says when asked about the data that it was handed.
+    pub story: Story,
+    /// Sends a RERR for the data that it is handed, as if its route had just broken.
+    pub excuses: bool,
+    /// The chance that it harms a packet rises from nothing over this time.
+    #[serde(with = "humantime_serde")]
+    pub ramp: Option<Duration>,
     /// Never lies to these nodes, nor passes on a word against them.
     pub accomplices: Vec<Ipv4Addr>,
     /// The addresses that it knows from the start to be in use, as an insider would.
@@ -46,6 +63,25 @@ impl Attack {
         }
     }
 
+    /// Routes honestly, and drops this share of the data.
+    pub fn dropper(chance: f64) -> Self {
+        Self {
+            data: DataPlane { fate: Fate::Drop, chance, ..DataPlane::default() },
+            ..Self::default()
+        }
+    }
+
+    /// What it does to data at this time after it began.
+    pub fn data_at(&self, elapsed: Duration) -> DataPlane {
+        const STEPS: f64 = 50.0;
+        let risen = self.ramp.map_or(1.0, |ramp| elapsed.div_duration_f64(ramp).min(1.0));
+        let chance = self.data.chance * (risen * STEPS).floor() / STEPS;
+        match self.is_on(elapsed) {
+            true => DataPlane { chance, ..self.data.clone() },
+            false => DataPlane::default(),
+        }
+    }
+
     /// Whether it attacks at this time after it began.
     pub fn is_on(&self, elapsed: Duration) -> bool {
         self.duty.is_none_or(|duty| duty.phase(elapsed) < duty.on)
@@ -56,6 +92,7 @@ impl Attack {
         matches!(self.data.fate, Fate::Forward | Fate::Alter)
             || self.data.chance < 1.0
             || self.duty.is_some()
+            || self.ramp.is_some()
     }
 }
 
@@ -139,6 +176,8 @@ pub enum Fate {
     Alter,
     /// Handed to this neighbor whatever the routes say, so that a watcher sees it forwarded.
     PassTo(Ipv4Addr),
+    /// Sent to [`NOBODY`], to the same end.
+    SendToNobody,
 }
 
 /// Attack for `on`, behave for `off`, and repeat.

@@ -52,7 +52,7 @@ impl Radio {
         cue: &AtomicBool,
         ended: &AtomicBool,
     ) -> Result<()> {
-        let (honest, mut began, mut harming) = (DataPlane::default(), None::<Instant>, false);
+        let (mut in_force, mut began) = (DataPlane::default(), None::<Instant>);
         let mut intrusion = match Intruder::new(attack, self.mac) {
             Some(intruder) => Some((intruder, packet_socket(&self.interface)?)),
             None => None,
@@ -60,9 +60,13 @@ impl Radio {
         let origin = Instant::now();
         while !ended.load(Ordering::Relaxed) {
             let elapsed = began.map_or(Duration::ZERO, |began| began.elapsed());
-            if harming != (woken.load(Ordering::Relaxed) && attack.is_on(elapsed)) {
-                harming = !harming;
-                self.enforce(if harming { &attack.data } else { &honest })?;
+            let harming = woken.load(Ordering::Relaxed) && attack.is_on(elapsed);
+            let data = if harming { attack.data_at(elapsed) } else { DataPlane::default() };
+            if data != in_force {
+                self.enforce(&data)?;
+                in_force = data;
+            }
+            if harming {
                 began.get_or_insert_with(Instant::now);
                 cue.store(true, Ordering::Relaxed);
             }

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use super::{DataPlane, Fate};
+use super::{DataPlane, Fate, NOBODY};
 
 /// The chance is drawn in steps of one part in this many.
 const STEPS: f64 = 10_000.0;
@@ -35,6 +35,9 @@ pub fn script(data: &DataPlane, interface: &str, own_address: Ipv4Addr) -> Strin
         Fate::Alter => "meta l4proto udp @th,64,32 set 0xdeadbeef udp checksum set 0 accept\n\
                         @th,256,8 set 0xff"
             .into(),
+        Fate::SendToNobody => {
+            format!("ether saddr set ether daddr ether daddr set {NOBODY} fwd to \"{interface}\"")
+        }
         Fate::PassTo(accomplice) => format!("fwd ip to {accomplice} device \"{interface}\""),
     };
     format!(

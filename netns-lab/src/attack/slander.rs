@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 
 use aodvd::defense::{Context, Post};
 use aodvd::routing::{Outgoing, Received};
+use aodvd::wire::audit::VoteRequest;
 use aodvd::wire::extension::MaliciousNodeList;
 use aodvd::wire::notice::{Alert, DoNotConsider};
 use aodvd::wire::{Body, Message, Request};
@@ -80,7 +81,8 @@ fn send_signed(context: &mut Context, outgoing: Outgoing) {
 pub fn exposes_gang(message: &Message, attack: &Attack, own_address: Ipv4Addr) -> bool {
     let alerted = message.open::<Alert>().and_then(Result::ok).map(|alert| alert.accused);
     let marked = message.open::<DoNotConsider>().and_then(Result::ok).map(|mark| mark.author);
-    alerted.or(marked).is_some_and(|accused| is_in_gang(attack, own_address, accused))
+    let named = message.open::<VoteRequest>().and_then(Result::ok).map(|request| request.suspect);
+    alerted.or(marked).or(named).is_some_and(|accused| is_in_gang(attack, own_address, accused))
 }
 
 fn is_in_gang(attack: &Attack, own_address: Ipv4Addr, node: Ipv4Addr) -> bool {

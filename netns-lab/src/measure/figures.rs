@@ -30,6 +30,8 @@ pub struct Figures {
     pub median_delay_ms: Option<f64>,
     pub p95_delay_ms: Option<f64>,
     pub longest_outage_s: Option<f64>,
+    pub restored_s: Option<f64>,
+    pub delivery_after_conviction: Option<f64>,
     pub control_packets: u64,
     pub control_bytes: u64,
     pub arp_packets: u64,
@@ -123,6 +125,8 @@ impl Figures {
                 .iter()
                 .filter_map(|flow| flow.longest_outage_s)
                 .reduce(f64::max),
+            restored_s: restored(log),
+            delivery_after_conviction: delivery_after(log, &convictions),
             control_packets,
             control_bytes,
             arp_packets: arp.packets,
@@ -168,6 +172,32 @@ impl FlowFigures {
 
 fn per(amount: f64, count: usize) -> Option<f64> {
     (count > 0).then(|| amount / count as f64)
+}
+
+/// The last loss that ends a window in which too few datagrams arrived, unless the run ends so.
+fn restored(log: &Log) -> Option<f64> {
+    const WINDOW_S: f64 = 2.0;
+    const ENOUGH: f64 = 0.95;
+    let mut datagrams: Vec<_> =
+        log.datagrams().map(|(_, time, one)| (time, one.delay.is_some())).collect();
+    datagrams.sort_by(|one, other| one.0.total_cmp(&other.0));
+    let falls_short = |end: &usize| {
+        let start = datagrams.partition_point(|(time, _)| *time <= datagrams[*end].0 - WINDOW_S);
+        let window = &datagrams[start..=*end];
+        (window.iter().filter(|(_, arrived)| *arrived).count() as f64)
+            < ENOUGH * window.len() as f64
+    };
+    let last_bad =
+        (0..datagrams.len()).rev().filter(|index| !datagrams[*index].1).find(falls_short);
+    let restored = last_bad.map_or(0.0, |index| datagrams[index].0);
+    (last_bad.is_none() || restored + WINDOW_S <= datagrams.last()?.0).then_some(restored)
+}
+
+fn delivery_after(log: &Log, convictions: &[Conviction]) -> Option<f64> {
+    let guilty = convictions.iter().filter(|conviction| conviction.guilty);
+    let since = guilty.map(|conviction| conviction.at_s).reduce(f64::max)?;
+    let later: Vec<_> = log.datagrams().filter(|(_, time, _)| *time >= since).collect();
+    per(later.iter().filter(|(.., one)| one.delay.is_some()).count() as f64, later.len())
 }
 
 fn convictions(cast: &Cast, log: &Log) -> Vec<Conviction> {

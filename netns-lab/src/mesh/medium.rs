@@ -6,6 +6,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use aodvd::wire::frame::Mac;
 use ipnet::Ipv4Net;
 
 use super::{Capture, Namespace, Node};
@@ -146,6 +147,33 @@ impl Medium {
         self.namespace
             .run(&format!("ip link set {BRIDGE} type bridge ageing_time {centiseconds}"))?;
         Ok(())
+    }
+
+    /// Has each of the first `nodes` nodes miss this share of the unicast frames that are for
+    /// others. A radio repeats a frame only until its addressee has it.
+    pub fn set_overhearing_loss(&self, nodes: usize, loss: f64) -> Result<()> {
+        let owner = |node| format!("\"{}\" . {}", port(node), Mac(self.mac(node)));
+        let owners = (0..nodes).map(owner).collect::<Vec<_>>().join(", ");
+        let heard = ((1.0 - loss) * LOSS_STEPS).round() - 1.0;
+        let spare = if heard < 0.0 {
+            String::new()
+        } else {
+            format!("numgen random mod {LOSS_STEPS} <= {heard} accept")
+        };
+        let script = format!(
+            "table bridge earshot
+             delete table bridge earshot
+             table bridge earshot {{
+                 chain forward {{
+                     type filter hook forward priority 1;
+                     ether daddr & 01:00:00:00:00:00 == 01:00:00:00:00:00 accept
+                     oifname . ether daddr {{ {owners} }} accept
+                     {spare}
+                     drop
+                 }}
+             }}\n"
+        );
+        self.namespace.feed("nft -f -", &script).map(drop)
     }
 
     /// Lets two nodes hear each other perfectly.

@@ -41,6 +41,11 @@ const ROWS: &[(&str, Cell)] = &[
     }),
     ("honest nodes blacklisted", |runs| Some(total(runs, |run| run.false_convictions).to_string())),
     ("time to block", |runs| mean(runs, 2, " s", |run| run.time_to_block_s)),
+    ("delivery after that", |runs| percent(runs, |run| run.delivery_after_conviction)),
+    ("at 95% from", |runs| {
+        let always = runs.iter().all(|run| run.restored_s.is_some());
+        mean(runs, 1, " s", |run| run.restored_s).filter(|_| always)
+    }),
     ("start-up", |runs| mean(runs, 1, " s", |run| Some(run.startup_s))),
 ];
 

@@ -8,7 +8,7 @@ use toml::Spanned;
 
 use super::units::{Share, Time};
 use super::{Number, Reader, address};
-use crate::attack::{Attack, DataPlane, Duty, Fate, Forgery};
+use crate::attack::{Attack, DataPlane, Duty, Fate, Forgery, Story};
 
 #[derive(Clone, Copy, Deserialize, PartialEq)]
 #[serde(rename_all = "kebab-case")]
@@ -24,6 +24,10 @@ enum Kind {
     Replayer,
     ArpPoisoner,
     Feeder,
+    Dropper,
+    Misdirector,
+    ReplyReplayer,
+    FrameForger,
 }
 
 impl Kind {
@@ -33,7 +37,7 @@ impl Kind {
     }
 
     fn is_intruder(self) -> bool {
-        matches!(self, Self::Spoofer | Self::Replayer | Self::ArpPoisoner)
+        matches!(self, Self::Spoofer | Self::Replayer | Self::ArpPoisoner | Self::FrameForger)
     }
 }
 
@@ -64,6 +68,11 @@ pub struct Table {
     chance: Option<Share>,
     #[serde(default)]
     victims: Vec<Number>,
+    #[serde(default)]
+    story: Story,
+    #[serde(default)]
+    excuses: bool,
+    ramp: Option<Time>,
     on: Option<Time>,
     off: Option<Time>,
 }
@@ -124,7 +133,7 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
 
     let boost = table.boost.unwrap_or(Forgery::default().boost);
     let forge = table.forge.unwrap_or(match kind {
-        Kind::Tamperer => Forge::Nothing,
+        Kind::Tamperer | Kind::Dropper | Kind::Misdirector | Kind::ReplyReplayer => Forge::Nothing,
         _ if kind.needs_victims() => Forge::Nothing,
         _ => Forge::Route,
     });
@@ -139,6 +148,7 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
     let fate = match kind {
         Kind::Accuser | Kind::Feeder => Fate::Forward,
         Kind::Tamperer => Fate::Alter,
+        Kind::Misdirector => Fate::SendToNobody,
         _ => Fate::Drop,
     };
     // A gray hole that is told no other way to choose its packets tosses a coin.
@@ -154,6 +164,11 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
         spoofed: victims_of(Kind::Spoofer),
         replayed: victims_of(Kind::Replayer),
         poisoned: victims_of(Kind::ArpPoisoner),
+        impersonated: victims_of(Kind::FrameForger),
+        replays_replies: kind == Kind::ReplyReplayer,
+        story: table.story,
+        excuses: table.excuses,
+        ramp: table.ramp.map(|ramp| ramp.0),
         data: DataPlane {
             fate,
             chance,

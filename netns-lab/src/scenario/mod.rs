@@ -46,6 +46,7 @@ struct File {
     seeds: Option<Spanned<BTreeSet<u64>>>,
     variants: Option<Spanned<Vec<Spanned<String>>>>,
     overhearing: Option<bool>,
+    overhearing_loss: Option<units::Share>,
     #[serde(default)]
     keyed: bool,
     #[serde(default)]
@@ -76,6 +77,7 @@ pub struct Scenario {
     pub seeds: Vec<u64>,
     pub variants: Vec<Variant>,
     pub overhearing: bool,
+    pub overhearing_loss: Option<f64>,
     pub radio_rate: Option<u64>,
     /// The nodes whose certificates make them seeds of the backbone.
     pub seed_nodes: BTreeSet<usize>,
@@ -155,6 +157,7 @@ impl Scenario {
             seeds: file.seeds.map_or(vec![1], |seeds| seeds.into_inner().into_iter().collect()),
             variants: catalog.read(file.variants.as_ref())?,
             overhearing: file.overhearing.unwrap_or(true),
+            overhearing_loss: file.overhearing_loss.map(|loss| loss.0),
             radio_rate: file.topology.get_ref().radio_rate.map(|rate| rate.0),
             seed_nodes: file
                 .seed_nodes

@@ -110,6 +110,9 @@ impl<'a> Stage<'a> {
             to_wake: BTreeSet::new(),
             harming: BTreeMap::new(),
         };
+        if let Some(loss) = scenario.overhearing_loss {
+            stage.mesh().air().set_overhearing_loss(scenario.nodes(), loss)?;
+        }
         stage.follow_world(Duration::ZERO)?;
         let folder = stage.folder.path();
         if cast.variant.keyed {

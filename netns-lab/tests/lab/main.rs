@@ -3,6 +3,7 @@
 mod attackers;
 mod black_hole;
 mod commands;
+mod droppers;
 mod figures;
 mod keyed;
 mod mesh;

@@ -52,7 +52,11 @@ impl Node {
                 return self
                     .with_router(|router| router.observe_arp(now, interface, transmitter, arp));
             }
-            Payload::Ip(packet) if receiver.is_unicast() && !packet.is_control => packet,
+            Payload::Ip(packet)
+                if receiver.is_unicast() && (packet.is_routed || !packet.is_control) =>
+            {
+                packet
+            }
             _ => return,
         };
         let Some(weight) = self.weigh(&packet) else { return };
@@ -69,13 +73,17 @@ impl Node {
         let whole = frame
             .bytes
             .get(..packet.length.into())
-            .filter(|_| direction == Direction::Sent && weight == 1);
+            .filter(|_| direction == Direction::Sent && weight == 1 && !packet.is_routed);
         self.with_router(|router| {
             router.observe(now, &packet, direction, neighbor);
             if let Some(bytes) = whole {
                 router.keep_until_confirmed(&packet, bytes);
             }
         });
+        // A routed message needs its route and its links checked, as data does, but is none.
+        if packet.is_routed {
+            return;
+        }
         let bytes = frame.bytes.into();
         self.tell_defenses(&Event::Data(Observation {
             interface,

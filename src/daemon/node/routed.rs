@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::Node;
-use crate::defense::Event;
+use crate::defense::{Event, Name};
 use crate::support::{Budget, Discard};
 use crate::trust::keys::Purpose;
 use crate::wire::audit::{Addressed, Postlude, Prelude, SenderSignature};
@@ -42,7 +42,7 @@ impl Node {
         let message = self.authenticate(sender, Message::from_bytes(bytes)?)?;
         self.counters.count_received(&message, bytes.len());
         if let Some(prelude) = message.open::<Prelude>()
-            && !self.settings.defense.line(None).iter().any(|post| post.name() == "audit")
+            && !self.settings.defense.is_enabled(Name::Audit)
         {
             // Silence would look like a black hole on the way.
             self.send_routed(sender, &Message::notice(&Postlude::declining(&prelude?)));

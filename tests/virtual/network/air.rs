@@ -6,8 +6,10 @@ use aodvd::daemon::node::Input;
 use aodvd::routing::InterfaceId;
 use aodvd::support::Instant;
 use aodvd::wire::codec::Field;
-use aodvd::wire::frame::{Arp, Frame, LinkType, Mac, Payload};
+use aodvd::wire::frame::{self, Arp, Frame, Mac, Payload};
+use aodvd::wire::packet::routed_datagram;
 use aodvd::wire::{Body, Message, Reply, Request};
+use netns_lab::attack::frame_up;
 use rand::RngExt;
 
 use super::{Event, Network, address, ms};
@@ -22,6 +24,8 @@ pub(super) fn mac(node: usize) -> Mac {
 #[derive(Clone, Copy, Debug)]
 pub struct Link {
     pub loss: f64,
+    /// The further chance of losing a unicast that is for another node. At 1 the radio is blind.
+    pub overhearing_loss: f64,
     pub duplication: f64,
     pub delay: Duration,
     /// Added at random to each frame, so it also reorders them.
@@ -36,6 +40,7 @@ impl Default for Link {
     fn default() -> Self {
         Self {
             loss: 0.0,
+            overhearing_loss: 0.0,
             duplication: 0.0,
             delay: ms(1),
             jitter: ms(0),
@@ -54,9 +59,14 @@ pub(super) struct Transmission {
 
 #[derive(Clone, Debug)]
 pub(super) enum Cargo {
-    Control { ttl: u8, bytes: Vec<u8> },
+    Control {
+        ttl: u8,
+        bytes: Vec<u8>,
+    },
     Arp(Arp),
     Data(Vec<u8>),
+    /// A frame that only captures take in.
+    Forged(Vec<u8>),
 }
 
 /// An AODV message as it went on the air.
@@ -138,22 +148,29 @@ impl Network {
         self.transmit(Transmission { from, to, cargo: Cargo::Control { ttl, bytes } });
     }
 
-    pub(super) fn send_probe(&mut self, from: usize, bytes: Vec<u8>) {
-        let Some(Frame { receiver, payload: Payload::Arp(arp), .. }) =
-            Frame::parse_ethernet(&bytes)
-        else {
-            panic!("a probe is an ARP request");
-        };
-        self.probes += 1;
-        let to = receiver.is_unicast().then_some(receiver.0[5].into());
-        self.transmit(Transmission { from, to, cargo: Cargo::Arp(arp) });
+    pub(super) fn send_frame(&mut self, from: usize, bytes: Vec<u8>) {
+        let frame = Frame::parse_ethernet(&bytes).expect("a node sends only ARP and IPv4");
+        let to = frame.receiver.is_unicast().then_some(frame.receiver.0[5].into());
+        match (frame.payload, to) {
+            (Payload::Arp(arp), _) => {
+                self.probes += 1;
+                self.transmit(Transmission { from, to, cargo: Cargo::Arp(arp) });
+            }
+            // A packet socket does not see its own frames.
+            (_, to) => {
+                self.transmit(Transmission { from, to, cargo: Cargo::Data(frame.bytes.to_vec()) })
+            }
+        }
     }
 
     pub(super) fn transmit(&mut self, transmission: Transmission) {
-        let hearers = self.links[transmission.from].iter().map(|(node, link)| (*node, *link));
-        let hearers: Vec<_> =
-            hearers.filter(|(node, _)| transmission.to.is_none_or(|to| to == *node)).collect();
+        let hearers: Vec<_> = self.links[transmission.from].clone().into_iter().collect();
         for (node, link) in hearers {
+            if transmission.to.is_some_and(|to| to != node)
+                && self.random.random_bool(link.overhearing_loss)
+            {
+                continue;
+            }
             let copies = 1 + usize::from(self.random.random_bool(link.duplication));
             for _ in 0..copies {
                 let held = if transmission.to.is_none() { link.broadcast_delay } else { ms(0) };
@@ -170,7 +187,11 @@ impl Network {
         if !self.is_on(node) {
             return;
         }
+        if let Some(to) = to.filter(|to| *to != node) {
+            return self.overhear(node, from, to, cargo);
+        }
         match cargo {
+            Cargo::Forged(bytes) => self.capture(node, false, bytes),
             Cargo::Control { ttl, bytes } => {
                 let (sender, broadcast) = (address(from), to.is_none());
                 self.input(
@@ -180,15 +201,7 @@ impl Network {
             }
             Cargo::Arp(arp) => {
                 let bytes = arp.to_frame(mac(from), to.map_or(Mac::BROADCAST, mac));
-                self.input(
-                    node,
-                    Input::Frame {
-                        interface: RADIO,
-                        link_type: LinkType::Ethernet,
-                        outgoing: false,
-                        bytes,
-                    },
-                );
+                self.capture(node, false, bytes);
                 if !arp.is_reply && arp.target == address(node) {
                     let answer = Arp { is_reply: true, sender: arp.target, target: arp.sender };
                     self.transmit(Transmission {
@@ -200,5 +213,29 @@ impl Network {
             }
             Cargo::Data(packet) => self.receive_data(node, from, packet),
         }
+    }
+
+    fn overhear(&mut self, node: usize, from: usize, to: usize, cargo: Cargo) {
+        let bytes = match cargo {
+            Cargo::Arp(arp) => arp.to_frame(mac(from), mac(to)),
+            // A capture looks no further than the ports.
+            Cargo::Control { .. } => frame::ethernet(
+                mac(from),
+                mac(to),
+                &routed_datagram(address(from), address(to), &[]),
+            ),
+            Cargo::Data(packet) => frame::ethernet(mac(from), mac(to), &packet),
+            Cargo::Forged(bytes) => bytes,
+        };
+        for forged in self
+            .trouble(node)
+            .frames_up
+            .iter()
+            .flat_map(|victim| frame_up(&bytes, mac(*victim)))
+            .collect::<Vec<_>>()
+        {
+            self.transmit(Transmission { from: node, to: None, cargo: Cargo::Forged(forged) });
+        }
+        self.capture(node, false, bytes);
     }
 }

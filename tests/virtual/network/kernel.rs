@@ -7,15 +7,21 @@ use std::time::Duration;
 use aodvd::daemon::node::Input;
 use aodvd::routing::GatewayRole;
 use aodvd::support::Instant;
-use aodvd::wire::frame::{LinkType, Packet};
-use netns_lab::attack::Fate;
+use aodvd::wire::frame::{self, Packet};
+use aodvd::wire::icmp;
+use netns_lab::attack::{Fate, NOBODY};
 use rand::RngExt;
 
-use super::air::{Cargo, RADIO, Transmission, mac};
+use super::air::{Cargo, Transmission, mac};
 use super::{Event, Network, address, node_at};
 
 const TTL: usize = 8;
+const PROTOCOL: usize = 9;
+const ICMP_TYPE: usize = 20;
 const PAYLOAD: usize = 28;
+const ICMP: u8 = 1;
+const PORT_UNREACHABLE: u8 = 3;
+const ECHO_REQUEST: u8 = 8;
 
 #[derive(Clone, Copy, Debug)]
 pub struct FlowId(usize);
@@ -101,13 +107,14 @@ impl Network {
     }
 
     pub(super) fn send_next_packet(&mut self, id: FlowId) {
+        let ttl = self.trouble(self.flows[id.0].source).ttl.unwrap_or(64);
         let flow = &mut self.flows[id.0];
         let number = flow.packets.len() as u32;
         flow.packets.push((self.now, None));
         let packet = [
             &[0x45, 0, 0, 36][..],
             &(number as u16).to_be_bytes(),
-            &[0, 0, 64, 17, 0, 0],
+            &[0, 0, ttl, 17, 0, 0],
             &address(flow.source).octets(),
             &flow.destination.octets(),
             &[0x23, 0x28, 0x23, 0x28, 0, 16, 0, 0],
@@ -129,12 +136,21 @@ impl Network {
     }
 
     fn hand_over(&mut self, from: usize, to: usize, packet: Vec<u8>) {
-        self.capture(from, from, to, &packet);
+        match self.enqueue(from) {
+            Some(at) if at == self.now => self.depart(from, to, packet),
+            Some(at) => self.schedule(at, Event::Depart(from, to, packet)),
+            None => {}
+        }
+    }
+
+    pub(super) fn depart(&mut self, from: usize, to: usize, packet: Vec<u8>) {
+        let bytes = frame::ethernet(mac(from), mac(to), &packet);
         self.transmit(Transmission { from, to: Some(to), cargo: Cargo::Data(packet) });
+        self.capture(from, true, bytes);
     }
 
     pub(super) fn receive_data(&mut self, node: usize, from: usize, mut packet: Vec<u8>) {
-        self.capture(node, from, node, &packet);
+        self.capture(node, false, frame::ethernet(mac(from), mac(node), &packet));
         let Packet { source, destination, .. } = Packet::parse(&packet).unwrap();
         let station = &self.stations[node];
         if station.attachment.is_own(destination)
@@ -142,44 +158,57 @@ impl Network {
             || station.attachment.gateway == GatewayRole::Gateway
                 && station.attachment.is_outside(destination)
         {
-            let now = self.now;
-            if let Some((_, arrival)) = self.record_of(&packet) {
-                arrival.get_or_insert(now);
-            }
-            return;
+            return self.deliver(node, packet);
+        }
+        if packet[TTL] == 1 || station.trouble.mtu.is_some_and(|mtu| packet.len() > mtu) {
+            // The time-exceeded and too-big errors differ from this one only in their numbers.
+            return icmp::host_unreachable(address(node), &packet)
+                .into_iter()
+                .for_each(|error| self.route(node, error));
         }
         packet[TTL] -= 1;
-        let attack =
-            station.attack.as_ref().filter(|attack| attack.is_on(self.now - station.started));
-        match attack.map_or(Fate::Forward, |attack| {
-            attack.data.fate_of(source, destination, self.random.random())
-        }) {
-            _ if packet[TTL] == 0 || station.blocked.contains(&source) => {}
+        let data = station.attack.as_ref().map(|attack| attack.data_at(self.now - station.started));
+        match data
+            .map_or(Fate::Forward, |data| data.fate_of(source, destination, self.random.random()))
+        {
+            _ if station.blocked.contains(&source) => {}
             Fate::Forward => self.route(node, packet),
             Fate::Drop => {}
             Fate::Alter => {
-                packet[PAYLOAD] ^= 0xff;
+                if let Some(byte) = packet.get_mut(PAYLOAD) {
+                    *byte ^= 0xff;
+                }
                 self.route(node, packet);
             }
             Fate::PassTo(accomplice) => self.hand_over(node, node_at(accomplice), packet),
+            Fate::SendToNobody => self.hand_over(node, NOBODY.0[5].into(), packet),
+        }
+    }
+
+    fn deliver(&mut self, node: usize, mut packet: Vec<u8>) {
+        let (now, Packet { source, is_control, .. }) = (self.now, Packet::parse(&packet).unwrap());
+        if is_control && self.trouble(node).is_foreign {
+            let mut error = icmp::host_unreachable(address(node), &packet).unwrap();
+            error[ICMP_TYPE + 1] = PORT_UNREACHABLE;
+            self.route(node, error);
+        } else if is_control {
+            self.input(node, Input::Routed { sender: source, bytes: packet.split_off(PAYLOAD) });
+        } else if packet[PROTOCOL] == ICMP {
+            if packet[ICMP_TYPE] == ECHO_REQUEST {
+                packet[12..20].rotate_left(4);
+                (packet[TTL], packet[ICMP_TYPE]) = (64, 0);
+                self.route(node, packet);
+            }
+        } else if let Some((_, arrival)) = self.record_of(&packet) {
+            arrival.get_or_insert(now);
         }
     }
 
     pub(super) fn take_icmp_error(&mut self, error: &[u8]) {
-        self.flows[word(&error[28..], PAYLOAD)].bounced += 1;
-    }
-
-    fn capture(&mut self, node: usize, from: usize, to: usize, packet: &[u8]) {
-        let bytes = [&mac(to).0[..], &mac(from).0, &[8, 0], packet].concat();
-        self.input(
-            node,
-            Input::Frame {
-                interface: RADIO,
-                link_type: LinkType::Ethernet,
-                outgoing: node == from,
-                bytes,
-            },
-        );
+        let quoted = &error[PAYLOAD..];
+        if quoted[PROTOCOL] != ICMP && !Packet::parse(quoted).unwrap().is_control {
+            self.flows[word(quoted, PAYLOAD)].bounced += 1;
+        }
     }
 
     /// `None` if the packet was altered.

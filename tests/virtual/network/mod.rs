@@ -5,6 +5,7 @@ mod kernel;
 mod keys;
 mod script;
 mod station;
+mod trouble;
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -53,6 +54,8 @@ pub fn undefended() -> Settings {
 enum Event {
     Wake(usize),
     Arrive(usize, Transmission),
+    /// A data packet has waited its turn in a node's queue.
+    Depart(usize, usize, Vec<u8>),
     NextPacket(FlowId),
 }
 
@@ -123,6 +126,7 @@ impl Network {
             match event {
                 Event::Wake(node) => self.wake(node),
                 Event::Arrive(node, transmission) => self.arrive(node, transmission),
+                Event::Depart(from, to, packet) => self.depart(from, to, packet),
                 Event::NextPacket(flow) => self.send_next_packet(flow),
             }
         }

@@ -13,6 +13,7 @@ use netns_lab::attack::{Attack, Attacker};
 use rand::RngExt;
 
 use super::air::{RADIO, mac};
+use super::trouble::Trouble;
 use super::{Event, Network, PREFIX, address, keys_for, node_at};
 
 pub(super) struct Station {
@@ -30,6 +31,7 @@ pub(super) struct Station {
     pub started: Instant,
     pub snapshot: Option<Snapshot>,
     pub saves: usize,
+    pub trouble: Trouble,
 }
 
 impl Station {
@@ -59,6 +61,7 @@ impl Station {
             started: Instant::ORIGIN,
             snapshot: None,
             saves: 0,
+            trouble: Trouble::default(),
         }
     }
 
@@ -121,6 +124,12 @@ impl Network {
         self.restart_with(node, |_| {});
     }
 
+    /// Restarts the node as an attacker whose daemon is otherwise like any other.
+    pub fn subvert(&mut self, node: usize, attack: Attack) {
+        self.stations[node].attack = Some(attack);
+        self.restart_with(node, |_| {});
+    }
+
     pub fn configure(&mut self, node: usize, change: impl FnOnce(&mut Settings)) {
         change(&mut self.stations[node].settings);
         self.input(node, Input::Configure(Box::new(self.stations[node].settings.clone())));
@@ -172,7 +181,7 @@ impl Network {
                 Output::Send { neighbor, ttl, bytes, .. } => {
                     self.send_control(node, neighbor.map(node_at), ttl, bytes)
                 }
-                Output::SendFrame { bytes, .. } => self.send_probe(node, bytes),
+                Output::SendFrame { bytes, .. } => self.send_frame(node, bytes),
                 Output::SetRoute { destination, next_hop } => {
                     station.routes.insert(destination, node_at(next_hop.address));
                     self.assert_no_loop(node, destination);

@@ -1,0 +1,155 @@
+//! The part of the nodes on and beside a route: monitor, query, and the DRI table.
+//!
+//! Both messages go from hop to hop in step with the data, so each node counts the same packets.
+//! Each hop sends one of each onward and one report back, whatever the length of the route.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use super::count;
+use crate::defense::Context;
+use crate::routing::{Hop, Outgoing};
+use crate::support::{Budget, Instant, Share, TimedMap};
+use crate::wire::audit::{Case, Count, Monitor, Query, Report};
+use crate::wire::frame::Packet;
+use crate::wire::{Message, RouteError};
+
+const MAX_ENTRIES: usize = 128;
+const KEPT_FOR: Duration = Duration::from_secs(30);
+/// A bystander misses frames at random, so only a larger shortfall than this makes it speak.
+const BYSTANDER_TOLERANCE: f64 = 0.1;
+const BYSTANDER_SURPRISE: f64 = 3.0;
+
+/// One row of the paper's DRI table, on this node itself or on a neighbor.
+struct Entry {
+    nonce: u64,
+    began: Instant,
+    next: Option<Hop>,
+    received: Count,
+    forwarded: Count,
+    /// The next hop has sent a RERR. What we then could not forward is laid to that link.
+    was_refused: bool,
+    last_round: Option<u8>,
+}
+
+pub struct Walks {
+    /// By source, destination and the node that is counted.
+    entries: TimedMap<[Ipv4Addr; 3], Entry>,
+    messages: Budget,
+}
+
+/// To the next hop by unicast, which a radio repeats, and by broadcast for the bystanders.
+pub fn send_onward(context: &mut Context, next: Hop, message: Message) {
+    context.send(Outgoing::to(next, message.clone()));
+    context.send(Outgoing::broadcast(1, message));
+}
+
+impl Walks {
+    pub fn new() -> Self {
+        Self {
+            entries: TimedMap::new(MAX_ENTRIES),
+            messages: Budget::new(100, Duration::from_millis(20)),
+        }
+    }
+
+    /// Counts a packet that went from one node to another, where they are known.
+    pub fn count(
+        &mut self,
+        [from, to]: [Option<Ipv4Addr>; 2],
+        packet: &Packet,
+        add: impl Fn(&mut Count),
+    ) {
+        let key = |node| [packet.source, packet.destination, node];
+        if let Some(entry) = from.and_then(|from| self.entries.get_mut(&key(from))) {
+            add(&mut entry.forwarded);
+        }
+        if let Some(entry) = to.and_then(|to| self.entries.get_mut(&key(to))) {
+            add(&mut entry.received);
+        }
+    }
+
+    pub fn blur(&mut self, frames: u64) {
+        for key in self.entries.keys_where(|_, _| true) {
+            if let Some(entry) = self.entries.get_mut(&key) {
+                count::blur(&mut entry.received, frames);
+                count::blur(&mut entry.forwarded, frames);
+            }
+        }
+    }
+
+    pub fn take_route_error(&mut self, sender: Hop, error: &RouteError) {
+        for key in self.entries.keys_where(|[_, destination, _], entry| {
+            entry.next == Some(sender)
+                && error.unreachable.iter().any(|named| named.destination == *destination)
+        }) {
+            if let Some(entry) = self.entries.get_mut(&key) {
+                entry.was_refused = true;
+            }
+        }
+    }
+
+    pub fn take_monitor(
+        &mut self,
+        context: &mut Context,
+        Monitor { case, next: subject }: Monitor,
+    ) {
+        let (now, router) = (context.now, context.router);
+        self.entries.expire(now);
+        let key = [case.source, case.destination, subject];
+        let is_us = router.attachment().is_own(subject);
+        let can_be_overheard = subject != case.destination
+            && router.neighbors().any(|(hop, _)| hop.address == subject);
+        if self.entries.get(&key).is_some_and(|entry| entry.nonce == case.nonce)
+            || !(is_us || can_be_overheard && !self.entries.is_full())
+            || !router.attachment().is_peer(case.source)
+            || !self.messages.take(now)
+        {
+            return;
+        }
+        // A route that is under repair still names the hop that lost it.
+        let route = router.entry_for(case.destination).map(|(_, route)| route).filter(|_| is_us);
+        let next = route.map(|route| route.next_hop).filter(|next| *next != Hop::NONE);
+        let was_refused = route.is_some_and(|route| !route.valid);
+        let (received, forwarded) = Default::default();
+        let entry = Entry {
+            nonce: case.nonce,
+            began: now,
+            next,
+            received,
+            forwarded,
+            was_refused,
+            last_round: None,
+        };
+        self.entries.insert(key, entry, now + KEPT_FOR);
+        if let Some(next) = next {
+            send_onward(context, next, Message::notice(&Monitor { case, next: next.address }));
+        }
+    }
+
+    pub fn take_query(&mut self, context: &mut Context, query: Query) {
+        let (now, Query { case, round, next: subject, .. }) = (context.now, query);
+        let Case { source, destination, nonce } = case;
+        let key = [source, destination, subject];
+        let Some(entry) = self.entries.get_mut(&key) else { return };
+        if entry.nonce != nonce || entry.last_round >= Some(round) || !self.messages.take(now) {
+            return;
+        }
+        entry.last_round = Some(round);
+        let Entry { began, next, received, .. } = *entry;
+        let forwarded = if entry.was_refused { received } else { entry.forwarded };
+        self.entries.reschedule(&key, now + KEPT_FOR);
+        if let Some(next) = next {
+            let query = Query { case, round, next: next.address };
+            send_onward(context, next, Message::notice(&query));
+        }
+        let lost = Share { hits: count::shortfall(received, forwarded), trials: received.packets };
+        if context.router.attachment().is_own(subject)
+            || lost.surprise_above(BYSTANDER_TOLERANCE) >= BYSTANDER_SURPRISE
+        {
+            let next = next.map_or(Ipv4Addr::UNSPECIFIED, |next| next.address);
+            let report =
+                Report { case, round, subject, next, received, forwarded, elapsed: now - began };
+            context.send_routed(source, Message::notice(&report));
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! The monitoring trust value (MTV) of each neighbor: equation 1 of the mobile-backbone paper.
+//!
+//! It judges nobody. It runs beside the defenses that show or use the figure.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::{AUDIBLE_FOR, CaptureNews, Context, Defense, Description, Event};
+use crate::routing::{Direction, Hop, Outgoing, Received};
+use crate::support::{Instant, Invalid, TimedMap};
+use crate::wire::Body;
+use crate::wire::frame::Packet;
+
+pub const NAME: &str = "mtv";
+
+const MAX_NEIGHBORS: usize = 512;
+const MOST_OWED: u32 = 128;
+const PUBLISH_INTERVAL: Duration = Duration::from_secs(1);
+const HALF_LIFE: Duration = Duration::from_secs(30);
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(300);
+/// With fewer packets than this, the value is unknown.
+const FEWEST_PACKETS: f64 = 4.0;
+
+/// The constants that the paper leaves to experiment.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub c1: f64,
+    pub c2: f64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { c1: 2.0, c2: 2.0 }
+    }
+}
+
+impl Settings {
+    pub fn check(&self) -> Result<(), Invalid> {
+        for (key, value) in [("c1", self.c1), ("c2", self.c2)] {
+            if !(0.1..=100.0).contains(&value) {
+                return Err(Invalid::new("defense.mtv", key, "must be from 0.1 to 100".into()));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The inputs of equation 1 as this node saw them. Older events count for less.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+struct Conduct {
+    /// F_DPs: others' data packets that it sent on.
+    data_forwarded: f64,
+    /// R_DPs: data packets that it was handed for others.
+    data_received: f64,
+    /// R_RREQs: the requests that we sent it, and those that it showed to have had.
+    requests_received: f64,
+    /// S_RREPs: its replies about other nodes.
+    replies_sent: f64,
+}
+
+impl Conduct {
+    fn mtv(&self, settings: &Settings) -> Option<f64> {
+        let forwarding = (self.data_forwarded / self.data_received).min(1.0);
+        let replying = match self.replies_sent < 1.0 {
+            true => 1.0,
+            false => (settings.c2 * self.requests_received / self.replies_sent).tanh(),
+        };
+        (self.data_received >= FEWEST_PACKETS).then(|| (settings.c1 * forwarding).tanh() * replying)
+    }
+}
+
+#[derive(Default)]
+struct Record {
+    conduct: Conduct,
+    aged_at: Instant,
+    has_new_data: bool,
+}
+
+pub struct Reliability {
+    settings: Settings,
+    records: TimedMap<Ipv4Addr, Record>,
+    /// By neighbor, source and destination: packets handed over and not yet seen to leave. Other
+    /// forwards do not count, or a flow from beyond our earshot could make up for a dropped one.
+    owed: TimedMap<[Ipv4Addr; 3], u32>,
+    /// A blind radio sees packets go to a neighbor and none leave it.
+    overhears_until: Instant,
+    publish_at: Option<Instant>,
+}
+
+impl Reliability {
+    pub fn new(settings: Settings) -> Self {
+        let records = TimedMap::new(MAX_NEIGHBORS);
+        Self {
+            settings,
+            records,
+            owed: TimedMap::new(2 * MAX_NEIGHBORS),
+            overhears_until: Instant::ORIGIN,
+            publish_at: None,
+        }
+    }
+
+    fn count(&mut self, now: Instant, neighbor: Ipv4Addr, change: impl FnOnce(&mut Record)) {
+        self.records.expire(now);
+        let mut record = self.records.remove(&neighbor).unwrap_or_default();
+        let kept = 0.5_f64.powf((now - record.aged_at).div_duration_f64(HALF_LIFE));
+        let Conduct { data_forwarded, data_received, requests_received, replies_sent } =
+            &mut record.conduct;
+        for count in [data_forwarded, data_received, requests_received, replies_sent] {
+            *count *= kept;
+        }
+        record.aged_at = now;
+        change(&mut record);
+        self.records.insert(neighbor, record, now + FORGOTTEN_AFTER);
+    }
+
+    fn count_data(
+        &mut self,
+        context: &Context,
+        [from, to]: [Option<Hop>; 2],
+        packet: &Packet,
+        weight: u32,
+    ) {
+        let now = context.now;
+        if now >= self.overhears_until {
+            return;
+        }
+        let flow = |hop: Hop| [hop.address, packet.source, packet.destination];
+        if let Some(from) = from
+            && let Some(owed) = self.owed.get_mut(&flow(from)).filter(|owed| **owed > 0)
+        {
+            let weight = weight.min(*owed);
+            *owed -= weight;
+            self.count(now, from.address, |record| {
+                record.conduct.data_forwarded += f64::from(weight);
+            });
+        }
+        if let Some(to) = to.filter(|to| context.must_forward(*to, packet)) {
+            self.owed.expire(now);
+            let owed = self.owed.get_or_insert(flow(to), now + HALF_LIFE);
+            *owed = owed.saturating_add(weight).min(MOST_OWED * weight);
+            self.count(now, to.address, |record| {
+                record.conduct.data_received += f64::from(weight);
+                record.has_new_data = true;
+            });
+            self.publish_at.get_or_insert(now + PUBLISH_INTERVAL);
+        }
+    }
+}
+
+impl Defense for Reliability {
+    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+        let (now, sender) = (context.now, received.sender.address);
+        if received.reply_for_another().is_some() {
+            self.count(now, sender, |record| record.conduct.replies_sent += 1.0);
+        } else if let Body::Request(request) = &received.message.body
+            && ![sender, context.router.address()].contains(&request.originator)
+        {
+            self.count(now, sender, |record| record.conduct.requests_received += 1.0);
+        }
+        Some(received)
+    }
+
+    fn outgoing(&mut self, context: &mut Context, outgoing: Outgoing) -> Option<Outgoing> {
+        if let Body::Request(_) = outgoing.message.body {
+            for (hop, _) in context.router.neighbors() {
+                self.count(context.now, hop.address, |record| {
+                    record.conduct.requests_received += 1.0;
+                });
+            }
+        }
+        Some(outgoing)
+    }
+
+    fn observe(&mut self, context: &mut Context, event: &Event) {
+        match event {
+            Event::Data(data) => {
+                let ends = match data.direction {
+                    Direction::Sent => [None, data.neighbor],
+                    Direction::Arrived => [data.neighbor, None],
+                };
+                self.count_data(context, ends, &data.packet, data.weight);
+            }
+            Event::Overheard(data) => {
+                self.count_data(context, [data.from, data.to], &data.packet, data.weight);
+            }
+            Event::Capture(CaptureNews::Audible(_)) => {
+                self.overhears_until = context.now + AUDIBLE_FOR;
+            }
+            _ => {}
+        }
+    }
+
+    fn tick(&mut self, context: &mut Context) {
+        self.publish_at = None;
+        for neighbor in self.records.keys_where(|_, record| record.has_new_data) {
+            let Some(record) = self.records.get_mut(&neighbor) else { continue };
+            record.has_new_data = false;
+            if let Some(mtv) = record.conduct.mtv(&self.settings) {
+                let packets = record.conduct.data_received.round() as u32;
+                context.publish(Event::Rated { neighbor, mtv, packets });
+            }
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.publish_at
+    }
+
+    fn watches_data(&self) -> bool {
+        true
+    }
+
+    fn describe(&self, _context: &mut Context, description: &mut Description) {
+        for (neighbor, record) in self.records.iter() {
+            description.forwarding.entry(*neighbor).or_default().mtv =
+                record.conduct.mtv(&self.settings);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn mtv(
+        [data_forwarded, data_received, requests_received, replies_sent]: [f64; 4],
+    ) -> Option<f64> {
+        let conduct = Conduct { data_forwarded, data_received, requests_received, replies_sent };
+        conduct.mtv(&Settings::default()).map(|mtv| (mtv * 1000.0).round())
+    }
+
+    #[test]
+    fn quiet_node_is_unknown_and_both_dropping_and_eager_replies_lower_the_value() {
+        assert_eq!(mtv([0.0, 0.0, 9.0, 0.0]), None);
+        assert_eq!(mtv([50.0, 50.0, 0.0, 0.0]), Some(964.0));
+        assert_eq!(mtv([25.0, 50.0, 0.0, 0.0]), Some(762.0));
+        assert_eq!(mtv([50.0, 50.0, 5.0, 10.0]), Some(734.0));
+        assert_eq!(mtv([0.0, 50.0, 9.0, 1.0]), Some(0.0));
+    }
+}

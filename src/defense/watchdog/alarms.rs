@@ -1,0 +1,180 @@
+//! From misses to a trial, and from its outcome back to the records.
+
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::trial::{Alarm, Outcome, Trial};
+use super::watch::Key;
+use super::{NAME, Watchdog};
+use crate::defense::Context;
+use crate::routing::Hop;
+use crate::trust::{Finding, Subject, Weight};
+use crate::wire::frame::Packet;
+use crate::wire::packet::echo_like;
+
+/// From this many misses in a row on, each is followed by an echo request.
+const RUN_FOR_ECHOES: u32 = 3;
+const ECHO_SPACING: Duration = Duration::from_millis(15);
+/// One reply could come from a link that is just coming back.
+const ECHOES_FOR_A_STALL: u32 = 2;
+const MAX_ECHOES_OUT: usize = 32;
+/// After a trial that sent copies, which bounds how many an application can get.
+const REST: Duration = Duration::from_secs(10);
+const OUT_OF_EARSHOT_FOR: Duration = Duration::from_secs(300);
+const RECEIVER_PROVEN_FOR: Duration = Duration::from_secs(600);
+
+impl Watchdog {
+    /// Call it after a miss of a packet like `model`.
+    pub(super) fn check_alarms(&mut self, context: &mut Context, key: Key, model: &Packet) {
+        let (now, neighbor) = (context.now, key.neighbor);
+        let can_hear = self.can_hear(context, neighbor);
+        let (Some(watch), Some(record)) =
+            (self.watches.get_mut(&key), self.records.get_mut(&neighbor))
+        else {
+            return;
+        };
+        if !key.is_first_hand {
+            let lately = context.router.parameters().hello_interval * 2;
+            let is_near = context
+                .router
+                .neighbor(neighbor)
+                .is_some_and(|known| now - known.heard_at < lately);
+            if watch.meter.has_drifted() && can_hear && is_near {
+                watch.meter.restart();
+                let reason = format!(
+                    "others hand it packets for {}, and it is heard to forward few of them",
+                    key.destination
+                );
+                context.report(Finding::new(neighbor.address, NAME, Weight::Suspicion, reason));
+            }
+            return;
+        }
+        let run = watch.meter.run.max(record.meter.run);
+        if run >= RUN_FOR_ECHOES && now >= record.next_echo_at && !self.trials.contains(&neighbor) {
+            let claims_address =
+                context.router.route_to(key.destination).is_some_and(|(_, route)| route.hops == 1);
+            // If the destination is another address of the neighbor, that will answer too.
+            let targets = [claims_address.then_some(key.destination), Some(neighbor.address)];
+            for target in targets.into_iter().flatten() {
+                let tag = context.random.random();
+                if record.echoes.len() >= MAX_ECHOES_OUT {
+                    record.echoes.pop_first();
+                }
+                record.echoes.insert(tag);
+                context
+                    .hand_over(neighbor, &echo_like(model, context.router.address(), target, tag));
+            }
+            record.next_echo_at = now + ECHO_SPACING * run.min(64).div_ceil(8);
+        }
+        if watch.meter.has_drifted() || record.meter.has_drifted() {
+            self.open_trial(context, key, Alarm::Drift);
+        }
+    }
+
+    /// Traffic is about to leave these, perhaps before our own meters have had enough of it.
+    pub(super) fn look_into(&mut self, context: &mut Context, subjects: &[Subject]) {
+        let now = context.now;
+        let is_named = |node| {
+            subjects.iter().any(|subject| match *subject {
+                Subject::Node(named) => named == node,
+                Subject::Link(one, other) => [one, other].contains(&node),
+            })
+        };
+        for key in self.watches.keys_where(|key, watch| {
+            key.is_first_hand && is_named(key.neighbor.address) && watch.has_unexamined_misses(now)
+        }) {
+            self.open_trial(context, key, Alarm::Drift);
+        }
+    }
+
+    pub(super) fn take_echo_reply(&mut self, context: &mut Context, reply: &Packet) {
+        let (now, tag, cap) = (context.now, reply.transport_word, self.settings.max_miss_rate);
+        for neighbor in self.records.keys_where(|hop, _| hop.address == reply.source) {
+            self.change_trial(neighbor, |trial| trial.echo_answered(tag));
+            let record = self.record(now, neighbor);
+            if !record.echoes.remove(&tag) {
+                continue;
+            }
+            record.echoes_answered += 1;
+            let (answered, overall) = (record.echoes_answered, record.meter.clone());
+            let watches = self.watches.iter().filter(|(key, watch)| {
+                key.neighbor == neighbor
+                    && key.is_first_hand
+                    && watch.excused_until <= now
+                    && watch.meter.run > 0
+                    && (watch.meter.has_stalled(cap) || overall.has_stalled(cap))
+            });
+            let worst = watches.map(|(key, watch)| (watch.meter.run, *key)).max();
+            if let Some((run, key)) = worst.filter(|_| answered >= ECHOES_FOR_A_STALL) {
+                self.open_trial(context, key, Alarm::Stall(run.max(overall.run)));
+            }
+        }
+    }
+
+    pub(super) fn open_trial(&mut self, context: &mut Context, key: Key, alarm: Alarm) {
+        let (now, neighbor) = (context.now, key.neighbor);
+        // A stall is urgent, so it takes the place of a look into something else.
+        let is_busy = self.trials.get(&neighbor).map_or(self.trials.is_full(), |trial| {
+            !matches!(alarm, Alarm::Stall(_))
+                || matches!(trial.alarm, Alarm::Stall(_))
+                || trial.has_sent_copies()
+        });
+        if is_busy || context.router.is_banned(neighbor.address) {
+            return;
+        }
+        let record = self.record(now, neighbor);
+        let may_copy = now >= record.next_trial_at;
+        record.meter.restart();
+        record.forget_echoes();
+        if let Some(watch) = self.watches.get_mut(&key) {
+            watch.meter.restart();
+            watch.examined_at = now;
+        }
+        let trial = Trial::open(context, key, alarm, may_copy);
+        self.trials.insert(neighbor, trial, now);
+    }
+
+    pub(super) fn advance_trial(&mut self, context: &mut Context, neighbor: Hop) {
+        let (now, can_hear) = (context.now, self.can_hear(context, neighbor));
+        let Some(mut trial) = self.trials.remove(&neighbor) else { return };
+        let key = trial.key;
+        // A copy outside the sample would go unheard.
+        let is_thinned = self.sampling.shift_of(key.source, key.destination) > 0;
+        let outcome = match self.watches.get_mut(&key) {
+            _ if context.router.is_banned(neighbor.address) => Some(Outcome::Convicted),
+            _ if is_thinned && trial.has_sent_copies() => Some(Outcome::Undecided),
+            Some(watch) => trial.advance(context, &self.settings, watch, can_hear),
+            None => Some(Outcome::Undecided),
+        };
+        self.reschedule(now, key);
+        let Some(outcome) = outcome else {
+            let deadline = trial.deadline();
+            return self.trials.insert(neighbor, trial, deadline);
+        };
+        tracing::debug!(
+            "the watchdog's trial of {} for {:?} ended: {outcome:?}",
+            neighbor.address,
+            trial.alarm
+        );
+        let cap = self.settings.max_miss_rate;
+        let record = self.record(now, neighbor);
+        record.meter.restart();
+        if trial.has_sent_copies() {
+            record.next_trial_at = now + REST;
+        }
+        match (outcome, trial.alarm) {
+            (Outcome::Cleared { .. }, Alarm::Strays(receiver)) => {
+                self.proven_receivers.insert(receiver, (), now + RECEIVER_PROVEN_FOR);
+            }
+            (Outcome::Cleared { miss_rate }, _) => record.set_baseline(now, miss_rate.min(cap)),
+            (Outcome::OutOfEarshot, _) => {
+                self.stop_watching(neighbor, key.destination, now + OUT_OF_EARSHOT_FOR);
+            }
+            (Outcome::Undecided | Outcome::Convicted, _) => {}
+        }
+        if let Some(watch) = self.watches.get_mut(&key) {
+            watch.meter.restart();
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! The packets that ended here or passed through, for the watchdogs of other nodes to ask about.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use crate::defense::{Context, Observation};
+use crate::routing::Direction;
+use crate::support::{Budget, Instant, TimedMap};
+use crate::wire::audit::Receipts;
+use crate::wire::packet::{Notification, Part, digest};
+use crate::wire::sampling::Sampling;
+
+pub const KEPT_FOR: Duration = Duration::from_secs(10);
+/// Allowed for the question on its way.
+const TRAVEL_TIME: Duration = Duration::from_millis(500);
+const MAX_ENTRIES: usize = 16_384;
+const MAX_GAPS: usize = 256;
+
+pub struct Book {
+    entries: VecDeque<(Instant, u64)>,
+    /// When a packet of any flow may last have passed without an entry.
+    overrun_at: Option<Instant>,
+    /// The same by source and destination, where no source stands for all.
+    gaps: TimedMap<(Option<Ipv4Addr>, Ipv4Addr), Instant>,
+    answers: Budget,
+}
+
+impl Book {
+    pub fn new() -> Self {
+        Self {
+            entries: VecDeque::new(),
+            overrun_at: None,
+            gaps: TimedMap::new(MAX_GAPS),
+            answers: Budget::new(100, Duration::from_millis(10)),
+        }
+    }
+
+    pub fn enter(&mut self, context: &Context, data: &Observation) {
+        let (now, packet, attachment) = (context.now, data.packet, context.router.attachment());
+        let belongs = match data.direction {
+            Direction::Arrived => attachment.is_own(packet.destination),
+            Direction::Sent => !attachment.is_own(packet.source),
+        };
+        if let (Direction::Sent, false, Some(Notification::NotForwarded(destination))) =
+            (data.direction, belongs, packet.icmp)
+        {
+            self.note_gap(now, None, destination);
+        }
+        if !belongs {
+            return;
+        }
+        let mtu = attachment.interface(data.interface).map_or(0, |interface| interface.mtu);
+        if data.weight > 1 || packet.part != Part::Whole || data.bytes.len() > mtu as usize {
+            return self.note_gap(now, Some(packet.source), packet.destination);
+        }
+        while self.entries.front().is_some_and(|(at, _)| now - *at > KEPT_FOR) {
+            self.entries.pop_front();
+        }
+        if self.entries.len() >= MAX_ENTRIES {
+            self.overrun_at = self.overrun_at.max(self.entries.pop_front().map(|(at, _)| at));
+        }
+        self.entries.push_back((now, digest(&data.bytes)));
+    }
+
+    pub fn note_overrun(&mut self, now: Instant) {
+        self.overrun_at = Some(now);
+    }
+
+    fn note_gap(&mut self, now: Instant, source: Option<Ipv4Addr>, destination: Ipv4Addr) {
+        self.gaps.expire(now);
+        if self.gaps.is_full() {
+            self.note_overrun(now);
+        }
+        self.gaps.insert((source, destination), now, now + KEPT_FOR);
+    }
+
+    pub fn answer(
+        &mut self,
+        context: &Context,
+        rule: &Sampling,
+        question: Receipts,
+    ) -> Option<Receipts> {
+        let (now, attachment) = (context.now, context.router.attachment());
+        self.answers.take(now).then_some(())?;
+        self.gaps.expire(now);
+        let Receipts { source, destination, .. } = question;
+        let gaps =
+            [None, Some(source)].map(|source| self.gaps.get(&(source, destination)).copied());
+        let last_gap = gaps.into_iter().fold(self.overrun_at, Option::max);
+        // The kernel drops a packet from a source that it holds impossible.
+        let is_sure = (attachment.is_remote_host(source) || attachment.is_outside(source))
+            && (attachment.is_own(destination) || attachment.is_peer(destination))
+            && attachment.advertised_subnet(destination).is_none()
+            && ![source, destination].into_iter().any(|end| context.router.is_banned(end))
+            && last_gap.is_none_or(|at| now - at > question.age + TRAVEL_TIME)
+            && rule.shift_of(source, destination) == 0;
+        let mut asked: BTreeSet<u64> = question.digests.iter().copied().collect();
+        let seen = self.entries.iter().filter_map(|(_, digest)| asked.take(digest));
+        Some(Receipts {
+            kind: if is_sure { Receipts::ANSWER } else { Receipts::UNSURE },
+            digests: seen.collect(),
+            ..question
+        })
+    }
+}

@@ -1,0 +1,100 @@
+//! One round of a trial: its packets, its echoes, and what others say of them.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::evidence::Evidence;
+use super::watch::{Fate, Handover};
+use crate::defense::Context;
+use crate::support::{Instant, Share};
+
+/// Forwards that take this long have stood in a queue.
+const CONGESTED: Duration = Duration::from_millis(50);
+
+pub enum Answer {
+    Seen(BTreeSet<u64>),
+    Unsure,
+}
+
+pub struct Round {
+    pub nonce: u64,
+    pub began: Instant,
+    pub to_send: u64,
+    pub echoes_sent: u64,
+    pub echoes_answered: BTreeSet<u32>,
+    /// Fixed at the first question.
+    pub packets: Vec<Handover>,
+    pub questions: u32,
+    pub asked_at: Instant,
+    pub from_destination: Option<Answer>,
+    pub from_neighbor: Option<Answer>,
+}
+
+impl Round {
+    pub fn new(context: &mut Context, to_send: u64) -> Self {
+        Self {
+            nonce: context.random.random(),
+            began: context.now,
+            to_send,
+            echoes_sent: 0,
+            echoes_answered: BTreeSet::new(),
+            packets: Vec::new(),
+            questions: 0,
+            asked_at: context.now,
+            from_destination: None,
+            from_neighbor: None,
+        }
+    }
+
+    pub fn first_echo_tag(&self) -> u32 {
+        self.nonce as u32
+    }
+
+    /// The destination's word, or else the neighbor's own on what it has sent.
+    pub fn delivered(&self) -> Option<&BTreeSet<u64>> {
+        match (&self.from_destination, &self.from_neighbor) {
+            (Some(Answer::Seen(seen)), _) => Some(seen),
+            (_, Some(Answer::Seen(sent))) if !self.has_objection() => Some(sent),
+            _ => None,
+        }
+    }
+
+    /// Whether the neighbor says that it sent packets of which nothing has been seen since.
+    pub fn has_objection(&self) -> bool {
+        let has_arrived = |digest| matches!(&self.from_destination, Some(Answer::Seen(seen)) if seen.contains(digest));
+        let sent = match &self.from_neighbor {
+            Some(Answer::Seen(sent)) => sent,
+            Some(Answer::Unsure) => return true,
+            None => return false,
+        };
+        let mut claimed = Share::default();
+        for handover in &self.packets {
+            if !handover.is_forwarded() && !has_arrived(&handover.digest) {
+                claimed.add(sent.contains(&handover.digest));
+            }
+        }
+        claimed.rate() > 0.5
+    }
+
+    pub fn add_to(&self, evidence: &mut Evidence, delivered: Option<&BTreeSet<u64>>) {
+        for handover in &self.packets {
+            let has_arrived = delivered
+                .map_or(handover.is_forwarded(), |delivered| delivered.contains(&handover.digest));
+            evidence.add(handover.is_forwarded(), has_arrived);
+        }
+        evidence.echoes.trials += self.echoes_sent;
+        evidence.echoes.hits += self.echoes_sent - self.echoes_answered.len() as u64;
+    }
+
+    pub fn shows_congestion(&self) -> bool {
+        let mut slow = Share::default();
+        for handover in &self.packets {
+            if let Fate::Forwarded(delay) = handover.fate {
+                slow.add(delay >= CONGESTED);
+            }
+        }
+        slow.rate() > 0.5
+    }
+}

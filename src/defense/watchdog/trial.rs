@@ -1,0 +1,365 @@
+//! A closer look at what one neighbor does with one flow.
+//!
+//! The first round asks the destination about the packets that raised the alarm, and decides
+//! whether to avoid the neighbor. Traffic then leaves it, so the later rounds hand it copies of
+//! the packets that it swallowed, each with an echo request beside it. Only those can convict.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::evidence::Evidence;
+use super::round::{Answer, Round};
+use super::watch::{Fate, Handover, Key, Watch};
+use super::{NAME, Settings, book};
+use crate::defense::{Context, Event};
+use crate::routing::Command;
+use crate::support::{Instant, Share, earliest};
+use crate::trust::{Finding, Weight};
+use crate::wire::audit::Receipts;
+use crate::wire::frame::{Mac, Packet};
+use crate::wire::{Message, packet};
+
+const PACKETS_PER_ROUND: u64 = 24;
+const SPACING: Duration = Duration::from_millis(15);
+/// For the last packet of a round to arrive.
+const SETTLING: Duration = Duration::from_millis(250);
+const MOST_ASKED_ABOUT: usize = 64;
+const QUESTION_SPACING: Duration = Duration::from_millis(100);
+/// The neighbor need not answer, but has this many chances.
+const QUESTIONS_TO_NEIGHBOR: u32 = 3;
+/// With ever longer pauses, which leaves time to find a way around the neighbor.
+const QUESTIONS_TO_DESTINATION: u32 = 7;
+/// One chance in 20, which is enough to avoid a node.
+const SUSPICIOUS: f64 = 3.0;
+/// So that the evidence spans more than one local repair.
+const FEWEST_ROUNDS: u32 = 2;
+/// Another node may forge altered forwards. With this many, we would have heard a true one too.
+const FEWEST_ALTERED: u32 = 20;
+/// For a neighbor that has stopped forwarding to say that it forwards out of our earshot.
+const TIME_TO_OBJECT: Duration = Duration::from_millis(20);
+const TIME_TO_BACK_AN_OBJECTION: Duration = Duration::from_millis(400);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Alarm {
+    /// It answers echoes, and has forwarded none of this many packets.
+    Stall(u32),
+    Drift,
+    /// Its forwards go to a station that may not exist.
+    Strays(Mac),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Outcome {
+    /// This share of its forwards is missed for innocent reasons.
+    Cleared {
+        miss_rate: f64,
+    },
+    /// It forwards this flow where we cannot hear it, such as on another radio.
+    OutOfEarshot,
+    Undecided,
+    Convicted,
+}
+
+pub struct Trial {
+    pub key: Key,
+    pub alarm: Alarm,
+    may_copy: bool,
+    /// Rounds of copies so far.
+    number: u32,
+    round: Round,
+    step_at: Instant,
+    suspect_at: Option<Instant>,
+    evidence: Evidence,
+    altered: u32,
+    is_impersonated: bool,
+}
+
+impl Trial {
+    pub fn open(context: &mut Context, key: Key, alarm: Alarm, may_copy: bool) -> Self {
+        let echoes = if alarm == Alarm::Drift { PACKETS_PER_ROUND } else { 0 };
+        Self {
+            key,
+            alarm,
+            may_copy,
+            number: 0,
+            round: Round::new(context, echoes),
+            step_at: context.now,
+            suspect_at: matches!(alarm, Alarm::Stall(_)).then(|| context.now + TIME_TO_OBJECT),
+            evidence: Evidence::default(),
+            altered: 0,
+            is_impersonated: false,
+        }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        earliest([self.suspect_at, Some(self.step_at)]).unwrap_or(self.step_at)
+    }
+
+    pub fn has_sent_copies(&self) -> bool {
+        self.number > 0
+    }
+
+    pub fn echo_answered(&mut self, tag: u32) {
+        if u64::from(tag.wrapping_sub(self.round.first_echo_tag())) < self.round.echoes_sent {
+            self.round.echoes_answered.insert(tag);
+        }
+    }
+
+    pub fn take_answer(&mut self, context: &Context, sender: Ipv4Addr, receipts: Receipts) {
+        if receipts.nonce != self.round.nonce || self.round.questions == 0 {
+            return;
+        }
+        let answer = match receipts.kind {
+            Receipts::ANSWER => Answer::Seen(receipts.digests.into_iter().collect()),
+            _ => Answer::Unsure,
+        };
+        if sender == self.key.neighbor.address {
+            self.round.from_neighbor.get_or_insert(answer);
+            if self.round.has_objection() && self.suspect_at.is_some() {
+                self.suspect_at = Some(self.round.began + TIME_TO_BACK_AN_OBJECTION);
+            }
+        } else if context.speaks_for(sender, self.key.destination) {
+            self.round.from_destination.get_or_insert(answer);
+        }
+        if self.round.from_neighbor.is_some() && self.round.from_destination.is_some() {
+            self.step_at = context.now;
+        }
+    }
+
+    /// The destination runs another implementation.
+    pub fn destination_cannot_answer(&mut self) {
+        self.round.from_destination.get_or_insert(Answer::Unsure);
+    }
+
+    /// Call it at the deadline. `can_hear`: the neighbor has been overheard lately.
+    pub fn advance(
+        &mut self,
+        context: &mut Context,
+        settings: &Settings,
+        watch: &mut Watch,
+        can_hear: bool,
+    ) -> Option<Outcome> {
+        if self.suspect_at.is_some_and(|at| at <= context.now) {
+            self.suspect_stall(context);
+        }
+        if context.now < self.step_at {
+            return None;
+        }
+        if self.round.to_send > 0 {
+            return self.send_next(context, watch).is_none().then_some(Outcome::Undecided);
+        }
+        if self.ask(context, watch) {
+            return None;
+        }
+        let outcome = match self.number {
+            0 => self.weigh_alarm(context, settings),
+            _ => self.weigh_copies(context, settings, watch, can_hear),
+        };
+        if outcome.is_some() || !self.may_copy || self.number >= settings.trial_rounds {
+            return outcome.or(Some(Outcome::Undecided));
+        }
+        self.number += 1;
+        self.round = Round::new(context, PACKETS_PER_ROUND);
+        None
+    }
+
+    fn send_next(&mut self, context: &mut Context, watch: &mut Watch) -> Option<()> {
+        let (now, neighbor, round) = (context.now, self.key.neighbor, &mut self.round);
+        let mut model = watch.handovers.iter().rfind(|handover| !handover.is_forwarded())?.packet;
+        if self.number > 0 {
+            let exhibit = watch.exhibits.pop_front()?;
+            // Under a new ID, so that the destination can tell which copy it got.
+            let copy = packet::renumbered(&exhibit, context.random.random_range(1..=u16::MAX));
+            watch.exhibits.push_back(exhibit);
+            model = Packet::parse(&copy)?;
+            watch.add(Handover { is_copy: true, ..Handover::new(now, model, &copy, 1) });
+            context.hand_over(neighbor, &copy);
+        }
+        // Second, so that a queue with room for one of the two loses the echo.
+        let tag = round.first_echo_tag().wrapping_add(round.echoes_sent as u32);
+        let echo = packet::echo_like(&model, context.router.address(), neighbor.address, tag);
+        context.hand_over(neighbor, &echo);
+        round.echoes_sent += 1;
+        round.to_send -= 1;
+        self.step_at = now + if round.to_send > 0 { SPACING } else { SETTLING };
+        Some(())
+    }
+
+    /// Returns whether there is an answer to wait for.
+    fn ask(&mut self, context: &mut Context, watch: &Watch) -> bool {
+        let (now, round) = (context.now, &mut self.round);
+        let Key { neighbor, source, destination, .. } = self.key;
+        if round.questions == 0 {
+            let belongs = |handover: &&Handover| match self.number {
+                0 => handover.fate != Fate::Pending && now - handover.at < book::KEPT_FOR / 2,
+                _ => handover.is_copy && handover.at >= round.began,
+            };
+            let latest = watch.handovers.iter().rev().filter(belongs).take(MOST_ASKED_ABOUT);
+            (round.packets, round.asked_at) = (latest.cloned().collect(), now);
+            if !context.router.attachment().is_peer(destination) {
+                round.from_destination = Some(Answer::Unsure);
+            }
+            context.command(Command::Challenge(neighbor));
+        }
+        let digests = round.packets.iter().map(|handover| handover.digest).collect();
+        let age = round.packets.last().map_or(Duration::ZERO, |first| now - first.at);
+        let (kind, nonce) = (Receipts::QUESTION, round.nonce);
+        let question =
+            Message::notice(&Receipts { kind, nonce, source, destination, age, digests });
+        let asks_neighbor =
+            round.from_neighbor.is_none() && round.questions < QUESTIONS_TO_NEIGHBOR;
+        let most = if round.delivered().is_some() {
+            QUESTIONS_TO_NEIGHBOR
+        } else {
+            QUESTIONS_TO_DESTINATION
+        };
+        let asks_destination = round.from_destination.is_none() && round.questions < most;
+        if asks_neighbor {
+            context.send_routed(neighbor.address, question.clone());
+            if round.questions > 0 {
+                context.command(Command::Challenge(neighbor));
+            }
+        }
+        if asks_destination {
+            context.send_routed(destination, question);
+        }
+        round.questions += 1;
+        let is_waiting = asks_neighbor || asks_destination;
+        if is_waiting {
+            self.step_at = now + QUESTION_SPACING * round.questions.saturating_sub(2).max(1);
+        }
+        is_waiting
+    }
+
+    /// `None` if the neighbor is a suspect, and the trial goes on.
+    fn weigh_alarm(&mut self, context: &mut Context, settings: &Settings) -> Option<Outcome> {
+        let (round, mut evidence) = (&self.round, Evidence::default());
+        round.add_to(&mut evidence, round.delivered());
+        let (vanished, destination) = (evidence.vanished(), self.key.destination);
+        let is_unsure = matches!(round.from_destination, Some(Answer::Unsure));
+        if let Alarm::Strays(receiver) = self.alarm {
+            let is_borne_out = match &round.from_destination {
+                Some(Answer::Seen(seen)) => {
+                    !round.packets.iter().take(4).any(|handover| seen.contains(&handover.digest))
+                }
+                _ => !is_unsure,
+            };
+            if !is_borne_out {
+                return Some(Outcome::Cleared { miss_rate: 0.0 });
+            }
+            self.suspect(context, format!("it sends packets for {destination} to {receiver}, which no node is known to have, and they do not arrive"));
+            return Some(Outcome::Undecided);
+        }
+        let is_mostly_missed = vanished.rate() > settings.max_miss_rate;
+        if evidence.deafness() > settings.max_miss_rate
+            || is_unsure
+                && is_mostly_missed
+                && matches!(round.from_neighbor, Some(Answer::Seen(_)))
+                && round.has_objection()
+        {
+            return Some(Outcome::OutOfEarshot);
+        }
+        if let Alarm::Stall(_) = self.alarm {
+            let missed = round.packets.iter().take_while(|handover| !handover.is_forwarded());
+            let has_arrived = |handover: &Handover| {
+                round.delivered().is_some_and(|seen| seen.contains(&handover.digest))
+            };
+            if missed.clone().filter(|handover| has_arrived(handover)).count() * 2 > missed.count()
+            {
+                return Some(Outcome::Cleared { miss_rate: evidence.deafness() });
+            }
+            self.suspect_stall(context);
+            return None;
+        }
+        if is_unsure && round.delivered().is_none() && !is_mostly_missed {
+            // Nobody can say whether they arrived, and a radio may well miss this many.
+            return Some(Outcome::Cleared { miss_rate: vanished.rate() });
+        }
+        if evidence.surprise(settings, true) < SUSPICIOUS && !is_mostly_missed {
+            return Some(Outcome::Cleared {
+                miss_rate: evidence.deafness() + evidence.echoes.rate(),
+            });
+        }
+        let Share { hits, trials } = vanished;
+        self.suspect(context, format!("{hits} of the last {trials} packets that it was handed for {destination} were neither overheard nor confirmed to have arrived"));
+        None
+    }
+
+    /// `None` if another round may decide.
+    fn weigh_copies(
+        &mut self,
+        context: &mut Context,
+        settings: &Settings,
+        watch: &Watch,
+        can_hear: bool,
+    ) -> Option<Outcome> {
+        let (round, neighbor) = (&self.round, self.key.neighbor);
+        let heard_at = context.router.neighbor(neighbor).map(|known| known.heard_at);
+        // A kernel answers echoes after its daemon has died and its routes have gone.
+        let is_alive =
+            round.from_neighbor.is_some() || heard_at.is_some_and(|at| at >= round.asked_at);
+        // A neighbor's own word is not enough where the packets may have left by another network.
+        let is_in_doubt =
+            round.has_objection() || matches!(round.from_destination, Some(Answer::Unsure));
+        let Some(delivered) = round.delivered().filter(|_| !is_in_doubt) else {
+            return Some(Outcome::Undecided);
+        };
+        // It may be cutting off a node that it has blacklisted.
+        let ends = [self.key.source, self.key.destination];
+        if ends.iter().any(|end| {
+            context.ledger.has_heard(neighbor.address, *end) || context.router.is_banned(*end)
+        }) {
+            return Some(Outcome::Undecided);
+        }
+        let is_excused =
+            watch.excused_until > round.began || watch.interrupted_at >= Some(round.began);
+        if !is_alive || is_excused || round.shows_congestion() {
+            return (self.number > FEWEST_ROUNDS && self.evidence.echoes.trials == 0)
+                .then_some(Outcome::Undecided);
+        }
+        round.add_to(&mut self.evidence, Some(delivered));
+        for handover in round.packets.iter().filter(|handover| handover.seems_altered) {
+            self.is_impersonated |= handover.is_forwarded() || delivered.contains(&handover.digest);
+            self.altered += 1;
+        }
+        if self.altered >= FEWEST_ALTERED && !self.is_impersonated {
+            for _ in 0..std::mem::take(&mut self.altered) {
+                context
+                    .publish(Event::Mismatch { neighbor: neighbor.address, what: "a data packet" });
+            }
+        }
+
+        let (vanished, echoes) = (self.evidence.vanished(), self.evidence.echoes);
+        if echoes.trials < u64::from(FEWEST_ROUNDS) * PACKETS_PER_ROUND && vanished.hits > 0 {
+            return None;
+        }
+        if vanished.rate() <= echoes.rate() + settings.tolerated_loss {
+            return Some(Outcome::Cleared { miss_rate: self.evidence.deafness() + echoes.rate() });
+        }
+        let has_confessed = round.from_neighbor.is_some();
+        let surprise = self.evidence.surprise(settings, can_hear || has_confessed);
+        (surprise >= settings.conviction_threshold()).then(|| {
+            let reason = format!(
+                "of {} test packets for {}, {} were neither overheard nor delivered as they were, while it answered {} of {} echoes of the same size",
+                vanished.trials, self.key.destination, vanished.hits, echoes.trials - echoes.hits, echoes.trials,
+            );
+            context.report(Finding::new(neighbor.address, NAME, Weight::Evidence, reason));
+            Outcome::Convicted
+        })
+    }
+
+    fn suspect_stall(&mut self, context: &mut Context) {
+        if let (Some(_), Alarm::Stall(run)) = (self.suspect_at.take(), self.alarm) {
+            self.suspect(
+                context,
+                format!("it answers echoes, but was not heard to forward {run} packets in a row"),
+            );
+        }
+    }
+
+    fn suspect(&self, context: &mut Context, reason: String) {
+        context.report(Finding::new(self.key.neighbor.address, NAME, Weight::Suspicion, reason));
+    }
+}

@@ -1,0 +1,150 @@
+//! Honest relays whose forwards go missing, or seem to. None may be blacklisted.
+
+use aodvd::daemon::node::Settings;
+use rand::RngExt;
+
+use crate::network::*;
+
+const RELAY: usize = 2;
+const DESTINATION: usize = 4;
+const BYSTANDER: usize = 9;
+
+type Hardship = (&'static str, fn(&mut Network));
+
+const HARDSHIPS: [Hardship; 12] = [
+    ("30% overhearing loss", |network| deafen(network, 0.3)),
+    ("overhearing loss, and loss further on", |network| {
+        deafen(network, 0.3);
+        network.link(3, DESTINATION, Link { loss: 0.3, ..Link::default() });
+    }),
+    ("a lossy link to the relay", |network| {
+        network.link(1, RELAY, Link { loss: 0.3, ..Link::default() })
+    }),
+    ("a relay that we can hardly overhear", |network| {
+        network.link(1, RELAY, Link { overhearing_loss: 0.95, ..Link::default() });
+    }),
+    ("half a second of jitter", |network| {
+        network.link(1, RELAY, Link { jitter: ms(500), ..Link::default() })
+    }),
+    ("a congested queue", |network| {
+        let room = network.random.random_range(1..20);
+        network.trouble(RELAY).queue = Some((ms(10), room));
+        network.flow(BYSTANDER, 3, 150, 150 * 15);
+    }),
+    ("a smaller MTU", |network| network.trouble(RELAY).mtu = Some(30)),
+    ("spent TTLs", |network| network.trouble(0).ttl = Some(network.random.random_range(1..=3))),
+    ("a full capture buffer", |network| {
+        for node in [1, RELAY, DESTINATION] {
+            network.trouble(node).capture_loss = network.random.random_range(0.0..0.6);
+        }
+    }),
+    ("other implementations", |network| {
+        deafen(network, 0.3);
+        for node in [RELAY, DESTINATION] {
+            network.configure(node, |settings| settings.defense = undefended().defense);
+            network.trouble(node).is_foreign = true;
+        }
+    }),
+    ("frames forged under the relay's MAC", |network| {
+        deafen(network, 0.3);
+        network.trouble(BYSTANDER).frames_up = Some(RELAY);
+    }),
+    ("50 m/s", roam),
+];
+
+fn deafen(network: &mut Network, overhearing_loss: f64) {
+    network.set_every_link(Link { overhearing_loss, ..Link::default() });
+}
+
+/// Random waypoints in 700 m by 700 m, with a range of 250 m.
+fn roam(network: &mut Network) {
+    let size = network.size();
+    let somewhere =
+        |network: &mut Network| [(); 2].map(|()| network.random.random_range(0.0..700.0_f64));
+    let mut places: Vec<_> = (0..size).map(|_| [somewhere(network), somewhere(network)]).collect();
+    network.flow(5, 8, 25, 25 * 15);
+    for _ in 0..150 {
+        for [here, goal] in &mut places {
+            let distance = (goal[0] - here[0]).hypot(goal[1] - here[1]);
+            if distance <= 5.0 {
+                *goal = somewhere(network);
+            } else {
+                *here = [0, 1].map(|axis| here[axis] + (goal[axis] - here[axis]) * 5.0 / distance);
+            }
+        }
+        for (one, other) in (0..size).flat_map(|one| (0..one).map(move |other| (one, other))) {
+            let ([here, _], [there, _]) = (places[one], places[other]);
+            match (here[0] - there[0]).hypot(here[1] - there[1]) <= 250.0 {
+                true => network.link(one, other, Link { overhearing_loss: 0.1, ..Link::default() }),
+                false => network.cut(one, other),
+            }
+        }
+        network.run(ms(100));
+    }
+}
+
+/// Seeds take turns with the hardships, the modes, and whether there is a way around the relay.
+fn endure(seed: u64) -> Network {
+    let (turn, (name, hardship)) =
+        (seed as usize / HARDSHIPS.len(), HARDSHIPS[seed as usize % HARDSHIPS.len()]);
+    let settings = &both_modes(Settings::default())[turn % 2];
+    let paths: &[&[usize]] = &[&[0, 1, 2, 3, 4], &[1, 5, 6, 7, 8, 4], &[1, BYSTANDER, 2]];
+    let mut network = Network::with_paths(paths, settings, seed);
+    if turn / 2 % 2 == 1 {
+        network.cut(6, 7);
+    }
+    let end = network.now + secs(15);
+    network.flow(0, DESTINATION, 25, 25 * 15);
+    hardship(&mut network);
+    network.run(end - network.now);
+    assert_eq!(network.convicted(), [0; 0], "{name}, seed {seed}");
+    network
+}
+
+#[test]
+fn no_hardship_gets_an_honest_relay_blacklisted() {
+    for_seeds(3 * HARDSHIPS.len() as u64, |seed| drop(endure(seed)));
+}
+
+#[test]
+fn sound_route_raises_no_suspicion_and_overheard_forwards_replace_most_link_probes() {
+    let probes = [0.0, 1.0].map(|overhearing_loss| {
+        let mut network = Network::line(6, &Settings::default());
+        deafen(&mut network, overhearing_loss);
+        network.flow(0, 5, 25, 250);
+        network.run(secs(10));
+        assert_eq!(network.suspected(), [0; 0]);
+        assert_eq!(network.describe(1).status.overhearing, overhearing_loss == 0.0);
+        network.probes
+    });
+    assert!(probes[0] * 3 < probes[1], "{probes:?}");
+}
+
+#[test]
+fn relay_whose_daemon_has_died_is_left_and_not_blacklisted() {
+    let mut network =
+        Network::with_paths(&[&[0, 1, 2, 3, 4], &[1, 5, 6, 7, 4]], &Settings::default(), 1);
+    let flow = network.flow(0, DESTINATION, 25, 250);
+    network.run(secs(2));
+    let relay = network.path(0, DESTINATION)[2];
+    network.crash(relay);
+    network.run(secs(9));
+    assert!(network.result(flow).delivery() > 0.9);
+    assert_eq!(network.convicted(), [0; 0]);
+}
+
+/// `cargo test --release --test virtual benchmark -- --ignored --nocapture`
+#[test]
+#[ignore = "a benchmark"]
+fn benchmark_a_thousand_runs_of_hardship() {
+    let mut runs = [(0, 0); HARDSHIPS.len()];
+    for seed in 0..1000 {
+        let (count, with_suspicion) = &mut runs[seed as usize % HARDSHIPS.len()];
+        *with_suspicion += usize::from(!endure(seed).suspected().is_empty());
+        *count += 1;
+    }
+    println!("Nobody was blacklisted.\n| Hardship | Runs | With a node avoided |\n|---|---|---|");
+    for ((name, _), (count, with_suspicion)) in HARDSHIPS.iter().zip(runs) {
+        println!("| {name} | {count} | {with_suspicion} |");
+    }
+}
