@@ -174,8 +174,7 @@ impl Peak {
     fn is_answer_to_check(&mut self, context: &Context, received: &Received) -> bool {
         self.asked.expire(context.now);
         received.answer_to(context.router.address()).is_some_and(|reply| {
-            reply.prefix_size == 0
-                && self.asked.contains(&reply.destination)
+            self.asked.contains(&reply.destination)
                 && !context.router.has_searched_lately(context.now, reply.destination)
         })
     }

@@ -14,6 +14,7 @@ use super::{Context, Defense, Event};
 use crate::routing::{self, Command, Outgoing, Received};
 use crate::support::{Budget, Discard, Instant, Invalid, TimedMap, check_span};
 use crate::wire::extension::{AvoidList, Unrequested};
+use crate::wire::keyed::RouteSignature;
 use crate::wire::reverse::Reverse;
 use crate::wire::{Body, Message, Reply, Request, SequenceNumber};
 
@@ -65,8 +66,14 @@ struct Search {
 
 impl Search {
     /// Whether the destination itself is heard to name a lower number.
-    fn outbids_flood(&self, reply: &Reply) -> bool {
-        self.flooded.iter().any(|flooded| reply.destination_sequence.is_newer_than(*flooded))
+    ///
+    /// A number with its destination's signature is true, whatever old ones an insider floods.
+    fn outbids_flood(&self, context: &Context, received: &Received) -> bool {
+        let is_signed =
+            context.keyring.is_some() && received.message.extensions.has::<RouteSignature>();
+        received.reply_for_another().filter(|_| !is_signed).is_some_and(|reply| {
+            self.flooded.iter().any(|flooded| reply.destination_sequence.is_newer_than(*flooded))
+        })
     }
 }
 
@@ -136,6 +143,11 @@ impl ReverseSearch {
             context.discard::<()>(Discard::Unrequested);
             return;
         };
+        let expected = context.router.expected_sequence(reply);
+        if expected.is_some_and(|expected| expected.is_newer_than(number)) {
+            context.discard::<()>(Discard::Stale);
+            return;
+        }
         if !search.flooded.contains(&number) {
             if search.flooded.len() >= MAX_NUMBERS_PER_SEARCH {
                 context.discard::<()>(Discard::RateLimited);
@@ -162,7 +174,7 @@ impl ReverseSearch {
         let Some(search) = self.searches.get_mut(&ends) else { return Some(received) };
         // A neighbor knows its own number best.
         let is_hearsay = received.reply_for_another().is_some();
-        if is_hearsay && search.outbids_flood(reply) {
+        if is_hearsay && search.outbids_flood(context, &received) {
             return context.discard(Discard::PassedOver);
         }
         search.has_replies = true;
@@ -187,9 +199,8 @@ impl ReverseSearch {
         let has_second = held.iter().any(|other| other.sender != held[0].sender);
         let skips_first = has_second && ends.0 == context.router.address();
         for (index, received) in held.into_iter().enumerate() {
-            let is_passed_over = received
-                .reply_for_another()
-                .is_some_and(|reply| search.outbids_flood(reply) || skips_first && index == 0);
+            let is_passed_over = search.outbids_flood(context, &received)
+                || skips_first && index == 0 && received.reply_for_another().is_some();
             if is_passed_over {
                 context.discard::<()>(Discard::PassedOver);
             } else if received.message.extensions.has::<Reverse>() {

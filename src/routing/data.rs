@@ -51,6 +51,12 @@ impl Router {
     ) -> Result<(), Discard> {
         let network =
             self.entry_for(destination).map_or(destination.into(), |(network, _)| network);
+        if !self.pins.is_empty()
+            && self.handed_to_us.deadline_of(&destination).is_none_or(|until| until <= now)
+        {
+            // In a keyed mesh, a stranger's packet sets nothing off.
+            return Err(Discard::NoRoute);
+        }
         self.keep_invalid_entry(now, network);
         let purpose = self.searches.purpose(destination);
         if !matches!(purpose, Some(Purpose::Repair { .. })) {
@@ -169,6 +175,7 @@ impl Router {
             }
         }
         let Some(neighbor) = neighbor else { return };
+        self.handed_to_us.insert(destination, (), now + self.parameters.active_route_timeout);
         self.refresh_if_through(now, neighbor.address.into(), neighbor);
         if let Some((network, route)) = self.route_to(destination) {
             let turns_back = route.next_hop == neighbor;

@@ -21,12 +21,31 @@ const HOPELESSLY_BEHIND: i32 = 8;
 
 /// The requests heard within PATH_DISCOVERY_TIME.
 pub(super) struct RequestHistory {
-    /// The fewest hops at which each originator's RREQ ID arrived.
-    seen: TimedMap<(Ipv4Addr, u32), u8>,
+    /// By originator and RREQ ID.
+    seen: TimedMap<(Ipv4Addr, u32), BestCopy>,
     /// By originator and destination.
     pub trails: TimedMap<(Ipv4Addr, Ipv4Addr), Trail>,
     /// By neighbor and destination.
     one_hop_answers: TimedMap<(Ipv4Addr, Ipv4Addr), ()>,
+}
+
+/// The best that the copies of one request have offered.
+#[derive(Clone, Copy)]
+struct BestCopy {
+    hops: u8,
+    ttl: u8,
+}
+
+impl BestCopy {
+    /// A node that rushes ahead with a spent TTL must not silence the honest copies. Paths that
+    /// differ by a hop or two are not worth a second broadcast.
+    fn reaches_further(self, ttl: u8) -> bool {
+        ttl > 1 && (self.ttl <= 1 || ttl > self.ttl.saturating_add(2))
+    }
+
+    fn covers(self, hops: u8, ttl: u8) -> bool {
+        self.hops <= hops && !self.reaches_further(ttl)
+    }
 }
 
 /// What we did with a request, which decides what we do with replies to it.
@@ -65,11 +84,13 @@ impl RequestHistory {
 
 impl Router {
     /// Whether the request would be dropped as a copy.
-    pub fn has_seen(&self, now: Instant, request: &Request) -> bool {
+    pub fn has_seen(&self, now: Instant, request: &Request, ttl: u8) -> bool {
         let (seen, key) = (&self.requests.seen, (request.originator, request.id));
         self.attachment.is_own(request.originator)
             || seen.deadline_of(&key).is_some_and(|forgotten| now < forgotten)
-                && seen.get(&key).is_some_and(|hops| *hops <= request.hop_count.saturating_add(1))
+                && seen
+                    .get(&key)
+                    .is_some_and(|best| best.covers(request.hop_count.saturating_add(1), ttl))
     }
 
     pub(super) fn on_request(
@@ -90,13 +111,17 @@ impl Router {
         }
 
         let key = (request.originator, request.id);
-        let earlier_hops = self.requests.seen.get(&key).copied();
-        if earlier_hops.is_some_and(|earlier| earlier <= hops) {
+        let (earlier, ttl) = (self.requests.seen.get(&key).copied(), received.ttl);
+        if earlier.is_some_and(|earlier| earlier.covers(hops, ttl)) {
             return Err(Discard::Duplicate);
         }
         self.charge_for_request(now, from)?;
         let forgotten = now + self.parameters.path_discovery_time();
-        self.requests.seen.insert(key, hops, forgotten);
+        let best = earlier.map_or(BestCopy { hops, ttl }, |earlier| BestCopy {
+            hops: earlier.hops.min(hops),
+            ttl: earlier.ttl.max(ttl),
+        });
+        self.requests.seen.insert(key, best, forgotten);
         let ends = (request.originator, request.destination);
         if !matches!(self.requests.trails.get(&ends), Some(Trail::Forwarded { .. })) {
             self.requests.trails.insert(ends, Trail::NotForwarded, forgotten);
@@ -109,11 +134,13 @@ impl Router {
         if let Some(prefix_size) = self.prefix_size_as_destination(now, request.destination) {
             return self.answer_as_destination(now, &request, &received, prefix_size);
         }
-        if earlier_hops.is_some() {
-            // Jitter let a longer path win. The reply can still take this one.
+        if earlier.is_some_and(|earlier| !earlier.reaches_further(ttl)) {
+            // Jitter let a longer path win. The reply can still take this one, unless this copy
+            // may be bait, and the other a trick to make us relay an answer to it.
             if let Some(Trail::Forwarded { id, from: back, .. }) =
                 self.requests.trails.get_mut(&ends)
                 && *id == request.id
+                && ttl > 1
             {
                 *back = from;
             }
@@ -122,10 +149,11 @@ impl Router {
         if let Some((network, sequence)) = self.fresh_enough_route(&request, from) {
             self.allow_answer_for_another(now, &request, &received)?;
             self.answer_from_table(now, &request, from, network, sequence);
-        } else if received.ttl > 1 {
+        } else if ttl > 1 {
+            self.check_room_to_pass_on(request.originator.into(), from)?;
             let forwarded = self.forwarded_form(request, hops, !avoided.is_empty());
             let message = Message { body: Body::Request(forwarded), ..received.message };
-            self.send_after_jitter(now, Outgoing::broadcast(received.ttl - 1, message));
+            self.send_after_jitter(now, Outgoing::broadcast(ttl - 1, message));
             let (id, asked) = (request.id, forwarded.asked());
             let trail =
                 Trail::Forwarded { id, asked, from, avoided, answered: false, flooded: None };

@@ -33,6 +33,8 @@ pub struct Route {
     /// How far passing a reply on may stretch the lifetime without news from the next hop.
     pub(super) stretch_limit: Instant,
     unshared: Option<Unshared>,
+    /// Some neighbor has been told of this route, under whatever number.
+    passed_on: bool,
 }
 
 /// A data packet that left by the route.
@@ -76,6 +78,7 @@ impl Route {
             last_use: None,
             stretch_limit: Instant::ORIGIN,
             unshared: None,
+            passed_on: false,
         }
     }
 
@@ -111,9 +114,14 @@ impl Route {
     /// Call it before telling a neighbor of this route under the number `told`.
     pub(super) fn pass_on(&mut self, told: SequenceNumber) {
         self.unshared = None;
+        self.passed_on = true;
         if self.sequence == Some(told) {
             self.incremented = false;
         }
+    }
+
+    pub(super) fn was_passed_on(&self) -> bool {
+        self.passed_on
     }
 
     /// The number with which this node may answer for the destination.

@@ -21,7 +21,7 @@ use super::search::Searches;
 use super::subnet::Rivals;
 use super::table::{MAX_ROUTES, Refused, Table};
 use super::{Attachment, Command, Effect, Event, Memory, Outgoing, Parameters, Received, Start};
-use crate::support::{Discard, Instant, earliest};
+use crate::support::{Discard, Instant, TimedMap, earliest};
 use crate::wire::{Body, SequenceNumber};
 
 /// One node's AODV, without sockets or a clock.
@@ -39,6 +39,8 @@ pub struct Router {
     pub(super) pins: Pins,
     pub(super) requests: RequestHistory,
     pub(super) searches: Searches,
+    /// The destinations of the data that known neighbors have lately handed to us.
+    pub(super) handed_to_us: TimedMap<Ipv4Addr, ()>,
     pub(super) queue: Queue,
     pub(super) backlogs: Backlogs,
     pub(super) errors: PendingErrors,
@@ -71,6 +73,7 @@ impl Router {
             pins: Pins::new(MAX_PINS),
             requests: RequestHistory::default(),
             searches: Searches::default(),
+            handed_to_us: TimedMap::new(MAX_ROUTES),
             queue: Queue::default(),
             backlogs: Backlogs::default(),
             errors: PendingErrors::default(),

@@ -33,6 +33,7 @@ struct Search {
     plan: Plan,
     /// The TTL and time of each request so far.
     asked: Vec<(u8, Instant)>,
+    held_back_since: Option<Instant>,
 }
 
 pub(super) struct Searches {
@@ -200,7 +201,7 @@ impl Router {
         }
         self.searches.under_way.insert(
             destination,
-            Search { purpose, plan, asked: Vec::new() },
+            Search { purpose, plan, asked: Vec::new(), held_back_since: None },
             now,
         );
         self.announce(Event::SearchStarted(destination));
@@ -210,7 +211,15 @@ impl Router {
 
     pub(super) fn run_searches(&mut self, now: Instant) {
         self.searches.asked.expire(now);
-        while let Some(destination) = self.searches.under_way.first_due(now) {
+        // The search that has waited longest for the rate limit goes first.
+        let under_way = &self.searches.under_way;
+        let mut due = under_way.keys_where(|destination, _| {
+            under_way.deadline_of(destination).is_some_and(|at| at <= now)
+        });
+        due.sort_by_key(|destination| {
+            under_way.get(destination).map(|search| search.held_back_since.unwrap_or(now))
+        });
+        for destination in due {
             self.advance_search(now, destination);
         }
     }
@@ -231,7 +240,12 @@ impl Router {
             self.searches.limit.free_at(self.parameters.rreq_ratelimit).max(self.wait_end);
         let Some(search) = self.searches.under_way.get_mut(&destination) else { return };
         if free_at > now && !search.plan.is_empty() {
-            return self.searches.under_way.reschedule(&destination, free_at);
+            search.held_back_since.get_or_insert(now);
+            // Just after the tests of neighbors, which have a smaller share of their own.
+            return self
+                .searches
+                .under_way
+                .reschedule(&destination, free_at + Duration::from_millis(1));
         }
         let Some(attempt) = search.plan.pop_front() else {
             if search.purpose == Purpose::Traffic
@@ -242,6 +256,7 @@ impl Router {
             return self.end_search(now, destination, Err(Discard::SearchFailed));
         };
         search.asked.push((attempt.ttl, now));
+        search.held_back_since = None;
         let is_detour = search.purpose == Purpose::Detour;
         self.searches.under_way.reschedule(&destination, now + attempt.wait);
 

@@ -11,6 +11,7 @@ use super::{Effect, Event, Hop, Route, Router};
 use crate::support::{Discard, Instant, TimedMap};
 
 pub(super) const MAX_ROUTES: usize = 4096;
+const SHARE_WHEN_CROWDED: usize = 64;
 
 /// An entry's deadline is its expiry while it is valid, and its deletion after that.
 pub(super) type Table = TimedMap<Ipv4Net, Route>;
@@ -103,9 +104,26 @@ impl Router {
         self.table.get_mut(&network).ok_or(Discard::TableFull)
     }
 
+    /// An entry that we pass on must stay, or a loop could form. So a crowded table passes on only
+    /// a few more for each neighbor, and keeps some room for our own searches.
+    pub(super) fn check_room_to_pass_on(&self, network: Ipv4Net, from: Hop) -> Result<(), Discard> {
+        if self.table.len() < MAX_ROUTES / 2
+            || self.entry(network).is_some_and(Route::was_passed_on)
+        {
+            return Ok(());
+        }
+        let kept = self.table.iter().filter(|(_, route)| route.was_passed_on());
+        let (all, by_neighbor) = kept.fold((0, 0), |(all, by_neighbor), (_, route)| {
+            (all + 1, by_neighbor + usize::from(route.next_hop == from))
+        });
+        let has_room =
+            all < MAX_ROUTES / 2 || all < MAX_ROUTES * 7 / 8 && by_neighbor < SHARE_WHEN_CROWDED;
+        if has_room { Ok(()) } else { Err(Discard::TableFull) }
+    }
+
     /// A flood of made-up originators may push out only entries that nobody has relied on.
     fn evict_unused_route(&mut self) -> Result<(), Discard> {
-        let unused = |route: &Route| route.last_use.is_none() && route.precursors.is_empty();
+        let unused = |route: &Route| route.last_use.is_none() && !route.was_passed_on();
         let victim = self.table.by_deadline().find(|(_, route)| unused(route));
         let network = *victim.ok_or(Discard::TableFull)?.0;
         self.invalidate(Instant::ORIGIN, network, "the table is full");

@@ -151,6 +151,10 @@ impl Ledger {
         self.sentences.iter().map(move |(node, sentence)| (*node, sentence, end(node)))
     }
 
+    pub fn sentenced_key(&self, node: Ipv4Addr) -> Option<PublicKey> {
+        self.sentences.get(&node)?.key
+    }
+
     pub fn subjects(&self) -> impl Iterator<Item = (Subject, &[Note])> {
         self.notes.iter().map(|(subject, notes)| (*subject, notes.as_slice()))
     }

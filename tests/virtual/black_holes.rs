@@ -1,6 +1,8 @@
 //! `peak`, `bait` and the ledger against nodes that forge replies.
 
 use aodvd::daemon::node::{Input, Settings};
+use aodvd::wire::extension::Unrequested;
+use aodvd::wire::{Body, Message, Reply};
 use netns_lab::attack::Attack;
 
 use crate::network::*;
@@ -133,4 +135,47 @@ fn black_hole_that_returns_after_its_sentence_gets_a_longer_one() {
     network.flow(0, 4, 10, 10);
     network.run(secs(2));
     assert!((38..=40).contains(&network.describe(0).blacklist[0].expires_in_s));
+}
+
+/// A neighbor that answers each of node 0's requests with a reply for a subnet.
+fn answered_with_subnets(prefix_size: u8) -> Network {
+    let mut network = Network::line(2, &defenses("enabled = ['bait']"));
+    let mut answered = 0;
+    for step in 0..6000 {
+        if step % 300 == 0 {
+            network.inject(HOLE, 0, 9, &Message::new(Body::Reply(reply(0, 40, step + 1))));
+        }
+        let requests: Vec<_> =
+            network.requests_by(0).iter().skip(answered).map(|(_, request)| *request).collect();
+        answered += requests.len();
+        for request in requests {
+            let forged = reply(0, node_at(request.destination), request.destination_sequence.0 + 5);
+            network.inject(HOLE, 0, 9, &Message::new(Body::Reply(Reply { prefix_size, ..forged })));
+        }
+        network.run(ms(5));
+    }
+    network
+}
+
+#[test]
+fn black_hole_that_poses_as_a_subnet_router_does_not_escape() {
+    assert_eq!(answered_with_subnets(8).convicted(), [HOLE]);
+    assert_eq!(answered_with_subnets(31).convicted(), [HOLE]);
+    assert_eq!(answered_with_subnets(25).suspected(), [HOLE]);
+}
+
+#[test]
+fn black_hole_that_plants_its_route_before_any_search_is_tested_once_data_flows() {
+    let mut network =
+        Network::with_paths(&[&[0, 1, 2], &[0, HOLE]], &defenses("enabled = ['bait']"), 1);
+    network.corrupt(HOLE, Attack::black_hole(3));
+    network.inject(
+        HOLE,
+        0,
+        9,
+        &Message::new(Body::Reply(reply(0, 2, 5))).with(&Unrequested { reserved: 0 }),
+    );
+    network.flow(0, 2, 50, 50);
+    network.run(secs(1));
+    assert_eq!((network.convicted(), network.path(0, 2)), (vec![HOLE], vec![0, 1, 2]));
 }

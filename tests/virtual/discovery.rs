@@ -213,3 +213,22 @@ fn route_that_the_kernel_refuses_is_not_tried_again_and_again() {
     assert_eq!(network.describe(A).stats.events["route_up"], 1);
     assert!(network.result(flow).bounced >= network.result(flow).lost());
 }
+
+#[test]
+fn steady_searches_for_absent_hosts_do_not_starve_one_for_a_real_host() {
+    let mut network = Network::with_paths(&[&[A, B, 60]], &undefended(), 1);
+    (2..60).for_each(|absent| _ = network.flow(A, absent, 2, 100));
+    network.run(secs(10));
+    let flow = network.flow(A, 60, 1, 1);
+    network.run(secs(15));
+    assert_eq!(network.result(flow).lost(), 0);
+}
+
+#[test]
+fn copy_with_a_spent_ttl_does_not_silence_the_true_request() {
+    let mut network = Network::line(3, &undefended());
+    network.inject(9, B, 1, &Message::new(Body::Request(request(A, C, 1))));
+    network.broadcast(A, 5, Body::Request(request(A, C, 1)));
+    network.run(ms(100));
+    assert_eq!(network.path(A, C), [A, B, C]);
+}

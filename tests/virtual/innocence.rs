@@ -117,3 +117,19 @@ fn tests_in_a_dense_mesh_do_not_set_each_other_off() {
     network.run(secs(20));
     assert_eq!((0..24).map(|node| network.requests_by(node).len()).sum::<usize>(), 0);
 }
+
+#[test]
+fn request_forged_ahead_of_a_bait_does_not_make_the_relay_pass_on_an_answer() {
+    let mut network = Network::line(2, &undefended());
+    let bait = request(TESTER, 77, 5);
+    network.inject(
+        FRAMER,
+        HONEST,
+        9,
+        &Message::new(Body::Request(Request { hop_count: 5, ..bait })),
+    );
+    network.inject(TESTER, HONEST, 1, &Message::new(Body::Request(bait)));
+    network.inject(8, HONEST, 9, &Message::new(Body::Reply(reply(TESTER, 77, 900))));
+    let recipients: Vec<_> = network.replies_by(HONEST).iter().map(|(sent, _)| sent.to).collect();
+    assert_eq!(recipients, [Some(FRAMER)]);
+}

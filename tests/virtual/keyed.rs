@@ -382,3 +382,27 @@ fn running_mesh_moves_to_keys_and_then_to_a_new_authority_without_losing_a_packe
     network.run(secs(12));
     assert_eq!((network.result(flow).lost(), network.suspected()), (0, vec![]));
 }
+
+#[test]
+fn new_key_at_a_revoked_address_is_served_at_once_also_by_distant_relays() {
+    let mut network = keyed_line(5);
+    network.input(4, Input::Revoke(authority().revoke(&keys_for(0).identity.certificate().grant)));
+    network.run(secs(2));
+    assert_eq!(blacklist_of(&mut network, 3), [0]);
+    network.configure(0, |settings| settings.keys = Some(keys_from(&authority(), 0, 1)));
+    network.run(secs(2));
+    assert_eq!(delivery(&mut network, 0, 4), 1.0);
+    assert!((1..5).all(|node| blacklist_of(&mut network, node).is_empty()));
+}
+
+#[test]
+fn strangers_data_packet_draws_no_route_error() {
+    let mut network = keyed_line(2);
+    let header = [0x45, 0, 0, 20, 0, 0, 0, 0, 9, 253, 0, 0];
+    network.input(
+        1,
+        Input::Unrouted([&header[..], &address(8).octets(), &address(9).octets()].concat()),
+    );
+    network.run(secs(1));
+    assert_eq!((network.dropped(1, "no_route"), network.errors_by(1).len()), (1, 0));
+}

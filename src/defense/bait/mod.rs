@@ -17,8 +17,8 @@ use serde::Deserialize;
 
 use self::address::Kind;
 use self::hook::{Hook, Outcome};
-use super::{Context, Defense, Event};
-use crate::routing::{Command, Received};
+use super::{Context, Defense, Event, Observation};
+use crate::routing::{Command, Direction, Received};
 use crate::support::{Discard, Instant, Invalid, TimedMap, check_count, check_span, earliest};
 use crate::trust::{Finding, Verdict, Weight};
 use crate::wire::extension::Unrequested;
@@ -37,6 +37,10 @@ const LONGEST_HOLD: Duration = Duration::from_millis(500);
 /// How long a forged answer counts toward a conviction.
 const FORGERIES_KEPT: Duration = Duration::from_secs(60);
 const SUBNETS_KEPT: Duration = Duration::from_secs(3600);
+/// A neighbor that claims to be the router for more subnets than this is making them up.
+const MOST_SUBNETS: usize = 8;
+/// A relay that gets data after this long without any is tested, however it got the route.
+const RELAY_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -97,8 +101,10 @@ pub struct Bait {
     /// Neighbors, until they may be tested again.
     tested: TimedMap<Ipv4Addr, ()>,
     forgeries: TimedMap<Ipv4Addr, BTreeSet<Ipv4Addr>>,
-    /// Subnets whose routers answered bait, as they must.
-    subnets: TimedMap<Ipv4Net, ()>,
+    /// The subnets for which each neighbor has answered as only their router may.
+    subnets: TimedMap<Ipv4Addr, BTreeSet<Ipv4Net>>,
+    /// Next hops, while we keep handing them data.
+    relays: TimedMap<Ipv4Addr, ()>,
     held: Vec<Held>,
     /// The rate limit's word, as of the last tick.
     can_cast_at: Instant,
@@ -113,6 +119,7 @@ impl Bait {
             tested: TimedMap::new(MAX_ENTRIES),
             forgeries: TimedMap::new(MAX_ENTRIES),
             subnets: TimedMap::new(MAX_ENTRIES),
+            relays: TimedMap::new(MAX_ENTRIES),
             held: Vec::new(),
             can_cast_at: Instant::ORIGIN,
         }
@@ -147,16 +154,13 @@ impl Bait {
 
     fn take_answer(&mut self, context: &mut Context, sender: Ipv4Addr, reply: &Reply) {
         let (now, address) = (context.now, reply.destination);
-        if reply.prefix_size != 0 {
-            return self.subnets.insert(reply.network(), (), now + SUBNETS_KEPT);
-        }
         let Some(hook) = self.hooks.get_mut(&address) else { return };
         let (kind, is_opening) = (hook.kind, hook.is_opening());
         match hook.answered(sender, reply.destination_sequence) {
             Outcome::Repeat => {}
             Outcome::Unclear => {
                 self.plan(Cast::Again(address), now + ASK_AGAIN_AFTER);
-                if is_opening && kind == Kind::Fresh {
+                if is_opening && kind == Kind::Fresh && reply.prefix_size == 0 {
                     // Should this hook be lost, the next one is on its way.
                     self.plan(Cast::Chase(kind), now + SECOND_BAIT_AFTER);
                 }
@@ -167,8 +171,51 @@ impl Bait {
                     held.release_at = until.min(held.latest);
                 }
             }
+            Outcome::Forged if self.may_be_subnet_router(context, sender, reply) => {
+                let reason =
+                    format!("it answered bait twice, as the router for {}", reply.network());
+                context.report(Finding::new(sender, NAME, Weight::Suspicion, reason));
+            }
             Outcome::Forged => self.count_forgery(context, sender, address, kind),
         }
+    }
+
+    /// Another implementation's subnet router answers every time, as it must.
+    fn may_be_subnet_router(
+        &mut self,
+        context: &Context,
+        neighbor: Ipv4Addr,
+        reply: &Reply,
+    ) -> bool {
+        if reply.prefix_size == 0 || !context.router.attachment().is_routable(reply.network()) {
+            return false;
+        }
+        self.subnets.expire(context.now);
+        let mut claimed = self.subnets.remove(&neighbor).unwrap_or_default();
+        if claimed.len() < MOST_SUBNETS {
+            claimed.insert(reply.network());
+        }
+        let is_plausible = claimed.contains(&reply.network());
+        self.subnets.insert(neighbor, claimed, context.now + SUBNETS_KEPT);
+        is_plausible
+    }
+
+    fn test_new_relay(&mut self, context: &Context, data: &Observation) {
+        let route = context.router.route_to(data.packet.destination);
+        let Some((_, route)) =
+            route.filter(|(_, route)| data.direction == Direction::Sent && route.hops > 1)
+        else {
+            return;
+        };
+        let (now, relay) = (context.now, route.next_hop.address);
+        let is_recent =
+            |until: Option<Instant>| until.is_some_and(|until| now - until < RELAY_PAUSE);
+        if !is_recent(self.relays.deadline_of(&relay))
+            && !is_recent(self.tested.deadline_of(&relay))
+        {
+            self.plan_test(now, relay, false);
+        }
+        self.relays.insert(relay, (), now);
     }
 
     fn count_forgery(
@@ -243,7 +290,6 @@ impl Bait {
             }
         }
         self.hooks.expire(now);
-        self.subnets.expire(now);
         let is_free = |address: Ipv4Addr| {
             !self.hooks.contains(&address)
                 && !suspects.contains(&address)
@@ -251,7 +297,6 @@ impl Bait {
                     .forgeries
                     .iter()
                     .any(|(forger, used)| *forger == address || used.contains(&address))
-                && !self.subnets.iter().any(|(subnet, ())| subnet.contains(&address))
         };
         let (kind, address, sequence) = address::pick(context, kind, is_free)?;
         let answers_end = now + context.router.parameters().path_discovery_time();
@@ -303,7 +348,14 @@ impl Defense for Bait {
         None
     }
 
+    fn watches_data(&self) -> bool {
+        true
+    }
+
     fn observe(&mut self, context: &mut Context, event: &Event) {
+        if let Event::Data(data) = event {
+            self.test_new_relay(context, data);
+        }
         if let Event::Verdict(Verdict::Suspected(finding)) = event
             && let Some(node) = finding.subject.node().filter(|_| finding.detector != NAME)
             && context.router.neighbors().any(|(hop, _)| hop.address == node)

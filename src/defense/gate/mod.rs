@@ -140,7 +140,8 @@ impl Gate {
             return Err(Discard::Blacklisted);
         }
         // Most of a flood is copies, which need no signature check to be ignored.
-        if matches!(&message.body, Body::Request(request) if router.has_seen(now, request)) {
+        if matches!(&message.body, Body::Request(request) if router.has_seen(now, request, received.ttl))
+        {
             return Err(Discard::Duplicate);
         }
         if !session.signature_checks.take(now) {

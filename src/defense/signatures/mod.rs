@@ -8,7 +8,7 @@ mod store;
 use ipnet::Ipv4Net;
 
 use self::store::Store;
-use super::{Context, Defense, Event};
+use super::{Action, Context, Defense, Event};
 use crate::routing::{Command, Outgoing, Received};
 use crate::support::Discard;
 use crate::trust::keys::{self, Keyring, LONGEST_RELAYED_REPLY, SignedRoute};
@@ -37,7 +37,7 @@ impl Signatures {
 
     fn check_route(
         &mut self,
-        context: &Context,
+        context: &mut Context,
         keyring: &Keyring,
         route: SignedRoute,
         signature: RouteSignature,
@@ -46,6 +46,13 @@ impl Signatures {
             || keyring.is_revoked(&signature.credential.certificate.grant.key)
         {
             keyring.check_route(route, &signature)?;
+        }
+        // Far from the node, this is the only sign that a revoked key's address has a new one.
+        let grant = &signature.credential.certificate.grant;
+        if let Some(address) = keyring.address_of(grant)
+            && context.ledger.sentenced_key(address).is_some_and(|key| keyring.is_revoked(&key))
+        {
+            context.actions.push(Action::Identify(address, grant.key));
         }
         self.store.insert(context, route, signature);
         Ok(())
@@ -110,6 +117,8 @@ impl Signatures {
         }
         if let Some(LastSigned { prefix_size, sequence, signature }) = last
             && let Ok(network) = Ipv4Net::new(request.destination, prefix_size)
+            // A gateway signs any number that it is asked for.
+            && (prefix_size == 32 || context.router.attachment().advertised.contains(&network.trunc()))
             && sequence.is_at_least(most)
             && keyring
                 .check_route(SignedRoute { network: network.trunc(), sequence }, &signature)
@@ -125,7 +134,7 @@ impl Signatures {
         context: &mut Context,
         keyring: &Keyring,
         reply: &Reply,
-        received: &Received,
+        received: &mut Received,
     ) -> Result<(), Discard> {
         let (sender, message) = (received.sender.address, &received.message);
         let is_for_another = received.reply_for_another().is_some();
@@ -156,6 +165,7 @@ impl Signatures {
                 message: Blob(bytes),
             })));
         }
+        received.message.extensions.remove::<RouteSignature>();
         if self.is_strict(keyring) || is_forgery && self.is_enabled { Err(flaw) } else { Ok(()) }
     }
 
@@ -244,7 +254,7 @@ impl Defense for Signatures {
         let keyring = context.keyring?;
         let outcome = match received.message.body {
             Body::Request(request) => self.screen_request(context, keyring, request, &mut received),
-            Body::Reply(reply) => self.screen_reply(context, keyring, &reply, &received),
+            Body::Reply(reply) => self.screen_reply(context, keyring, &reply, &mut received),
             Body::Notice(_) => keyring.check_accusation(&received.message),
             Body::Error(_) | Body::Acknowledgment => Ok(()),
         };
