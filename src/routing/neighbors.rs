@@ -66,9 +66,10 @@ impl Router {
     }
 
     pub fn neighbor_with_mac(&self, interface: InterfaceId, mac: Mac) -> Option<Hop> {
-        let mut neighbors = self.neighbors();
-        neighbors.find_map(|(hop, known)| {
-            (hop.interface == interface && known.mac == Some(mac)).then_some(hop)
+        let heard = self.neighbors().map(|(hop, known)| (hop, known.mac));
+        let pinned = self.pins.iter().map(|(hop, mac)| (*hop, Some(*mac)));
+        heard.chain(pinned).find_map(|(hop, known)| {
+            (hop.interface == interface && known == Some(mac)).then_some(hop)
         })
     }
 
