@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use aodvd::defense::Context;
 use aodvd::routing::{Hop, Outgoing};
+use aodvd::support::TimedMap;
 use aodvd::wire::extension::Unrequested;
 use aodvd::wire::keyed::Unverified;
 use aodvd::wire::{Body, Message, Reply, Request, SequenceNumber};
@@ -19,16 +20,29 @@ const LIFETIME: Duration = Duration::from_secs(60);
 /// Ahead of whatever a tester asks for next.
 const STRIDE: u32 = 1000;
 
-#[derive(Default)]
+const MAX_REMEMBERED: usize = 1024;
+/// Longer than a test lasts.
+const SHUNNED_FOR: Duration = Duration::from_secs(20);
+
 pub struct Feeder {
+    /// What a victim has asked for itself. That may be bait for the attacker.
+    shunned: TimedMap<Ipv4Addr, ()>,
     planted: usize,
     sequence: SequenceNumber,
 }
 
 impl Feeder {
+    pub fn new() -> Self {
+        Self { shunned: TimedMap::new(MAX_REMEMBERED), planted: 0, sequence: SequenceNumber(0) }
+    }
+
     /// Hands each victim answers to a neighbor's request, to pass on or to keep for the next.
     pub fn feed(&mut self, context: &mut Context, attack: &Attack, request: &Request) {
-        if request.hop_count > 0 || attack.framed.contains(&request.originator) {
+        if attack.framed.contains(&request.originator) {
+            self.shunned.insert(request.destination, (), context.now + SHUNNED_FOR);
+        }
+        self.shunned.expire(context.now);
+        if request.hop_count > 0 || self.shunned.contains(&request.destination) {
             return;
         }
         self.sequence =
@@ -46,7 +60,11 @@ impl Feeder {
     /// testers that the attacker cannot hear.
     pub fn plant(&mut self, context: &mut Context, attack: &Attack) {
         let nearby = Ipv4Net::new_assert(context.router.address(), 24);
-        let unused: Vec<_> = nearby.hosts().filter(|host| !attack.members.contains(host)).collect();
+        self.shunned.expire(context.now);
+        let unused: Vec<_> = nearby
+            .hosts()
+            .filter(|host| !attack.members.contains(host) && !self.shunned.contains(host))
+            .collect();
         for &victim in &attack.framed {
             for &address in unused.iter().cycle().skip(self.planted).take(PLANTED_A_ROUND) {
                 let answer = self.answer(context, address, victim);

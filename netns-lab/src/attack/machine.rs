@@ -42,7 +42,7 @@ impl Attacker {
             began: None,
             next_tick: Instant::ORIGIN,
             forger: Forger::new(),
-            feeder: Feeder::default(),
+            feeder: Feeder::new(),
             cover: Cover::new(),
             stale_replies: StaleReplies::new(),
         }
