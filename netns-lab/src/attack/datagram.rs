@@ -44,7 +44,11 @@ impl Datagram {
     }
 
     pub fn to_frame(&self) -> Vec<u8> {
-        let payload = self.message.to_bytes();
+        self.frame_around(&self.message.to_bytes())
+    }
+
+    /// The frame with any bytes in place of the message.
+    pub fn frame_around(&self, payload: &[u8]) -> Vec<u8> {
         let length = IP_HEADER + UDP_HEADER + payload.len();
         let mut packet = MutableIpv4Packet::owned(vec![0; length]).expect("the header fits");
         packet.set_version(4);
@@ -60,7 +64,7 @@ impl Datagram {
         datagram.set_source(PORT);
         datagram.set_destination(PORT);
         datagram.set_length((length - IP_HEADER) as u16);
-        datagram.set_payload(&payload);
+        datagram.set_payload(payload);
         let checksum =
             udp::ipv4_checksum(&datagram.to_immutable(), &self.source, &self.destination);
         datagram.set_checksum(checksum);

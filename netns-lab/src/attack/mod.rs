@@ -11,6 +11,7 @@ mod false_frames;
 mod feeder;
 mod forger;
 mod intruder;
+pub(crate) mod junk;
 mod machine;
 mod plan;
 pub mod program;

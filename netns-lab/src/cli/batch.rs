@@ -13,7 +13,12 @@ use crate::measure::{self, Files, Outcome};
 use crate::stage::Cast;
 
 /// How many busy nodes a core carries with time to spare.
-const NODES_A_CORE: usize = 40;
+const NODES_A_CORE: NonZero<usize> = NonZero::new(80).unwrap();
+
+/// How many nodes can run at once on this machine.
+pub fn room() -> NonZero<usize> {
+    thread::available_parallelism().map_or(NODES_A_CORE, |cores| cores.saturating_mul(NODES_A_CORE))
+}
 
 pub struct Batch<'a> {
     pub casts: Vec<Cast<'a>>,
@@ -26,8 +31,7 @@ impl Batch<'_> {
     /// Returns what came of each cast, in their order. One that fails does not stop the others.
     pub fn run(&self) -> Vec<Result<Outcome>> {
         let scenario = self.casts[0].scenario;
-        let cores = thread::available_parallelism().map_or(1, NonZero::get);
-        let room = cores * NODES_A_CORE / scenario.nodes();
+        let room = room().get() / scenario.nodes();
         let jobs = self.jobs.map_or(room, NonZero::get).clamp(1, self.casts.len());
         eprintln!(
             "{} nodes, {} × {}, {jobs} at a time",

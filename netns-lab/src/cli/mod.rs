@@ -14,8 +14,9 @@ use clap::{Args, Parser, Subcommand};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use batch::{Batch, make_folder};
+use batch::{Batch, make_folder, room};
 
+use crate::bench::Bench;
 use crate::report::Report;
 use crate::scenario::{self, Scenario, Time};
 use crate::shell;
@@ -65,6 +66,21 @@ enum Command {
     List,
     /// Read a scenario and say what it holds, without running it
     Check { scenario: PathBuf },
+    /// Measure the figures of docs/results.md, and print them as Markdown
+    Bench {
+        /// first-packet, cut, mobile, gray-holes, dropper, r-aodv, rid-aodv, matrix, tcp, idle, soak,
+        /// scale or flood [default: all]
+        names: Vec<String>,
+        /// Shorten every run, to see that the benchmark works; the figures mean little
+        #[arg(long)]
+        trial: bool,
+        /// How many nodes may run at once [default: as the cores allow]
+        #[arg(long, value_name = "N")]
+        nodes: Option<NonZero<usize>>,
+        /// Where each table is saved as soon as it is done
+        #[arg(long, value_name = "DIR", default_value = "lab-results/bench")]
+        out: PathBuf,
+    },
     /// Keep a scenario's mesh up, with a shell in which to ping and run aodvctl on any node
     Shell {
         #[arg(default_value = DEMO)]
@@ -86,6 +102,12 @@ pub fn main() -> ExitCode {
         None => run(arguments.run, &interrupted),
         Some(Command::List) => list(),
         Some(Command::Check { scenario }) => check(&scenario),
+        Some(Command::Bench { names, trial, nodes, out }) => {
+            prepare_out(&out)?;
+            Bench::new(trial, nodes.unwrap_or_else(room), &interrupted)
+                .run(&names, &out)
+                .map(|()| 0)
+        }
         Some(Command::Shell { scenario, seed, variant }) => {
             open_shell(&scenario, seed, &variant, &interrupted)
         }
@@ -117,10 +139,7 @@ fn run(arguments: Run, interrupted: &AtomicBool) -> Result<u8> {
     let programs = &Programs::prepare(scenario, &scenario.variants)?;
     let wants_files = arguments.scenario.is_some() || arguments.pcap;
     let out = arguments.out.or(wants_files.then(|| Path::new("lab-results").join(&scenario.name)));
-    if let Some(out) = &out {
-        make_folder(out)
-            .with_context(|| format!("cannot make {}; name another --out", out.display()))?;
-    }
+    out.as_deref().map(prepare_out).transpose()?;
 
     eprintln!("{}: {}", scenario.name, scenario.description);
     let casts = scenario.variants.iter().flat_map(|variant| {
@@ -153,6 +172,10 @@ fn run(arguments: Run, interrupted: &AtomicBool) -> Result<u8> {
         }
     }
     failure.map_or(Ok(0), Err)
+}
+
+fn prepare_out(out: &Path) -> Result<()> {
+    make_folder(out).with_context(|| format!("cannot make {}; name another --out", out.display()))
 }
 
 fn load_with_overrides(arguments: &Run) -> Result<Scenario> {

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use serde::Serialize;
 
 use super::starvation::Load;
-use super::{Log, Verdict};
+use super::{Log, Usage, Verdict};
 use crate::attack::Fate;
 use crate::flow::Record;
 use crate::scenario::{Attacker, FlowPlan};
@@ -47,6 +47,8 @@ pub struct Figures {
     pub convictions: Vec<Conviction>,
     pub flows: Vec<FlowFigures>,
     pub startup_s: f64,
+    pub warm_up_s: f64,
+    pub usage: Usage,
     pub starved: bool,
     pub load: Load,
     pub warnings: Vec<String>,
@@ -146,6 +148,8 @@ impl Figures {
             convictions,
             flows,
             startup_s: log.startup.as_secs_f64(),
+            warm_up_s: log.warm_up.as_secs_f64(),
+            usage: log.usage.clone(),
             starved: complaint.is_some(),
             load: log.load,
             warnings: log.warnings.iter().cloned().chain(complaint).collect(),

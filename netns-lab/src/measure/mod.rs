@@ -5,6 +5,7 @@ mod figures;
 mod replay;
 mod spans;
 mod starvation;
+mod usage;
 mod verdicts;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,12 +15,15 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
+use aodvd::control::{Request, ask};
 
 use air::Air;
 pub use figures::Figures;
 pub use replay::Replay;
 use spans::Spans;
 use starvation::{Gauge, Load};
+use usage::{Meter, Usage};
+pub use usage::{processor_time, resident_kb};
 use verdicts::{Verdict, Watch};
 
 use crate::flow::{self, Flow, Record};
@@ -51,6 +55,7 @@ pub struct Outcome {
 struct Log {
     begin: Instant,
     startup: Duration,
+    warm_up: Duration,
     plans: Vec<FlowPlan>,
     records: Vec<Record>,
     air: Air,
@@ -61,6 +66,7 @@ struct Log {
     events: Vec<Event>,
     verdicts: Vec<Verdict>,
     load: Load,
+    usage: Usage,
     warnings: Vec<String>,
 }
 
@@ -71,15 +77,17 @@ pub fn run(cast: Cast, files: &Files, progress: impl Fn(Duration)) -> Result<Out
     let mut stage = Stage::build(cast, duration + DRAIN, files.logs.as_deref())?;
     let startup = building.elapsed();
     stage.warm_up()?;
+    let warm_up = building.elapsed() - startup;
 
     let mut pcap = files.pcap.as_deref().map(Pcap::create).transpose()?;
     let capture = stage.mesh().air().capture()?;
-    let mut log = Log::new(&stage, cast.flows(), startup);
+    let mut log = Log::new(&stage, cast.flows(), startup, warm_up);
     // The kernel stamps frames by the wall clock.
     let epoch = (SystemTime::now() + LEAD).duration_since(SystemTime::UNIX_EPOCH)?;
     let flows = log.start_flows(&stage, duration)?;
     let watch = Watch::start(stage.honest_sockets(), log.begin);
     let gauge = Gauge::start(&stage.process_ids());
+    let mut meter = Meter::start(&stage.process_ids(), duration);
     log.note_links(&stage, Duration::ZERO);
 
     let mut events = cast.scenario.events.iter().peekable();
@@ -95,11 +103,13 @@ pub fn run(cast: Cast, files: &Files, progress: impl Fn(Duration)) -> Result<Out
         }
         stage.advance(time)?;
         log.note_links(&stage, time);
+        meter.read(time, || stage.process_ids());
         let next_event = events.peek().map(|event| event.at).filter(|&at| at <= duration);
         wake = next_event.map_or(time + TICK, |at| at.min(time + TICK));
     }
 
     log.load = gauge.finish();
+    log.usage = meter.finish(&stage.process_ids(), mean_routes(&stage));
     log.records = flows.iter().map(flow::Running::so_far).collect();
     log.verdicts = watch.finish()?;
     log.hear(&capture.finish(), epoch, pcap.as_mut())?;
@@ -107,12 +117,20 @@ pub fn run(cast: Cast, files: &Files, progress: impl Fn(Duration)) -> Result<Out
     Ok(Outcome { figures: Figures::new(&cast, &log), replay: Replay::new(&cast, &stage, &log) })
 }
 
+fn mean_routes(stage: &Stage) -> Option<f64> {
+    let count = |(_, socket): (usize, PathBuf)| {
+        Some(ask(&socket, &Request::Routes).ok()?.as_array()?.len())
+    };
+    let counts: Vec<_> = stage.honest_sockets().into_iter().filter_map(count).collect();
+    (!counts.is_empty()).then(|| counts.iter().sum::<usize>() as f64 / counts.len() as f64)
+}
+
 fn all_arrived(flows: &[flow::Running]) -> bool {
     flows.iter().all(|flow| flow.is_sent() && flow.so_far().lost() == 0)
 }
 
 impl Log {
-    fn new(stage: &Stage, plans: Vec<FlowPlan>, startup: Duration) -> Self {
+    fn new(stage: &Stage, plans: Vec<FlowPlan>, startup: Duration, warm_up: Duration) -> Self {
         let mesh = stage.mesh();
         let nodes: Vec<_> = mesh
             .nodes()
@@ -122,6 +140,7 @@ impl Log {
         Self {
             begin: Instant::now() + LEAD,
             startup,
+            warm_up,
             air: Air::new(&nodes, &plans),
             plans,
             records: Vec::new(),
@@ -131,6 +150,7 @@ impl Log {
             events: Vec::new(),
             verdicts: Vec::new(),
             load: Load::default(),
+            usage: Usage::default(),
             warnings: Vec::new(),
         }
     }

@@ -22,10 +22,11 @@ use toml::Spanned;
 
 pub use attackers::Attacker;
 pub use events::{Change, Event};
-use source::{Source, suggest};
+use source::Source;
+pub use source::suggest;
 pub use traffic::FlowPlan;
 pub use units::{LONGEST_RUN, Time};
-pub use variants::{Protocol, SET_BY_THE_LAB, Variant};
+pub use variants::{Protocol, SET_BY_THE_LAB, Variant, defenses};
 
 use crate::world::Topology;
 
@@ -105,6 +106,11 @@ impl Scenario {
                 suggest(&name, bundled.keys().map(String::as_str))
             ),
         }
+    }
+
+    /// Reads text as if it were a file beside the bundled scenarios.
+    pub fn parse(text: &str) -> Result<Self> {
+        Self::read(&Source { path: Path::new(BUNDLED).join("built-in"), text: text.into() })
     }
 
     /// Any variant, whether or not the scenario lists it.

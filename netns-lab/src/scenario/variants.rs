@@ -161,7 +161,7 @@ fn built_in(name: &str) -> Option<Table> {
 }
 
 /// Each of these names a variant in which that defense works alone.
-fn defenses(is_keyed: bool) -> Vec<String> {
+pub fn defenses(is_keyed: bool) -> Vec<String> {
     let all = Value::try_from(aodvd::defense::Settings::default().active(is_keyed));
     all.ok().and_then(|all| all.try_into().ok()).expect("defenses have plain names")
 }

@@ -88,3 +88,20 @@ fn a_setting_that_aodvd_refuses_is_blamed_on_the_scenario() {
     assert!(complaint.starts_with("error: typo.toml:3: "), "{complaint}");
     assert!(complaint.contains("hello_interval"), "{complaint}");
 }
+
+#[test]
+fn a_benchmark_prints_and_saves_its_table() {
+    if !available() {
+        return;
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let output = Command::new(LAB)
+        .args(["bench", "dropper", "--trial", "--out"])
+        .arg(folder.path())
+        .output();
+    let output = output.unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let saved = std::fs::read_to_string(folder.path().join("dropper.md")).unwrap();
+    assert!(saved.contains("| aodvd, keyed | "), "{saved}");
+    assert_eq!(String::from_utf8_lossy(&output.stdout).trim(), saved.trim());
+}
