@@ -67,12 +67,16 @@ pub fn cut(bench: &Bench) -> Result<Sheet> {
 }
 
 pub fn mobile(bench: &Bench) -> Result<Sheet> {
-    let seconds = bench.pick(500, 15);
-    let scenario = format!("duration = {seconds}\nvariants = [\"defended\", \"babeld\"]\n{MOBILE}");
+    // babeld takes a minute to judge its links.
+    let (warm_up, seconds) = bench.pick((60, 500), (0, 15));
+    let scenario = format!(
+        "duration = {seconds}\nwarm_up = {warm_up}\nvariants = [\"defended\", \"babeld\"]\n{MOBILE}"
+    );
     let mut sheet = Sheet::new(
         format!(
             "{seconds} s of an ns-2 trace (1000 m square, up to 20 m/s, no pause, 250 m range), with \
-             20 flows of 1.25 packets of 512 bytes a second and no attacker."
+             20 flows of 1.25 packets of 512 bytes a second and no attacker. The nodes stand \
+             still for {warm_up} s before it."
         ),
         &["Router", "Loss", "Sent with no path", "Mean delay", "Control bytes a delivered packet"],
     );

@@ -13,7 +13,9 @@ use serde::Serialize;
 const NAP: Duration = Duration::from_millis(20);
 
 /// About the time in which a silent link counts as broken.
-const LONGEST_HARMLESS_STALL_MS: f64 = 200.0;
+const LONGEST_HARMLESS_STALL: Duration = Duration::from_millis(200);
+/// One stall spoils a short run, but cannot move the figures of a long one.
+const MOST_HARMLESS_STALLING: f64 = 0.002;
 const MOST_HARMLESS_WAITING: f64 = 0.1;
 
 /// How well the machine kept up.
@@ -21,6 +23,8 @@ const MOST_HARMLESS_WAITING: f64 = 0.1;
 pub struct Load {
     /// The most that a sleeping thread woke late.
     pub longest_stall_ms: f64,
+    /// The share of the run that passed in stalls long enough to break a link.
+    pub stalled: f64,
     /// The share of the run for which the worst-off router was ready to run but had to wait.
     pub router_waiting: f64,
     /// Frames that the kernel dropped for want of time, anywhere on the machine.
@@ -36,7 +40,7 @@ impl Load {
             let remedy = "raise net.ipv4.neigh.default.gc_thresh2 and 3, and those of ipv6";
             return Some(format!("too starved to trust: the neighbor table was full; {remedy}"));
         }
-        let symptom = if self.longest_stall_ms > LONGEST_HARMLESS_STALL_MS {
+        let symptom = if self.stalled > MOST_HARMLESS_STALLING {
             format!("the machine stalled for {:.0} ms", self.longest_stall_ms)
         } else if self.router_waiting > MOST_HARMLESS_WAITING {
             format!("a router waited for a core {:.0}% of the time", self.router_waiting * 100.0)
@@ -52,7 +56,7 @@ impl Load {
 pub struct Gauge {
     begin: Instant,
     stop: Sender<()>,
-    sleeper: JoinHandle<Duration>,
+    sleeper: JoinHandle<(Duration, Duration)>,
     waited: HashMap<u32, Duration>,
     backlog_drops: u64,
     neighbor_overflows: u64,
@@ -62,12 +66,17 @@ impl Gauge {
     pub fn start(routers: &[u32]) -> Self {
         let (stop, stopped) = mpsc::channel();
         let sleeper = thread::spawn(move || {
-            let (mut longest, mut woke) = (Duration::ZERO, Instant::now());
+            let (mut longest, mut total, mut woke) =
+                (Duration::ZERO, Duration::ZERO, Instant::now());
             while stopped.recv_timeout(NAP) == Err(RecvTimeoutError::Timeout) {
                 let slept = std::mem::replace(&mut woke, Instant::now()).elapsed();
-                longest = longest.max(slept.saturating_sub(NAP));
+                let stall = slept.saturating_sub(NAP);
+                longest = longest.max(stall);
+                if stall > LONGEST_HARMLESS_STALL {
+                    total += stall;
+                }
             }
-            longest
+            (longest, total)
         });
         let waited = routers.iter().filter_map(|&id| Some((id, time_waited(id)?))).collect();
         Self {
@@ -82,11 +91,12 @@ impl Gauge {
 
     pub fn finish(self) -> Load {
         drop(self.stop);
-        let stall = self.sleeper.join().expect("the sleeper does not panic");
+        let (stall, stalled) = self.sleeper.join().expect("the sleeper does not panic");
         let waits =
             self.waited.iter().filter_map(|(&id, &then)| time_waited(id)?.checked_sub(then));
         Load {
             longest_stall_ms: stall.as_secs_f64() * 1e3,
+            stalled: stalled.div_duration_f64(self.begin.elapsed()),
             router_waiting: waits.max().unwrap_or_default().div_duration_f64(self.begin.elapsed()),
             backlog_drops: backlog_drops().saturating_sub(self.backlog_drops),
             neighbor_overflows: neighbor_overflows().saturating_sub(self.neighbor_overflows),
@@ -126,7 +136,7 @@ mod tests {
         let calm = Load { longest_stall_ms: 20.0, router_waiting: 0.01, ..Load::default() };
         assert_eq!(calm.complaint(), None);
         for (load, symptom) in [
-            (Load { longest_stall_ms: 900.0, ..calm }, "stalled for 900 ms"),
+            (Load { longest_stall_ms: 900.0, stalled: 0.09, ..calm }, "stalled for 900 ms"),
             (Load { router_waiting: 0.3, ..calm }, "30% of the time"),
             (Load { backlog_drops: 4, ..calm }, "dropped 4 frames"),
             (Load { neighbor_overflows: 1, ..calm }, "gc_thresh"),
