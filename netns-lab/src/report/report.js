@@ -10,7 +10,7 @@ const seeds = new Set(runs.map((run) => run.seed));
 const label = (run) => (seeds.size > 1 ? `${run.name}, seed ${run.seed}` : run.name);
 
 const WIDTH = 600;
-const CHART = { left: 38, right: WIDTH - 14, top: 21, height: 44 };
+const CHART = { left: 38, right: WIDTH - 20, top: 21, height: 44 };
 const chartX = (time) => CHART.left + (Math.min(time, duration) / duration) * (CHART.right - CHART.left);
 
 function add(parent, tag, attributes = {}, text = "") {
@@ -38,6 +38,8 @@ function showHeader() {
 }
 
 function showTable() {
+  // More columns than this need the whole width of the page.
+  if (variants.length > 3) document.body.append(byId("summary"));
   table.forEach((cells, row) => {
     const line = add(byId("figures"), "tr");
     cells.forEach((cell, column) => add(line, row && column ? "td" : "th", {}, cell));
@@ -218,5 +220,5 @@ byId("run").addEventListener("change", () => {
   choose(runs[byId("run").value]);
   seek(view.time);
 });
-choose(runs.find((run) => run.name === "defended") ?? runs[0]);
+choose(runs.find((run) => run.convictions.length > 0) ?? runs[0]);
 seek(duration / 2);

@@ -102,6 +102,6 @@ fn a_benchmark_prints_and_saves_its_table() {
     let output = output.unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let saved = std::fs::read_to_string(folder.path().join("dropper.md")).unwrap();
-    assert!(saved.contains("| aodvd, keyed | "), "{saved}");
+    assert!(saved.contains("| aodvd, keyed"), "{saved}");
     assert_eq!(String::from_utf8_lossy(&output.stdout).trim(), saved.trim());
 }

@@ -31,7 +31,15 @@ impl Results {
         Self::of_named(file.path().to_str().unwrap(), options)
     }
 
+    /// A run during which the whole machine stalled says nothing, whatever its outcome, so it
+    /// gets one more try.
     fn of_named(scenario: &str, options: &[&str]) -> Self {
+        let first = Self::of_one_try(scenario, options);
+        let has_stalled = first.runs.iter().any(|run| number(&run["load"]["stalled"]) > 0.0);
+        if has_stalled { Self::of_one_try(scenario, options) } else { first }
+    }
+
+    fn of_one_try(scenario: &str, options: &[&str]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut lab = Command::new(LAB);
         let output = lab.arg(scenario).args(options).arg("--out").arg(folder.path()).output();
