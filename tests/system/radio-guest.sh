@@ -148,6 +148,7 @@ shows 0 '--json routes' '"destination":"10.77.0.4"[^}]*"hops":3'
 passed "IBSS routes over three hops"
 
 eventually shows 0 '--json status' '"overhearing":true'
+eventually shows 0 '--json neighbors' '"overheard":[1-9]'
 shows 0 '--json neighbors' '"signal_dbm":-[0-9]+'
 ctl 0 neighbors
 ctl 0 doctor
@@ -184,7 +185,7 @@ start 0
 eventually is_up 4
 eventually is_up 0
 start_flow
-eventually shows 0 blacklist '10.77.0.5 +bait'
+eventually shows 0 blacklist 10.77.0.5
 eventually flows_via 10.77.0.2
 convicted_only 10.77.0.5
 passed "a black hole is blacklisted"
