@@ -62,7 +62,7 @@ pub struct Config {
     pub(crate) keys: Option<Keys>,
     pub(crate) sensors: sensors::Sensors,
     pub(crate) aodv: routing::Parameters,
-    pub(crate) defense: defense::Settings,
+    pub defense: defense::Settings,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]

@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use aodvd::defense;
 use aodvd::wire::frame::Mac;
 use serde::{Deserialize, Serialize};
 
@@ -68,6 +69,15 @@ impl Attack {
         Self {
             data: DataPlane { fate: Fate::Drop, chance, ..DataPlane::default() },
             ..Self::default()
+        }
+    }
+
+    /// Switches off the watchdog of a daemon that would otherwise catch its own accomplice.
+    pub fn restrain(&self, defenses: &mut defense::Settings) {
+        if matches!(self.data.fate, Fate::PassTo(_)) {
+            let mut enabled = defenses.active(true);
+            enabled.retain(|name| *name != defense::Name::Watchdog);
+            defenses.enabled = Some(enabled);
         }
     }
 

@@ -36,7 +36,8 @@ pub fn run() -> Result<()> {
         toml::from_str(&std::fs::read_to_string(&file).with_context(name)?).with_context(name)?;
     let mut arguments = config::Arguments::parse_from(["aodvd"]);
     arguments.config = Some(config);
-    let config = Config::load(&arguments)?;
+    let mut config = Config::load(&arguments)?;
+    attack.restrain(&mut config.defense);
     let [interface] = &config.interfaces[..] else { bail!("give an attacker one interface") };
     let radio = Radio::claim(interface)?;
     // The command line outranks the file, so no reload can move the attack to another interface.

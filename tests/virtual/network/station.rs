@@ -126,6 +126,7 @@ impl Network {
 
     /// Restarts the node as an attacker whose daemon is otherwise like any other.
     pub fn subvert(&mut self, node: usize, attack: Attack) {
+        attack.restrain(&mut self.stations[node].settings.defense);
         self.stations[node].attack = Some(attack);
         self.restart_with(node, |_| {});
     }
