@@ -15,7 +15,7 @@ fn attack(variant: &str, seconds: u32, keys: &str) -> Value {
         r#"
         duration = {seconds}
         topology.links = [[1, 2], [2, 3], [3, 4], [4, 5], [5, 6], [7, 2], [7, 3]]
-        flow = [{{ from = 1, to = 6, rate = 50 }}]
+        flow = [{{ from = 1, to = 6, rate = 25 }}]
         attacker = [{{ kind = "black-hole", node = 7, {keys} }}]
         "#
     );
@@ -38,12 +38,16 @@ fn it_is_caught_whatever_it_adds_and_whether_or_not_it_says_hello() {
     if !available() {
         return;
     }
-    side_by_side(&every_black_hole(), |keys| {
+    let check = |keys: &String| {
         let run = attack("defended", LONG, keys);
         assert_restored(&run, keys);
         assert_eq!(run["convicted"], json!(["10.77.0.7"]), "{keys}");
         assert!(number(&run["time_to_block_s"]) <= 2.0, "{keys}: {run:#}");
-    });
+    };
+    // All six meshes of unoptimized daemons at once would starve each other.
+    for some in every_black_hole().chunks(3) {
+        side_by_side(some, check);
+    }
 }
 
 #[test]
