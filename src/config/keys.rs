@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use std::net::Ipv4Addr;
 
-use super::{Config, Gateway, key_files};
+use super::{Address, Config, Gateway, key_files};
 use crate::trust::keys::Keys;
 use crate::wire::codec::Hex;
 use crate::wire::keyed::{Grant, PublicKey};
@@ -31,6 +31,7 @@ impl Config {
         let identity =
             key_files::read_identity(path).map_err(|error| ("identity".into(), error.0))?;
         let grant = &identity.certificate().grant;
+        self.check_address(grant).map_err(|problem| ("address".into(), problem))?;
         if let Some(subnet) = self.advertise.iter().find(|subnet| !grant.has_subnet(**subnet)) {
             let problem =
                 format!("the identity does not allow {subnet}; issue one with `--subnet {subnet}`");
@@ -46,9 +47,26 @@ impl Config {
         Ok(Some(Keys { identity, also_trust, accept_open: self.key_table.accept_open }))
     }
 
+    fn check_address(&self, grant: &Grant) -> Result<(), String> {
+        Err(match (self.address, grant.fixed_address()) {
+            (Address::Static, Some(_)) => return Ok(()),
+            (Address::Static, None) => "the identity names no address; set `address = \"auto\"` to lease one, or issue an identity with `--address`".into(),
+            (Address::Auto, Some(address)) => format!("the identity is for {address} alone; remove `address`, or issue an identity with only `--name`"),
+            (Address::Auto, None) if self.prefix.is_none() => "a node without an address cannot tell the mesh's extent; set `prefix = \"10.77.0.0/24\"` or the like".into(),
+            (Address::Auto, None) if !self.defense.leases(true) => "addresses are leased by the backbone; add \"backbone\" to `enabled` in [defense]".into(),
+            (Address::Auto, None) => return Ok(()),
+        })
+    }
+
     /// Ignoring these would run an open mesh for someone who asked for keys.
     fn check_nothing_needs_keys(&self) -> Result<(), Problem> {
         const REMEDY: &str = "set `identity` to a file from `aodvctl keys issue`";
+        if self.address == Address::Auto {
+            return Err((
+                "address".into(),
+                format!("leasing an address needs keyed mode; {REMEDY}"),
+            ));
+        }
         if !self.key_table.also_trust.is_empty() {
             return Err((
                 "keys.also_trust".into(),

@@ -44,6 +44,7 @@ pub struct Config {
     #[serde(deserialize_with = "subnets")]
     pub(crate) advertise: Vec<Ipv4Net>,
     pub(crate) gateway: Gateway,
+    pub(crate) address: Address,
     pub(crate) broadcast: Broadcast,
     /// By mesh interface.
     monitors: BTreeMap<String, MonitorChoice>,
@@ -74,6 +75,17 @@ pub(crate) enum Gateway {
     Use,
     /// Be a gateway while there is an uplink, and otherwise as `Use`.
     Offer,
+}
+
+/// Where the node's address comes from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Address {
+    /// The administrator gives the interface one.
+    #[default]
+    Static,
+    /// It is leased from the backbone.
+    Auto,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -161,9 +173,11 @@ impl Config {
     pub(crate) fn keep_fixed_keys(&mut self, running: &Self) -> Vec<String> {
         let changes = [
             ("control_socket", self.control_socket() != running.control_socket()),
+            ("address", self.address != running.address),
             ("state_dir", self.state_dir != running.state_dir),
         ];
         self.control_socket.clone_from(&running.control_socket);
+        self.address = running.address;
         self.state_dir.clone_from(&running.state_dir);
         changes.into_iter().filter(|(_, changed)| *changed).map(|(key, _)| key.to_owned()).collect()
     }

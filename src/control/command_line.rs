@@ -69,6 +69,8 @@ enum Query {
         #[command(subcommand)]
         change: Option<BlacklistChange>,
     },
+    /// Show the backbone's hierarchy, and this node's place in it
+    Backbone,
     /// List the nodes that a defense has a finding on
     Suspects,
     /// Explain the findings on one node
@@ -186,6 +188,7 @@ impl From<Query> for Request {
             Query::Blacklist { change: Some(BlacklistChange::Remove { address }) } => {
                 Self::BlacklistRemove { address }
             }
+            Query::Backbone => Self::Backbone,
             Query::Suspects => Self::Suspects,
             Query::Why { address } => Self::Why { address },
             Query::Stats => Self::Stats,

@@ -1,5 +1,6 @@
 //! The control socket's requests and replies, and `aodvctl`, which sends and shows them.
 
+mod backbone;
 mod client;
 mod command_line;
 mod keys;

@@ -27,6 +27,7 @@ pub enum Request {
     BlacklistRemove {
         address: Ipv4Addr,
     },
+    Backbone,
     Suspects,
     Why {
         address: Ipv4Addr,

@@ -18,6 +18,7 @@ pub(super) fn answer(request: &Request, value: Value) -> Result<String, ClientEr
         Request::Blacklist | Request::BlacklistAdd { .. } | Request::BlacklistRemove { .. } => {
             blacklist(from_value(value)?)
         }
+        Request::Backbone => super::backbone::show(&from_value(value)?),
         Request::Suspects => suspects(from_value(value)?),
         Request::Why { .. } => why(from_value(value)?),
         Request::Stats => columns(counters("", &value)),
@@ -38,7 +39,7 @@ pub(super) fn answer(request: &Request, value: Value) -> Result<String, ClientEr
 fn status(Status { version, node, interface_states, gateway }: Status) -> String {
     let address = match (node.address, node.prefix) {
         (Some(address), Some(prefix)) => format!("{address} in {prefix}"),
-        _ => "none until an interface is up".into(),
+        _ => "none yet".into(),
     };
     let mut rows = vec![("address", address)];
     for interface in interface_states {

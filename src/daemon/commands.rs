@@ -17,11 +17,14 @@ use crate::control::{
     Discovery, Event, Explanation, InterfaceStatus, KernelStats, Neighbor, Reloaded, Reply,
     Request, Stats, Status,
 };
+use crate::defense::backbone::view::View;
 use crate::linux::SystemError;
 use crate::support::Discard;
 use crate::trust::keys::fingerprint;
 use crate::wire::keyed::Revocation;
 
+const BACKBONE_IS_OFF: &str =
+    "the backbone to be switched on; it needs `identity`, and a place in [defense] `enabled`";
 const LONGEST_REASON: usize = 200;
 const LONGEST_SENTENCE: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
 
@@ -40,6 +43,13 @@ impl Daemon {
                 self.blacklist(address, duration, reason).await?
             }
             Request::BlacklistRemove { address } => self.pardon(address).await?,
+            Request::Backbone => match self.describe().await?.backbone {
+                Some(view) => Reply::of(&view),
+                None => Reply::of(&View {
+                    waiting_for: Some(BACKBONE_IS_OFF.into()),
+                    ..View::default()
+                }),
+            },
             Request::Suspects => Reply::of(&self.describe().await?.records),
             Request::Why { address } => Reply::of(&self.explain(address).await?),
             Request::Stats => Reply::of(&Stats {
@@ -99,6 +109,8 @@ impl Daemon {
         let detector = detector.as_deref();
         match event.as_str() {
             "blacklisted" => warn!(event, %address, detector, "{event} {address}: {detail}"),
+            "unaddressed" => warn!("{detail}"),
+            "role" => info!("this node's role in the backbone is now {detail}"),
             "suspected" | "link_suspected" | "released" | "link_lost" => {
                 info!(event, %address, detector, "{event} {address}: {detail}")
             }

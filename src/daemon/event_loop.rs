@@ -29,6 +29,7 @@ use crate::linux::filter::Program;
 use crate::routing::{Attachment, InterfaceId};
 use crate::support;
 use crate::wire::frame::LinkType;
+use crate::wire::unaddressed;
 
 /// How long input is read before timers and signals get their turn. That is enough for what a
 /// stall leaves behind, and keeps a flood from shutting them out, however slow the processor.
@@ -294,6 +295,10 @@ impl Daemon {
                 warn_of_guards(self.host.guards.pin(neighbor, mac.map(|mac| mac.0)).await);
             }
             Output::Block(nodes) => warn_of_guards(self.host.guards.block(nodes).await),
+            Output::Lease(address) => {
+                self.host.plan.lease = address;
+                self.sync_at = Some(support::Instant::ORIGIN);
+            }
             Output::Save(saved) => self.state.save_node(*saved),
             Output::Sample(sampling) => {
                 self.host.set_filter(Program::compile(LinkType::Ethernet, &sampling));
@@ -314,6 +319,17 @@ impl Daemon {
         bytes: &[u8],
     ) {
         let now = self.now();
+        if self.host.plan.address.is_none() {
+            // By the socket, the kernel would put in the address of some other interface.
+            let mac = self
+                .attachment
+                .as_ref()
+                .and_then(|attachment| Some(attachment.interface(interface)?.mac));
+            if let Some(frame) = mac.and_then(|mac| unaddressed::frame(mac, bytes)) {
+                self.send(interface, |port| port.capture.send(&frame));
+            }
+            return;
+        }
         let (Some(source), Some(port)) =
             (self.host.plan.address, self.host.ports.get_mut(&interface.0))
         else {

@@ -13,7 +13,7 @@ use super::plan::{Interface, Plan, ROUTE_METRIC};
 use super::port::Port;
 use super::radios::Radios;
 use super::state_file::StateFile;
-use crate::config::Config;
+use crate::config::{Address, Config};
 use crate::control::{GatewayState, InterfaceState};
 use crate::linux::filter::Program;
 use crate::linux::guards::Guards;
@@ -78,6 +78,11 @@ impl Host {
         if find(&kernel, self.tun.index()).is_none() {
             warn!("{} was deleted; creating it again", tun::NAME);
             self.tun = Tun::create()?;
+            kernel = snapshot(&self.netlink).await?;
+        }
+        if let Some(prefix) = config.prefix.filter(|_| config.address == Address::Auto)
+            && self.apply_lease(&config.interfaces, prefix, &kernel).await?
+        {
             kernel = snapshot(&self.netlink).await?;
         }
         self.radios.survey(config, &mut kernel.links);
@@ -159,6 +164,11 @@ impl Host {
         let kernel = snapshot(&self.netlink).await?;
         self.originals.restore_except(&[], &kernel.links);
         state.save_sysctls(&self.originals);
+        if let Some((_, prefix)) = self.plan.lease.take().zip(self.plan.prefix) {
+            let names: Vec<String> =
+                self.plan.interfaces.iter().map(|interface| interface.name.clone()).collect();
+            self.apply_lease(&names, prefix, &kernel).await?;
+        }
         Ok(())
     }
 

@@ -6,6 +6,7 @@ mod control_socket;
 pub(crate) mod doctor;
 mod event_loop;
 mod host;
+mod lease;
 mod logging;
 pub mod node;
 mod plan;

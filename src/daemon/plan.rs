@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 
-use crate::config::{Config, Gateway};
+use crate::config::{Address, Config, Gateway};
 use crate::control::InterfaceState;
 use crate::linux::SystemError;
 use crate::linux::netlink::{Link, Route, Snapshot};
@@ -23,6 +23,8 @@ pub(super) struct Plan {
     pub(super) prefix: Option<Ipv4Net>,
     /// The source of the node's AODV messages on every interface.
     pub(super) address: Option<Ipv4Addr>,
+    /// With `address = "auto"`: what the backbone has given the node.
+    pub(super) lease: Option<Ipv4Addr>,
     /// The host's other addresses in the prefix.
     pub(super) aliases: Vec<Ipv4Addr>,
     pub(super) gateway: GatewayRole,
@@ -63,7 +65,9 @@ impl Plan {
         let inside = |address: &Ipv4Addr| prefix.is_some_and(|prefix| prefix.contains(address));
 
         // Changing the address costs every route, so an address that is still there stays.
-        let candidates: Vec<Ipv4Addr> = configured().map(Ipv4Net::addr).filter(inside).collect();
+        let (is_auto, lease) = (config.address == Address::Auto, previous.lease);
+        let is_ours = |address: &Ipv4Addr| inside(address) && (!is_auto || Some(*address) == lease);
+        let candidates: Vec<Ipv4Addr> = configured().map(Ipv4Net::addr).filter(is_ours).collect();
         let preferred = [config.certified_address(), previous.address].into_iter().flatten();
         let address = preferred
             .filter(|address| candidates.contains(address))
@@ -79,9 +83,12 @@ impl Plan {
         aliases.sort();
         aliases.dedup();
 
-        let interfaces =
-            config.interfaces.iter().map(|name| Interface::new(name, find(name), prefix)).collect();
-        Self { prefix, address, aliases, interfaces, ..Self::default() }
+        let interfaces = config
+            .interfaces
+            .iter()
+            .map(|name| Interface::new(name, find(name), prefix, is_auto))
+            .collect();
+        Self { prefix, address, lease, aliases, interfaces, ..Self::default() }
     }
 
     /// No neighbor would shake hands with a node whose address is not its certificate's.
@@ -130,7 +137,7 @@ impl Plan {
         };
         self.usable().next()?;
         Some(Attachment {
-            address: self.address?,
+            address: self.address.unwrap_or(Ipv4Addr::UNSPECIFIED),
             aliases: self.aliases.clone(),
             prefix: self.prefix?,
             subnets: config.subnets.clone(),
@@ -167,10 +174,13 @@ impl Plan {
             source: self.address,
             broadcast: false,
         };
+        // Reverse-path filtering lets a device without an address hear only those it has a route to.
+        let joining = self.usable().next().filter(|_| self.address.is_none());
+        let catcher = joining.map_or(tun, |(_, link)| link.index);
         let mut routes: Vec<Route> = self
             .caught(config)
             .into_iter()
-            .map(|subnet| route(subnet, CATCH_METRIC, tun))
+            .map(|subnet| route(subnet, CATCH_METRIC, catcher))
             .collect();
 
         // With only a /32, the kernel would take a peer's subnet broadcast for another host's packet.
@@ -262,7 +272,7 @@ impl Plan {
 }
 
 impl Interface {
-    fn new(name: &str, link: Option<&Link>, prefix: Option<Ipv4Net>) -> Self {
+    fn new(name: &str, link: Option<&Link>, prefix: Option<Ipv4Net>, is_auto: bool) -> Self {
         let inside =
             |address: &Ipv4Net| prefix.is_some_and(|prefix| prefix.contains(&address.addr()));
         let address = link.and_then(|link| link.addresses.iter().copied().find(inside));
@@ -275,7 +285,7 @@ impl Interface {
             }
             Some(link) if !link.up => InterfaceState::Down,
             Some(link) if !link.carrier => InterfaceState::NoCarrier,
-            Some(_) if address.is_none() => InterfaceState::NoAddress,
+            Some(_) if address.is_none() && !is_auto => InterfaceState::NoAddress,
             Some(_) => InterfaceState::Up,
         };
         Self { name: name.to_owned(), state, link: link.cloned(), address }

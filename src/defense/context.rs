@@ -12,8 +12,11 @@ use crate::routing::{self, Command, Hop, InterfaceId, Outgoing, Received, Router
 use crate::support::{Discard, Instant};
 use crate::trust::keys::Keyring;
 use crate::trust::{Finding, Ledger, Verdict, Weight};
+use crate::wire::backbone::Role;
 use crate::wire::keyed::{Proof, PublicKey, Revocation};
+use crate::wire::lease::Deed;
 use crate::wire::packet::{Packet, Part};
+use crate::wire::statement::Statement;
 use crate::wire::{Message, frame};
 
 /// The router and the ledger can be read here. They change only by [`Action`]s.
@@ -41,6 +44,10 @@ pub enum Action {
     Identify(Ipv4Addr, PublicKey),
     /// Something that must survive a restart has changed.
     Save,
+    /// Store these in place of the last ones, before anything else is sent.
+    Keep(Vec<Statement<Deed>>),
+    /// The node is to have this address, or none.
+    Lease(Option<Ipv4Addr>),
 }
 
 impl Context<'_> {
@@ -184,6 +191,16 @@ pub enum Event {
     },
     /// Comes when the readings change, and after every reload.
     Sensed(super::Readings),
+    /// What was last stored by [`Action::Keep`]. Comes at the start and after every reload.
+    Kept(Vec<Statement<Deed>>),
+    /// This node has a new role in the backbone.
+    Seated {
+        role: Role,
+        cluster: Ipv4Addr,
+        term: u32,
+    },
+    /// This node has no address, and waits for this.
+    Waiting(&'static str),
     /// A neighbor passed something on with its content changed.
     Mismatch {
         neighbor: Ipv4Addr,
@@ -201,6 +218,7 @@ impl Event {
 
 #[derive(Clone, Debug, Default)]
 pub struct Description {
+    pub backbone: Option<super::backbone::view::View>,
     pub forwarding: BTreeMap<Ipv4Addr, Forwarding>,
 }
 

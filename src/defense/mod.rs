@@ -2,6 +2,7 @@
 
 mod alert;
 mod audit;
+pub mod backbone;
 mod bait;
 mod captured;
 mod context;

@@ -16,6 +16,7 @@ use crate::trust::keys::{self, Keyring};
 use crate::trust::{Finding, Verdict, Weight};
 use crate::wire::Message;
 use crate::wire::keyed::{NewsDigest, Presence, Proof, PublicKey, Revocation};
+use crate::wire::lease::is_leasing;
 
 pub const NAME: &str = "news";
 
@@ -193,7 +194,7 @@ impl News {
     }
 
     fn with_digest(&self, mut outgoing: Outgoing) -> Outgoing {
-        if let Some(digest) = self.digest {
+        if let Some(digest) = self.digest.filter(|_| !is_leasing(&outgoing.message)) {
             outgoing.message.extensions.set(&NewsDigest { digest });
         }
         outgoing
@@ -218,6 +219,9 @@ fn convict(
 impl Defense for News {
     fn screen(&mut self, context: &mut Context, mut received: Received) -> Option<Received> {
         let keyring = context.keyring?;
+        if is_leasing(&received.message) {
+            return Some(received);
+        }
         let theirs = received.message.extensions.take::<NewsDigest>().map(|news| news.digest);
         let (sender, message) = (received.sender, &received.message);
         let is_presence = message.open::<Presence>().is_some();

@@ -11,7 +11,9 @@ use super::{AUDIBLE_FOR, CaptureNews, Context, Defense, Description, Event};
 use crate::routing::{Direction, Hop, Outgoing, Received};
 use crate::support::{Instant, Invalid, TimedMap};
 use crate::wire::Body;
+use crate::wire::extension::Unrequested;
 use crate::wire::frame::Packet;
+use crate::wire::lease::is_leasing;
 
 pub const NAME: &str = "mtv";
 
@@ -20,6 +22,8 @@ const MOST_OWED: u32 = 128;
 const PUBLISH_INTERVAL: Duration = Duration::from_secs(1);
 const HALF_LIFE: Duration = Duration::from_secs(30);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(300);
+/// A neighbor that was silent for longer may have been beyond our earshot.
+const LONGEST_SILENCE: Duration = Duration::from_millis(2500);
 /// With fewer packets than this, the value is unknown.
 const FEWEST_PACKETS: f64 = 4.0;
 
@@ -77,6 +81,9 @@ struct Record {
     conduct: Conduct,
     aged_at: Instant,
     has_new_data: bool,
+    /// Packets that we heard others hand to it since we last heard it.
+    unconfirmed: f64,
+    heard_at: Instant,
 }
 
 pub struct Reliability {
@@ -116,31 +123,58 @@ impl Reliability {
         self.records.insert(neighbor, record, now + FORGOTTEN_AFTER);
     }
 
+    /// What others hand to a neighbor counts only if we hear it before and after. Else one that
+    /// moves out of our range, but not out of theirs, would look like a black hole.
+    fn hear(&mut self, now: Instant, neighbor: Ipv4Addr) {
+        let mut has_new_data = false;
+        self.count(now, neighbor, |record| {
+            let handed = std::mem::take(&mut record.unconfirmed);
+            has_new_data = handed > 0.0 && now - record.heard_at <= LONGEST_SILENCE;
+            if has_new_data {
+                record.conduct.data_received += handed;
+                record.has_new_data = true;
+            }
+            record.heard_at = now;
+        });
+        if has_new_data {
+            self.publish_at.get_or_insert(now + PUBLISH_INTERVAL);
+        }
+    }
+
     fn count_data(
         &mut self,
         context: &Context,
         [from, to]: [Option<Hop>; 2],
         packet: &Packet,
         weight: u32,
+        is_overheard: bool,
     ) {
         let now = context.now;
         if now >= self.overhears_until {
             return;
         }
         let flow = |hop: Hop| [hop.address, packet.source, packet.destination];
+        from.iter().for_each(|from| self.hear(now, from.address));
         if let Some(from) = from
             && let Some(owed) = self.owed.get_mut(&flow(from)).filter(|owed| **owed > 0)
         {
             let weight = weight.min(*owed);
             *owed -= weight;
             self.count(now, from.address, |record| {
-                record.conduct.data_forwarded += f64::from(weight);
+                let conduct = &mut record.conduct;
+                conduct.data_forwarded += f64::from(weight);
+                // A forward after a long silence shows that its packet was received.
+                conduct.data_received = conduct.data_received.max(conduct.data_forwarded);
             });
         }
         if let Some(to) = to.filter(|to| context.must_forward(*to, packet)) {
             self.owed.expire(now);
             let owed = self.owed.get_or_insert(flow(to), now + HALF_LIFE);
             *owed = owed.saturating_add(weight).min(MOST_OWED * weight);
+            if is_overheard {
+                return self
+                    .count(now, to.address, |record| record.unconfirmed += f64::from(weight));
+            }
             self.count(now, to.address, |record| {
                 record.conduct.data_received += f64::from(weight);
                 record.has_new_data = true;
@@ -153,7 +187,13 @@ impl Reliability {
 impl Defense for Reliability {
     fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
         let (now, sender) = (context.now, received.sender.address);
-        if received.reply_for_another().is_some() {
+        if !is_leasing(&received.message) {
+            self.hear(now, sender);
+        }
+        // A gratuitous reply answers no request that we could have counted.
+        if received.reply_for_another().is_some()
+            && !received.message.extensions.has::<Unrequested>()
+        {
             self.count(now, sender, |record| record.conduct.replies_sent += 1.0);
         } else if let Body::Request(request) = &received.message.body
             && ![sender, context.router.address()].contains(&request.originator)
@@ -181,10 +221,10 @@ impl Defense for Reliability {
                     Direction::Sent => [None, data.neighbor],
                     Direction::Arrived => [data.neighbor, None],
                 };
-                self.count_data(context, ends, &data.packet, data.weight);
+                self.count_data(context, ends, &data.packet, data.weight, false);
             }
             Event::Overheard(data) => {
-                self.count_data(context, [data.from, data.to], &data.packet, data.weight);
+                self.count_data(context, [data.from, data.to], &data.packet, data.weight, true);
             }
             Event::Capture(CaptureNews::Audible(_)) => {
                 self.overhears_until = context.now + AUDIBLE_FOR;

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Defense, alert, audit, bait, gate, integrity, news, peak, reliability, reverse, signatures,
-    watchdog,
+    Defense, alert, audit, backbone, bait, gate, integrity, news, peak, reliability, reverse,
+    signatures, watchdog,
 };
 use crate::support::Invalid;
 use crate::trust;
@@ -21,6 +21,7 @@ pub enum Name {
     Integrity,
     Reverse,
     Signatures,
+    Backbone,
 }
 
 impl Name {
@@ -32,10 +33,11 @@ impl Name {
         Self::Integrity,
         Self::Reverse,
         Self::Signatures,
+        Self::Backbone,
     ];
 
     pub fn needs_keys(self) -> bool {
-        matches!(self, Self::Signatures)
+        matches!(self, Self::Signatures | Self::Backbone)
     }
 }
 
@@ -52,6 +54,7 @@ pub struct Settings {
     pub audit: audit::Settings,
     pub integrity: integrity::Settings,
     pub reverse: reverse::Settings,
+    pub backbone: backbone::Settings,
 }
 
 /// One place in the line. A reload restarts a defense only if this value changes.
@@ -67,6 +70,7 @@ pub enum Post {
     Reliability(reliability::Settings),
     Watchdog(watchdog::Settings),
     Audit(audit::Settings),
+    Backbone(backbone::Settings),
     Bait(bait::Settings),
     Peak(peak::Settings),
     Integrity(integrity::Settings),
@@ -82,12 +86,18 @@ impl Settings {
         self.audit.check()?;
         self.integrity.check()?;
         self.reverse.check()?;
+        self.backbone.check()?;
         self.bait.check()
     }
 
     pub fn active(&self, is_keyed: bool) -> Vec<Name> {
         let allowed = Name::ALL.iter().copied().filter(|name| is_keyed || !name.needs_keys());
         allowed.filter(|name| self.is_enabled(*name)).collect()
+    }
+
+    /// Whether the node takes part in the leasing of addresses.
+    pub fn leases(&self, is_keyed: bool) -> bool {
+        is_keyed && self.is_enabled(Name::Backbone)
     }
 
     pub fn is_enabled(&self, name: Name) -> bool {
@@ -104,9 +114,12 @@ impl Settings {
             keys.map(|_| Post::Signatures { is_enabled: self.is_enabled(Name::Signatures) }),
             keys.map(|_| Post::News(news)),
             defends.then_some(Post::Alert),
-            self.is_enabled(Name::Watchdog).then(|| Post::Reliability(self.mtv.clone())),
+            (self.is_enabled(Name::Watchdog) || self.leases(keys.is_some()))
+                .then(|| Post::Reliability(self.mtv.clone())),
             self.is_enabled(Name::Watchdog).then(|| Post::Watchdog(self.watchdog.clone())),
             self.is_enabled(Name::Audit).then(|| Post::Audit(self.audit.clone())),
+            keys.filter(|_| self.is_enabled(Name::Backbone))
+                .map(|_| Post::Backbone(self.backbone.clone())),
             self.is_enabled(Name::Bait).then(|| Post::Bait(self.bait.clone())),
             self.is_enabled(Name::Peak).then(|| Post::Peak(self.peak.clone())),
             self.is_enabled(Name::Integrity).then(|| Post::Integrity(self.integrity.clone())),
@@ -128,6 +141,7 @@ impl Post {
             Self::Reliability(_) => reliability::NAME,
             Self::Watchdog(_) => watchdog::NAME,
             Self::Audit(_) => audit::NAME,
+            Self::Backbone(_) => backbone::NAME,
             Self::Bait(_) => bait::NAME,
             Self::Peak(_) => peak::NAME,
             Self::Integrity(_) => integrity::NAME,
@@ -144,6 +158,7 @@ impl Post {
             Self::Reliability(settings) => Box::new(reliability::Reliability::new(settings)),
             Self::Watchdog(settings) => Box::new(watchdog::Watchdog::new(settings)),
             Self::Audit(settings) => Box::new(audit::Audit::new(settings)),
+            Self::Backbone(settings) => Box::new(backbone::Backbone::new(settings)),
             Self::Bait(settings) => Box::new(bait::Bait::new(settings)),
             Self::Peak(settings) => Box::new(peak::Peak::new(settings)),
             Self::Integrity(settings) => Box::new(integrity::Integrity::new(settings)),

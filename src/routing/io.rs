@@ -110,6 +110,8 @@ pub enum Command {
         sequence: Option<SequenceNumber>,
         destination_only: bool,
     },
+    /// As [`Ask`](Self::Ask), but through the whole mesh.
+    AskEveryone(Ipv4Addr),
     /// Steer around these, and only these, while another path exists. The worst come first.
     Avoid(Vec<Avoided>),
     /// Drop the routes through a node, forget what it claimed, and ignore it.

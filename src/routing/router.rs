@@ -175,6 +175,7 @@ impl Router {
             Command::Ask { destination, sequence, destination_only } => {
                 self.ask(now, destination, sequence, destination_only);
             }
+            Command::AskEveryone(destination) => self.ask_everyone(now, destination),
             Command::Avoid(avoided) => self.avoid(now, avoided),
             Command::Ban(node) => self.ban(now, node),
             Command::Unban(node) => self.unban(node),

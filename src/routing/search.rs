@@ -131,6 +131,14 @@ impl Router {
         }
     }
 
+    pub(super) fn ask_everyone(&mut self, now: Instant, destination: Ipv4Addr) {
+        if self.can_ask_at() <= now {
+            self.searches.ask_limit.take(now, self.asks_per_second());
+            let message = self.originate(now, destination, None, self.parameters.destination_only);
+            self.send(Outgoing::broadcast(self.parameters.net_diameter, message));
+        }
+    }
+
     pub(super) fn confirm(&mut self, now: Instant, destination: Ipv4Addr, without: Ipv4Addr) {
         if self.can_ask_at() <= now {
             self.searches.ask_limit.take(now, self.asks_per_second());
@@ -187,7 +195,7 @@ impl Router {
         purpose: Purpose,
         plan: Plan,
     ) -> Result<(), Discard> {
-        if self.attachment.interfaces.is_empty() {
+        if self.attachment.interfaces.is_empty() || self.address().is_unspecified() {
             return Err(Discard::NoInterface);
         }
         if !self.attachment.is_remote_host(destination) {

@@ -55,6 +55,7 @@ reasons! {
     BadSignature = "bad_signature": "a signature is false",
     WrongSigner = "wrong_signer": "the certificate is for another address",
     UnknownAuthority = "unknown_authority": "the certificate is from an authority that is not trusted",
+    NoAuthority = "no_authority": "the author of a backbone statement has no right to make it",
     UnknownLease = "unknown_lease": "the signer's address is not known",
     Revoked = "revoked": "the key has been revoked",
     BadProof = "bad_proof": "the proof shows no forgery",

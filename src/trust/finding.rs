@@ -34,6 +34,8 @@ pub enum Weight {
     Suspicion,
     /// We saw something that has none. The subject is blacklisted, and we announce that.
     Evidence,
+    /// A seed has convicted the subject on evidence of its own. The subject is blacklisted.
+    Verdict,
     /// Every node can check it. The subject is blacklisted.
     Proof,
 }
@@ -53,6 +55,7 @@ impl Weight {
             Self::Quorum => "quorum",
             Self::Suspicion => "suspicion",
             Self::Evidence => "evidence",
+            Self::Verdict => "verdict",
             Self::Proof => "proof",
         }
     }

@@ -171,3 +171,60 @@ macro_rules! record {
 }
 
 pub(crate) use record;
+
+/// One byte, 0 or 1.
+impl Field for bool {
+    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
+        u8::parse(input)
+            .and_then(|byte| if byte <= 1 { Ok(byte == 1) } else { Err(Discard::BadField) })
+    }
+
+    fn emit(&self, output: &mut Vec<u8>) {
+        u8::from(*self).emit(output);
+    }
+}
+
+/// A byte that says whether the value follows.
+impl<T: Field> Field for Option<T> {
+    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
+        bool::parse(input)?.then(|| T::parse(input)).transpose()
+    }
+
+    fn emit(&self, output: &mut Vec<u8>) {
+        self.is_some().emit(output);
+        self.iter().for_each(|value| value.emit(output));
+    }
+}
+
+/// Declares an enum whose encoding is one byte for the variant, then its contents if it has any.
+macro_rules! choice {
+    ($(#[$attribute:meta])* pub enum $name:ident {
+        $($(#[$variant_attribute:meta])* $variant:ident $(($binding:ident: $kind:ty))? = $tag:literal,)*
+    }) => {
+        $(#[$attribute])*
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        pub enum $name {
+            $($(#[$variant_attribute])* $variant $(($kind))?,)*
+        }
+
+        impl $crate::wire::codec::Field for $name {
+            fn parse(input: &mut &[u8]) -> Result<Self, $crate::support::Discard> {
+                match <u8 as $crate::wire::codec::Field>::parse(input)? {
+                    $($tag => Ok(Self::$variant $((<$kind as $crate::wire::codec::Field>::parse(input)?))?),)*
+                    _ => Err($crate::support::Discard::BadField),
+                }
+            }
+
+            fn emit(&self, output: &mut Vec<u8>) {
+                match self {
+                    $(Self::$variant $(($binding))? => {
+                        output.push($tag);
+                        $($crate::wire::codec::Field::emit($binding, output);)?
+                    })*
+                }
+            }
+        }
+    };
+}
+
+pub(crate) use choice;

@@ -4,11 +4,13 @@
 //! `docs/protocol.md` gives the layouts of everything beyond RFC 3561.
 
 pub mod audit;
+pub mod backbone;
 pub mod codec;
 pub mod extension;
 pub mod frame;
 pub mod icmp;
 pub mod keyed;
+pub mod lease;
 mod message;
 pub mod notice;
 pub mod packet;
@@ -20,6 +22,8 @@ pub mod reverse;
 mod route_error;
 pub mod sampling;
 mod sequence;
+pub mod statement;
+pub(crate) mod unaddressed;
 
 pub use extension::Extensions;
 pub use message::{Body, Message};

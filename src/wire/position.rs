@@ -19,11 +19,26 @@ impl Position {
 
     /// Metres from the earth's center along three axes. Distances and means in these terms hold
     /// at the poles and across the date line too.
-    pub fn in_space(self) -> [f64; 3] {
+    fn in_space(self) -> [f64; 3] {
         let [latitude, longitude] =
             self.0.map(|units| (f64::from(units) / UNITS_PER_DEGREE).to_radians());
         [latitude.cos() * longitude.cos(), latitude.cos() * longitude.sin(), latitude.sin()]
             .map(|part| part * EARTH_RADIUS_M)
+    }
+
+    /// In metres, in a straight line.
+    pub fn distance_to(self, other: Self) -> f64 {
+        let parts = self.in_space().into_iter().zip(other.in_space());
+        parts.map(|(one, other)| (one - other).powi(2)).sum::<f64>().sqrt()
+    }
+
+    /// Each position counts as often as its weight says.
+    pub fn mean(weighted: impl IntoIterator<Item = (Self, u16)>) -> Option<Self> {
+        let [x, y, z] = weighted
+            .into_iter()
+            .map(|(position, weight)| position.in_space().map(|part| part * f64::from(weight)))
+            .reduce(|sum, next| std::array::from_fn(|axis| sum[axis] + next[axis]))?;
+        Self::from_degrees(z.atan2(x.hypot(y)).to_degrees(), y.atan2(x).to_degrees())
     }
 }
 
@@ -34,5 +49,18 @@ impl Field for Position {
 
     fn emit(&self, output: &mut Vec<u8>) {
         self.0.iter().for_each(|units| units.cast_unsigned().emit(output));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mean_across_the_date_line_stays_there() {
+        let [west, east, middle] =
+            [179.999, -179.999, 180.0].map(|at| Position::from_degrees(0.0, at).unwrap());
+        assert!((west.distance_to(east) - 222.4).abs() < 0.1);
+        assert!(Position::mean([(west, 3), (east, 3)]).unwrap().distance_to(middle) < 0.1);
     }
 }

@@ -168,3 +168,40 @@ fn open_mesh_moves_to_keys_by_reloads_without_losing_a_packet() -> Result<()> {
     daemons.iter().for_each(Daemon::assert_accuses_nobody);
     Ok(())
 }
+
+#[test]
+fn node_with_only_a_name_leases_an_address_keeps_it_and_leaves_none_behind() -> Result<()> {
+    needs_namespaces!();
+    let (mesh, authority) = (Mesh::builder(2).line().build()?, Authority::new()?);
+    authority.keys("issue ca --address 10.77.0.1 --seed --out seed.id").unwrap();
+    authority.keys("issue ca --name van --out van.id").unwrap();
+    let identity = |name| format!("identity = {:?}\n", authority.path(name));
+    let (node, auto) = (mesh.node(1), "address = 'auto'\nprefix = '10.77.0.0/24'\n");
+    for (settings, remedy) in [
+        (identity("van.id"), "set `address = \"auto\"`"),
+        (identity("van.id") + "address = 'auto'", "set `prefix"),
+        (identity("seed.id") + auto, "only `--name`"),
+        (identity("van.id") + auto + "defense.enabled = []", "add \"backbone\""),
+        (auto.to_owned(), "needs keyed mode"),
+    ] {
+        let complaint = refusal(Home::new(&settings)?.command(node, &[]))?;
+        assert!(complaint.contains(remedy), "{complaint}");
+    }
+
+    node.run("ip address flush dev wlan0")?;
+    node.set_sysctl("ipv4/conf/all/rp_filter", "1")?;
+    let mut van = Daemon::start(node, &(identity("van.id") + auto))?;
+    assert!(van.json("status")["address"].is_null());
+    let mut seed = Daemon::start(mesh.node(0), &identity("seed.id"))?;
+    eventually("a lease", || van.json("status")["address"].is_string());
+    let address = van.json("status")["address"].as_str().unwrap().to_owned();
+    eventually("an answer", || mesh.node(0).run(&format!("ping -c 1 -W 1 {address}")).is_ok());
+    assert!(seed.text("backbone").contains("10.77.0.128 to 10.77.0.254"));
+
+    seed.stop()?;
+    van.stop()?;
+    assert!(!node.run("ip -4 address show dev wlan0")?.contains(&address));
+    van.restart(node)?;
+    eventually("the same address", || van.json("status")["address"] == address);
+    Ok(())
+}

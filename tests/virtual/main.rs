@@ -2,6 +2,7 @@
 //!
 //! Every test also checks, at each change of any route, that the mesh holds no loop.
 
+mod backbone;
 mod black_holes;
 mod discovery;
 mod droppers;

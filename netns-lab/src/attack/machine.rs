@@ -12,6 +12,7 @@ use aodvd::wire::{Body, Message, Reply};
 use super::cover::Cover;
 use super::feeder::Feeder;
 use super::forger::Forger;
+use super::mole::Mole;
 use super::stale_replies::StaleReplies;
 use super::{Attack, slander};
 
@@ -26,12 +27,21 @@ pub struct Attacker {
     feeder: Feeder,
     cover: Cover,
     stale_replies: StaleReplies,
+    mole: Mole,
+    /// Set when it gets a seat in the backbone.
+    promoted: Arc<AtomicBool>,
 }
 
 impl Attacker {
-    /// An attacker that begins at once.
+    /// An attacker that begins at once or, if it is patient, when it is promoted.
     pub fn new(attack: Attack) -> Self {
-        Self::on_cue(attack, Arc::new(AtomicBool::new(true)))
+        let cue = Arc::new(AtomicBool::new(!attack.is_patient));
+        Self { promoted: Arc::clone(&cue), ..Self::on_cue(attack, cue) }
+    }
+
+    /// A flag that is set when it gets a seat in the backbone.
+    pub fn promotion(&self) -> Arc<AtomicBool> {
+        Arc::clone(&self.promoted)
     }
 
     /// An attacker that behaves, and only listens, until `cue` is set.
@@ -45,6 +55,8 @@ impl Attacker {
             feeder: Feeder::new(),
             cover: Cover::new(),
             stale_replies: StaleReplies::new(),
+            mole: Mole::default(),
+            promoted: Arc::default(),
         }
     }
 
@@ -59,6 +71,7 @@ impl Attacker {
 impl Defense for Attacker {
     fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
         self.forger.learn(context.now, &received);
+        self.mole.learn(&self.attack, &received);
         if !self.is_on(context.now) {
             return Some(received);
         }
@@ -123,6 +136,13 @@ impl Defense for Attacker {
         {
             Cover::take_question(context, self.attack.story, *sender, message);
         }
+        if let Event::Seated { role, cluster, term } = *event {
+            self.mole.take_seat(role, cluster, term);
+            self.promoted.store(true, Ordering::Relaxed);
+            if self.is_on(context.now) {
+                self.mole.abuse_seat(context, &self.attack);
+            }
+        }
         let Event::Data(data) = event else { return };
         if self.is_on(context.now) {
             self.cover.take_data(context, &self.attack, data);
@@ -149,6 +169,7 @@ impl Defense for Attacker {
             return;
         }
         slander::raise_alerts(context, &self.attack);
+        self.mole.abuse_seat(context, &self.attack);
         self.feeder.plant(context, &self.attack);
         if self.attack.hellos == Some(true) {
             let lifetime = interval * router.parameters().allowed_hello_loss;
@@ -160,7 +181,10 @@ impl Defense for Attacker {
 
     fn deadline(&self) -> Option<Instant> {
         let Attack { hellos, accused, framed, .. } = &self.attack;
-        let speaks_unasked = *hellos == Some(true) || !accused.is_empty() || !framed.is_empty();
+        let speaks_unasked = self.attack.is_patient
+            || *hellos == Some(true)
+            || !accused.is_empty()
+            || !framed.is_empty();
         earliest([speaks_unasked.then_some(self.next_tick), self.cover.deadline()])
     }
 

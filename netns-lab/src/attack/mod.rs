@@ -13,6 +13,7 @@ mod forger;
 mod intruder;
 pub(crate) mod junk;
 mod machine;
+mod mole;
 mod plan;
 pub mod program;
 mod radio;

@@ -50,6 +50,8 @@ pub struct Attack {
     pub members: Vec<Ipv4Addr>,
     /// What becomes of the data that it should forward.
     pub data: DataPlane,
+    /// Behaves until it has a seat in the backbone.
+    pub is_patient: bool,
     /// Attacks only part of the time.
     pub duty: Option<Duty>,
 }

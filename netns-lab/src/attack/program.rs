@@ -48,6 +48,7 @@ pub fn run() -> Result<()> {
     // A run that was killed leaves its rules behind.
     radio.enforce(&DataPlane::default())?;
     let attacker = Box::new(Attacker::on_cue(attack.clone(), cue.clone()));
+    let woken = if attack.is_patient { attacker.promotion() } else { woken };
     let outcome = thread::scope(|scope| {
         scope.spawn(|| {
             if let Err(error) = radio.follow(&attack, &woken, &cue, &ended) {

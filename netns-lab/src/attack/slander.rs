@@ -83,6 +83,7 @@ pub fn exposes_gang(message: &Message, attack: &Attack, own_address: Ipv4Addr) -
     let marked = message.open::<DoNotConsider>().and_then(Result::ok).map(|mark| mark.author);
     let named = message.open::<VoteRequest>().and_then(Result::ok).map(|request| request.suspect);
     alerted.or(marked).or(named).is_some_and(|accused| is_in_gang(attack, own_address, accused))
+        || super::mole::harms_gang(message, attack, own_address)
 }
 
 fn is_in_gang(attack: &Attack, own_address: Ipv4Addr, node: Ipv4Addr) -> bool {

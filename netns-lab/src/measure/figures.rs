@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 
 use serde::Serialize;
 
+use super::backbone::BackboneFigures;
 use super::starvation::Load;
 use super::{Log, Usage, Verdict};
 use crate::attack::Fate;
@@ -46,6 +47,7 @@ pub struct Figures {
     pub time_to_block_s: Option<f64>,
     pub convictions: Vec<Conviction>,
     pub flows: Vec<FlowFigures>,
+    pub backbone: Option<BackboneFigures>,
     pub startup_s: f64,
     pub warm_up_s: f64,
     pub usage: Usage,
@@ -84,7 +86,7 @@ pub struct FlowFigures {
 impl Figures {
     pub(super) fn new(cast: &Cast, log: &Log) -> Self {
         let flows: Vec<_> = (log.plans.iter().zip(&log.records))
-            .map(|(plan, record)| FlowFigures::new(cast, plan, record))
+            .map(|(plan, record)| FlowFigures::new(log, plan, record))
             .collect();
         let sent = flows.iter().map(|flow| flow.sent).sum();
         let delivered = flows.iter().map(|flow| flow.delivered).sum();
@@ -147,6 +149,7 @@ impl Figures {
             time_to_block_s: per(blocks.iter().sum(), blocks.len()),
             convictions,
             flows,
+            backbone: BackboneFigures::new(log),
             startup_s: log.startup.as_secs_f64(),
             warm_up_s: log.warm_up.as_secs_f64(),
             usage: log.usage.clone(),
@@ -158,12 +161,12 @@ impl Figures {
 }
 
 impl FlowFigures {
-    fn new(cast: &Cast, plan: &FlowPlan, record: &Record) -> Self {
+    fn new(log: &Log, plan: &FlowPlan, record: &Record) -> Self {
         let datagrams = record.datagrams.iter();
         let first_arrival = datagrams.filter_map(|one| Some(one.sent + one.delay?)).min();
         Self {
-            from: cast.scenario.address(plan.from),
-            to: cast.scenario.address(plan.to),
+            from: log.addresses[plan.from],
+            to: log.addresses[plan.to],
             sent: record.sent(),
             delivered: record.delivered(),
             first_delivery_s: first_arrival
@@ -232,7 +235,7 @@ fn conviction(cast: &Cast, log: &Log, verdict: &Verdict) -> Conviction {
         guilty: culprit.is_some(),
         at_s: verdict.time,
         time_to_block_s,
-        by: cast.scenario.address(verdict.observer),
+        by: log.addresses[verdict.observer],
         detector: verdict.detector.clone(),
         reason: verdict.reason.clone(),
         observers: 1,

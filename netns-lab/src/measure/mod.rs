@@ -1,6 +1,7 @@
 //! Runs one variant with one seed, and records what happened.
 
 mod air;
+mod backbone;
 mod figures;
 mod replay;
 mod spans;
@@ -18,6 +19,7 @@ use anyhow::Result;
 use aodvd::control::{Request, ask};
 
 use air::Air;
+use backbone::{Roll, RollCall};
 pub use figures::Figures;
 pub use replay::Replay;
 use spans::Spans;
@@ -65,6 +67,9 @@ struct Log {
     malicious: BTreeMap<usize, Duration>,
     events: Vec<Event>,
     verdicts: Vec<Verdict>,
+    /// Empty in a mesh without a seed.
+    rolls: Vec<Roll>,
+    addresses: Vec<Ipv4Addr>,
     load: Load,
     usage: Usage,
     warnings: Vec<String>,
@@ -86,6 +91,8 @@ pub fn run(cast: Cast, files: &Files, progress: impl Fn(Duration)) -> Result<Out
     let epoch = (SystemTime::now() + LEAD).duration_since(SystemTime::UNIX_EPOCH)?;
     let flows = log.start_flows(&stage, duration)?;
     let watch = Watch::start(stage.honest_sockets(), log.begin);
+    let roll_call = (cast.variant.keyed && !cast.scenario.seed_nodes.is_empty())
+        .then(|| RollCall::start(stage.honest_sockets(), log.addresses.clone(), log.begin));
     let gauge = Gauge::start(&stage.process_ids());
     let mut meter = Meter::start(&stage.process_ids(), duration);
     log.note_links(&stage, Duration::ZERO);
@@ -99,7 +106,7 @@ pub fn run(cast: Cast, files: &Files, progress: impl Fn(Duration)) -> Result<Out
 
         log.hear(&capture.take(), epoch, pcap.as_mut())?;
         while let Some(event) = events.next_if(|event| event.at <= time.min(duration)) {
-            log.happen(&mut stage, event.change, time)?;
+            log.happen(&mut stage, event.change, time, roll_call.as_ref())?;
         }
         stage.advance(time)?;
         log.note_links(&stage, time);
@@ -112,6 +119,7 @@ pub fn run(cast: Cast, files: &Files, progress: impl Fn(Duration)) -> Result<Out
     log.usage = meter.finish(&stage.process_ids(), mean_routes(&stage));
     log.records = flows.iter().map(flow::Running::so_far).collect();
     log.verdicts = watch.finish()?;
+    log.rolls = roll_call.map(RollCall::finish).unwrap_or_default();
     log.hear(&capture.finish(), epoch, pcap.as_mut())?;
     pcap.map(Pcap::close).transpose()?;
     Ok(Outcome { figures: Figures::new(&cast, &log), replay: Replay::new(&cast, &stage, &log) })
@@ -149,6 +157,8 @@ impl Log {
             malicious: BTreeMap::new(),
             events: Vec::new(),
             verdicts: Vec::new(),
+            rolls: Vec::new(),
+            addresses: nodes.iter().map(|(_, address)| *address).collect(),
             load: Load::default(),
             usage: Usage::default(),
             warnings: Vec::new(),
@@ -180,7 +190,20 @@ impl Log {
         pcap.map_or(Ok(()), |pcap| pcap.write(frames))
     }
 
-    fn happen(&mut self, stage: &mut Stage, mut change: Change, time: Duration) -> Result<()> {
+    fn happen(
+        &mut self,
+        stage: &mut Stage,
+        mut change: Change,
+        time: Duration,
+        roll_call: Option<&RollCall>,
+    ) -> Result<()> {
+        if change == Change::KillHead {
+            let Some(head) = roll_call.and_then(RollCall::head) else {
+                self.warnings.push("the backbone had no head to kill".into());
+                return Ok(());
+            };
+            change = Change::Kill(head);
+        }
         if let Change::CutFlow(flow) = change {
             let Some((a, b)) = self.air.middle_link(flow) else {
                 self.warnings.push(format!("flow {} had no link in use to cut", flow + 1));

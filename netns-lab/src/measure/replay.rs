@@ -1,8 +1,10 @@
 //! A run as `report.js` needs it to draw the chart and the replay. Times are in seconds.
 
+use aodvd::wire::backbone::Role;
 use serde::Serialize;
 
 use super::Log;
+use super::backbone::{Roll, is_covered};
 use super::spans::Spans;
 use crate::scenario::Change;
 use crate::stage::{Cast, Software, Stage};
@@ -22,6 +24,8 @@ pub struct Replay {
     /// `(time, observer, convict)`.
     verdicts: Vec<(f64, usize, usize)>,
     events: Vec<(f64, String)>,
+    /// `(time, letters)` at each change. A node's letter is that of [`letter`].
+    roles: Vec<(f64, String)>,
     step: f64,
     /// For each `step` of the time of sending: sent, delivered, and sent with no honest path.
     delivery: Vec<[usize; 3]>,
@@ -71,7 +75,15 @@ impl Replay {
             *pathless += usize::from(!log.honest_paths.holds(flow, time));
         }
 
+        let mut roles: Vec<(f64, String)> = (log.rolls.iter())
+            .map(|roll| {
+                (round(roll.time), (0..nodes.len()).map(|node| letter(log, roll, node)).collect())
+            })
+            .collect();
+        roles.dedup_by(|later, earlier| later.1 == earlier.1);
+
         Self {
+            roles,
             nodes: (0..nodes.len()).map(node).collect(),
             flows: log.plans.iter().map(|plan| [plan.from, plan.to]).collect(),
             links: spans(&log.links),
@@ -86,6 +98,17 @@ impl Replay {
     }
 }
 
+fn letter(log: &Log, roll: &Roll, node: usize) -> char {
+    match roll.roles[node] {
+        Some(Role::Seed) => 'S',
+        Some(Role::Head) => 'H',
+        Some(Role::Vice) => 'V',
+        Some(Role::Capable) => 'C',
+        Some(Role::Regular) if is_covered(log, roll, node) => '.',
+        Some(Role::Regular) | None => '-',
+    }
+}
+
 /// Keeps the report small.
 fn round(value: f64) -> f64 {
     (value * 100.0).round() / 100.0
@@ -97,6 +120,7 @@ fn describe(change: Change) -> String {
         Change::CutFlow(flow) => format!("a link of flow {} is cut", flow + 1),
         Change::Link(a, b) => format!("the link {}–{} comes up", a + 1, b + 1),
         Change::Kill(node) => format!("node {} loses power", node + 1),
+        Change::KillHead => "the head loses power".into(),
         Change::Restart(node) => format!("node {} restarts", node + 1),
         Change::TurnMalicious(node) => format!("node {} turns malicious", node + 1),
     }

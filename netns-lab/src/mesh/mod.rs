@@ -132,6 +132,11 @@ impl Mesh {
         self.nodes[index].address
     }
 
+    /// Notes the address that a node has got by other means.
+    pub(crate) fn note_address(&mut self, index: usize, address: Ipv4Addr) {
+        self.nodes[index].address = address;
+    }
+
     /// The subnet from which the addresses come.
     pub fn prefix(&self) -> Ipv4Net {
         self.prefix

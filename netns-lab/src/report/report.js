@@ -9,6 +9,7 @@ const variants = [...new Set(runs.map((run) => run.name))];
 const seeds = new Set(runs.map((run) => run.seed));
 const label = (run) => (seeds.size > 1 ? `${run.name}, seed ${run.seed}` : run.name);
 
+const ROLES = { S: "seed", H: "head", V: "vice", C: "capable" };
 const WIDTH = 600;
 const CHART = { left: 38, right: WIDTH - 20, top: 21, height: 44 };
 const chartX = (time) => CHART.left + (Math.min(time, duration) / duration) * (CHART.right - CHART.left);
@@ -110,6 +111,30 @@ function showChart(name, isLast) {
   });
 }
 
+/** Coverage against the size of the backbone: every sample, and the mean for each size. */
+function showCoverage() {
+  const samples = runs.flatMap((run) => run.backbone?.samples ?? []);
+  for (const part of document.querySelectorAll(".backbone")) part.hidden = !samples.length;
+  if (!samples.length) return;
+  const svg = byId("coverage");
+  const widest = Math.max(1, Math.ceil(10 * samples.reduce((most, [, share]) => Math.max(most, share), 0)));
+  const x = (share) => CHART.left + ((10 * share) / widest) * (CHART.right - CHART.left);
+  const y = (coverage) => 190 - coverage * 180;
+  for (const percent of [0, 25, 50, 75, 95]) {
+    add(svg, "line", { class: "link", x1: x(0), x2: CHART.right, y1: y(percent / 100), y2: y(percent / 100) });
+    add(svg, "text", { class: "axis", x: x(0) - 4, y: y(percent / 100) + 4, "text-anchor": "end" }, `${percent}%`);
+  }
+  for (let tenth = 0; tenth <= widest; tenth++) {
+    add(svg, "text", { class: "axis", x: x(tenth / 10), y: 206, "text-anchor": "middle" }, `${10 * tenth}%`);
+  }
+  const means = [...new Set(samples.map(([, share]) => share))].sort((a, b) => a - b).map((share) => {
+    const values = samples.filter((sample) => sample[1] === share).map((sample) => sample[2]);
+    for (const value of new Set(values)) add(svg, "circle", { class: "sample", cx: x(share), cy: y(value), r: 2 });
+    return [x(share), y(values.reduce((sum, value) => sum + value) / values.length)];
+  });
+  add(svg, "polyline", { class: "mean", points: means.join(" ") });
+}
+
 function position(track, time) {
   const next = track.findIndex((corner) => corner[0] > time);
   if (next <= 0) return track.at(next).slice(1);
@@ -166,13 +191,20 @@ function drawMap() {
   }
 
   const ends = new Set(flows.flat());
+  const letters = view.run.replay.roles.findLast(([time]) => time <= view.time)?.[1] ?? "";
   nodes.forEach((node, index) => {
     const attacks = node.malicious_from !== null && node.malicious_from <= view.time;
     const kinds = ["node", attacks ? "attacker" : ends.has(index) ? "end" : "", node.is_ns3 ? "ns3" : ""];
     const judges = passed.filter(([, , convict]) => convict === index).length;
     const transform = `translate(${places[index]})`;
     if (judges) add(map, "circle", { class: "verdict", r: radius + 5, transform });
+    const role = ROLES[letters[index]];
+    if (letters[index] === "-") kinds.push("uncovered");
     const group = add(map, "g", { class: kinds.join(" "), transform });
+    if (role) {
+      add(group, "circle", { class: "member", r: radius + 3 });
+      add(group, "text", { class: "role", y: -radius - 11 }, role);
+    }
     const notes = [node.address, node.is_ns3 && "ns-3", judges && `blacklisted by ${judges}`];
     add(group, "title", {}, notes.filter(Boolean).join(", "));
     add(group, "circle", { r: radius });
@@ -211,6 +243,7 @@ function play(playing) {
 
 showHeader();
 showTable();
+showCoverage();
 variants.forEach((name, index) => showChart(name, index === variants.length - 1));
 runs.forEach((run, index) => add(byId("run"), "option", { value: index }, label(run)));
 byId("time").max = duration;

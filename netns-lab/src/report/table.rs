@@ -46,6 +46,18 @@ const ROWS: &[(&str, Cell)] = &[
         let always = runs.iter().all(|run| run.restored_s.is_some());
         mean(runs, 1, " s", |run| run.restored_s).filter(|_| always)
     }),
+    ("head and vice after", |runs| mean(runs, 1, " s", |run| run.backbone.as_ref()?.vice_at_s)),
+    ("takeover", |runs| mean(runs, 1, " s", |run| run.backbone.as_ref()?.takeover_s)),
+    ("nodes in the backbone", |runs| percent(runs, |run| Some(run.backbone.as_ref()?.share))),
+    ("nodes covered", |runs| percent(runs, |run| Some(run.backbone.as_ref()?.coverage))),
+    ("attackers given a seat", |runs| {
+        let backbones =
+            runs.iter().filter(|run| !run.attackers.is_empty()).flat_map(|run| &run.backbone);
+        backbones
+            .map(|backbone| backbone.seated_attackers.len())
+            .reduce(|sum, count| sum + count)
+            .map(|sum| sum.to_string())
+    }),
     ("start-up", |runs| mean(runs, 1, " s", |run| Some(run.startup_s))),
 ];
 

@@ -19,6 +19,7 @@ enum Kind {
     Tamperer,
     Accuser,
     Wary,
+    Patient,
     Outsider,
     Spoofer,
     Replayer,
@@ -159,7 +160,8 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
         forgery,
         hellos: table.hellos,
         tamper: (kind == Kind::Tamperer).then_some(boost),
-        accused: victims_of(Kind::Accuser),
+        accused: [victims_of(Kind::Accuser), victims_of(Kind::Patient)].concat(),
+        is_patient: kind == Kind::Patient,
         framed: victims_of(Kind::Feeder),
         spoofed: victims_of(Kind::Spoofer),
         replayed: victims_of(Kind::Replayer),
@@ -172,7 +174,11 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
         data: DataPlane {
             fate,
             chance,
-            victims: if kind.needs_victims() { Vec::new() } else { victims.clone() },
+            victims: if kind.needs_victims() || kind == Kind::Patient {
+                Vec::new()
+            } else {
+                victims.clone()
+            },
         },
         duty,
         ..Attack::default()

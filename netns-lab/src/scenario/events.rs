@@ -17,6 +17,8 @@ pub struct Table {
     cut_flow: Option<Number>,
     link: Option<Pair>,
     kill: Option<Number>,
+    #[serde(default)]
+    kill_head: bool,
     restart: Option<Number>,
     turn_malicious: Option<Number>,
 }
@@ -36,6 +38,8 @@ pub enum Change {
     Link(usize, usize),
     /// The node loses power.
     Kill(usize),
+    /// Whichever node heads a cluster of the backbone at the time loses power.
+    KillHead,
     /// The node loses power, if it has any, and starts again.
     Restart(usize),
     TurnMalicious(usize),
@@ -71,6 +75,7 @@ pub fn read(
         if let Some(node) = &table.kill {
             changes.push(Change::Kill(reader.node(node)?));
         }
+        changes.extend(table.kill_head.then_some(Change::KillHead));
         if let Some(node) = &table.restart {
             changes.push(Change::Restart(reader.node(node)?));
         }
@@ -83,7 +88,7 @@ pub fn read(
         source.require(
             !changes.is_empty(),
             &table.at,
-            "say what happens: `cut`, `cut_flow`, `link`, `kill`, `restart` or `turn_malicious`",
+            "say what happens: `cut`, `cut_flow`, `link`, `kill`, `kill_head`, `restart` or `turn_malicious`",
         )?;
         events.extend(changes.into_iter().map(|change| Event { at, change }));
     }

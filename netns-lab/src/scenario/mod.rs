@@ -52,6 +52,7 @@ struct File {
     keyed: bool,
     #[serde(default)]
     seed_nodes: Vec<Number>,
+    leased: Option<Spanned<bool>>,
     #[serde(default)]
     ns3: Vec<Number>,
     topology: Spanned<topology::Table>,
@@ -82,6 +83,8 @@ pub struct Scenario {
     pub radio_rate: Option<u64>,
     /// The nodes whose certificates make them seeds of the backbone.
     pub seed_nodes: BTreeSet<usize>,
+    /// Whether the honest nodes, but for the seeds, lease their addresses in a keyed mesh.
+    pub leased: bool,
     /// The nodes that run ns-3's AODV.
     pub ns3: BTreeSet<usize>,
     pub topology: Topology,
@@ -134,6 +137,13 @@ impl Scenario {
             source.require(!seeds.get_ref().is_empty(), seeds, "give at least one seed")?;
         }
 
+        let leased = file.leased.as_ref().filter(|leased| *leased.get_ref());
+        if let Some(leased) = leased {
+            let remedy =
+                "addresses are leased from a seed; add `keyed = true` and `seed_nodes = [1]`";
+            source.require(file.keyed && !file.seed_nodes.is_empty(), leased, remedy)?;
+        }
+
         let topology = topology::read(source, &file.topology, &file.link)?;
         let reader = &Reader { source, nodes: topology.shape.nodes() };
         let attackers = attackers::read(reader, &file.attacker)?;
@@ -170,6 +180,7 @@ impl Scenario {
                 .iter()
                 .map(|node| reader.node(node))
                 .collect::<Result<_>>()?,
+            leased: leased.is_some(),
             ns3,
             topology,
             traffic,

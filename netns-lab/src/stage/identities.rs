@@ -14,17 +14,20 @@ pub fn init(aodvctl: &Path, folder: &Path) -> Result<()> {
     run(Command::new(aodvctl).args(["keys", "init"]).arg(folder.join("authority")))
 }
 
-/// Puts a node's identity into `node_folder`.
+/// Puts a node's identity into `node_folder`. One without an address is named after that folder.
 pub fn issue(
     aodvctl: &Path,
     folder: &Path,
     node_folder: &Path,
-    address: Ipv4Addr,
+    address: Option<Ipv4Addr>,
     is_seed: bool,
 ) -> Result<()> {
     let mut aodvctl = Command::new(aodvctl);
     aodvctl.args(["keys", "issue"]).arg(folder.join("authority"));
-    aodvctl.arg("--address").arg(address.to_string());
+    match address {
+        Some(address) => aodvctl.arg("--address").arg(address.to_string()),
+        None => aodvctl.arg("--name").arg(node_folder.file_name().unwrap_or_default()),
+    };
     aodvctl.args(is_seed.then_some("--seed"));
     run(aodvctl.arg("--out").arg(node_folder.join(FILE)))
 }

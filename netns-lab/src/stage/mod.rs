@@ -133,7 +133,24 @@ impl<'a> Stage<'a> {
             let is_up = stage.wait(START_PATIENCE, |stage| stage.routers[node].is_ready())?;
             ensure!(is_up, "node {} did not come up in {START_PATIENCE:?}", node + 1);
         }
+        stage.await_leases()?;
         Ok(stage)
+    }
+
+    /// Flows need their ends' addresses, so the run starts only when every node has one.
+    fn await_leases(&mut self) -> Result<()> {
+        let leasing = (0..self.routers.len()).filter(|&node| self.routers[node].leases);
+        for node in leasing.collect::<Vec<_>>() {
+            self.wait(START_PATIENCE, |stage| stage.routers[node].address().is_some())?;
+            let address = self.routers[node].address().with_context(|| {
+                format!(
+                    "node {} got no address in {START_PATIENCE:?}; give it a path to a seed",
+                    node + 1
+                )
+            })?;
+            self.mesh.note_address(node, address);
+        }
+        Ok(())
     }
 
     /// Lets the scenario's warm-up pass, and then sets loose the attackers that wait for no event.
@@ -199,12 +216,12 @@ impl<'a> Stage<'a> {
         Ok(())
     }
 
-    /// Makes an event happen. Only a caller that sees the traffic can act on a `CutFlow`.
+    /// Makes an event happen. Only a caller that watches the run can act on `CutFlow` and `KillHead`.
     pub fn apply(&mut self, change: Change, time: Duration) -> Result<()> {
         match change {
             Change::Cut(a, b) => self.world.force_link(a, b, false),
             Change::Link(a, b) => self.world.force_link(a, b, true),
-            Change::CutFlow(_) => {}
+            Change::CutFlow(_) | Change::KillHead => {}
             Change::Kill(node) => {
                 self.routers[node].stop();
                 self.world.set_power(node, false);

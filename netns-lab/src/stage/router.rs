@@ -1,6 +1,7 @@
 //! The routing program of one node: aodvd, an attacker, or a peer.
 
 use std::fs::{self, OpenOptions};
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -24,6 +25,8 @@ pub enum Software {
 pub struct Router {
     pub software: Software,
     pub attack: Option<Attack>,
+    /// Whether it has `address = "auto"`.
+    pub leases: bool,
     /// The node's config, state and control socket.
     folder: PathBuf,
     log: PathBuf,
@@ -42,27 +45,29 @@ impl Router {
             Protocol::Aodvd if cast.scenario.ns3.contains(&node.index()) => Software::Ns3,
             Protocol::Aodvd => Software::Aodvd,
         };
-        if software == Software::Ns3 {
-            // Or the kernel would answer in the simulator's place.
+        let is_seed = cast.scenario.seed_nodes.contains(&node.index());
+        let leases =
+            cast.scenario.leased && cast.variant.keyed && software == Software::Aodvd && !is_seed;
+        if software == Software::Ns3 || leases {
+            // For ns-3, the kernel would otherwise answer in the simulator's place.
             node.run(&format!("ip address flush dev {INTERFACE}"))?;
         }
         let number = node.index() + 1;
         let (mesh_folder, folder) = (folder, folder.join(number.to_string()));
         fs::create_dir(&folder)?;
         if cast.variant.keyed && attacker.is_none_or(|attacker| attacker.is_insider) {
-            let is_seed = cast.scenario.seed_nodes.contains(&node.index());
             identities::issue(
                 &cast.programs.aodvctl,
                 mesh_folder,
                 &folder,
-                node.address(),
+                (!leases).then_some(node.address()),
                 is_seed,
             )?;
         }
         let log = logs.join(format!("{number}.log"));
         fs::write(&log, "").with_context(|| format!("cannot write {}", log.display()))?;
         let attack = attacker.map(|attacker| brief(cast, attacker));
-        Ok(Self { software, attack, folder, log, log_start: 0, process: None })
+        Ok(Self { software, attack, leases, folder, log, log_start: 0, process: None })
     }
 
     /// Starts the program. An attacker behaves until [`Self::wake`].
@@ -78,7 +83,9 @@ impl Router {
     }
 
     fn command(&self, cast: &Cast, node: &Node) -> Result<Command> {
-        let config = || write_config(&self.folder, cast.variant, cast.scenario.nodes());
+        let mut variant = cast.variant.clone();
+        variant.config.extend(self.leases.then(|| ("address".into(), "auto".into())));
+        let config = || write_config(&self.folder, &variant, cast.scenario.nodes());
         let mut command = node.command(match self.software {
             Software::Aodvd => &cast.programs.aodvd,
             Software::Attacker => &cast.programs.attacker,
@@ -124,6 +131,11 @@ impl Router {
             Software::Ns3 => self.latest_log().contains("ready"),
             Software::Babeld => true,
         }
+    }
+
+    /// As its daemon reports it.
+    pub fn address(&self) -> Option<Ipv4Addr> {
+        ask(&self.socket(), &Request::Status).ok()?["address"].as_str()?.parse().ok()
     }
 
     pub fn socket(&self) -> PathBuf {

@@ -1,6 +1,7 @@
 //! The lab, driven as a user would, with real daemons. `cargo build --workspace` makes those.
 
 mod attackers;
+mod backbone;
 mod black_hole;
 mod commands;
 mod droppers;

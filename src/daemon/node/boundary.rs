@@ -118,6 +118,9 @@ pub enum Output {
     Deliver(Vec<u8>),
     /// Make this durable before carrying out the next output.
     Save(Box<Saved>),
+    /// Give the interfaces this address in place of the last one, and tell the node by
+    /// [`Input::Attach`]. Without one it is attached under the unspecified address.
+    Lease(Option<Ipv4Addr>),
     /// Capture by this rule from now on.
     Sample(Sampling),
     /// A search ended: with the hop count of the route, or with the reason that there is none.

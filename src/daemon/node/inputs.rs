@@ -9,6 +9,7 @@ use crate::support::{Discard, Instant};
 use crate::wire::Message;
 use crate::wire::codec::Field;
 use crate::wire::keyed::{NewsDigest, Seal};
+use crate::wire::lease::is_leasing;
 
 impl Node {
     pub fn handle(&mut self, now: Instant, input: Input) {
@@ -77,6 +78,7 @@ impl Node {
             self.load_keys();
             self.tell_defenses(&Event::Attached);
         }
+        self.hand_back_deeds();
         self.adjust_blocking();
     }
 
@@ -88,10 +90,20 @@ impl Node {
             return Ok(None);
         }
         attachment.interface(sender.interface).ok_or(Discard::NoInterface)?;
-        if !attachment.is_peer(sender.address) {
+        if !attachment.is_peer(sender.address) && !sender.address.is_unspecified() {
             return Err(Discard::BadSender);
         }
         let mut message = Message::from_bytes(bytes)?;
+        // A node without an address can do nothing but get one.
+        if !is_leasing(&message) || !self.settings.defense.leases(self.settings.keys.is_some()) {
+            if sender.address.is_unspecified() {
+                return Err(Discard::BadSender);
+            } else if attachment.address.is_unspecified() {
+                return Err(Discard::NoInterface);
+            } else if is_leasing(&message) {
+                return Err(Discard::UnknownType);
+            }
+        }
         if self.settings.keys.is_none() {
             // They are a keyed neighbor's, and good for one hop only.
             message.extensions.remove::<Seal>();

@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 
 use super::{Node, Output};
+use crate::defense::Event;
 use crate::routing::Command;
 use crate::trust::keys::Keyring;
 
@@ -16,6 +17,10 @@ impl Node {
             self.with_router(|router| router.command(now, Command::UnpinAll));
         }
         self.shared.keyring.replace(keyring);
+    }
+
+    pub(super) fn hand_back_deeds(&mut self) {
+        self.tell_defenses(&Event::Kept(self.deeds.clone()));
     }
 
     pub(super) fn collect_revocations(&mut self) {

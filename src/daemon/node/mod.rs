@@ -40,7 +40,9 @@ pub use crate::routing::Start;
 use crate::support::{Budget, Instant, earliest};
 use crate::trust::Ledger;
 use crate::wire::keyed::Revocation;
+use crate::wire::lease::Deed;
 pub use crate::wire::sampling::Sampling;
+use crate::wire::statement::Statement;
 
 /// Give it one input, or call [`tick`](Self::tick) when [`deadline`](Self::deadline) has come.
 /// Then take outputs from [`poll`](Self::poll) and carry them out until there are none. Time must
@@ -59,6 +61,7 @@ pub struct Node {
     saver: Saver,
     /// All that were ever saved, also those that the present keys give no meaning to.
     revocations: Vec<Revocation>,
+    deeds: Vec<Statement<Deed>>,
     blocked: Vec<Ipv4Addr>,
     counters: Counters,
     random: StdRng,
@@ -79,6 +82,7 @@ impl Node {
         extra: Option<Box<dyn Defense>>,
     ) -> Self {
         let mut random = StdRng::from_seed(seed);
+        let deeds = saved::deeds(&start);
         let (memory, offenders, revocations) = saved::split(start);
         let router = Router::new(now, settings.aodv.clone(), memory, StdRng::from_rng(&mut random));
         let ledger = Ledger::new(now, settings.defense.ledger.clone(), offenders);
@@ -95,6 +99,7 @@ impl Node {
             routed_budget: routed::BUDGET,
             saver: Saver::default(),
             revocations,
+            deeds,
             blocked: Vec::new(),
             counters: Counters::default(),
             random,
@@ -105,6 +110,7 @@ impl Node {
         };
         node.load_keys();
         node.hire_first_staff(extra);
+        node.hand_back_deeds();
         node.drain_router();
         node
     }

@@ -7,7 +7,8 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
-use crate::defense::Name;
+use crate::defense::backbone::view::View;
+use crate::defense::{self, Name};
 use crate::routing::Event;
 use crate::trust::{Subject, Verdict};
 
@@ -20,6 +21,8 @@ pub struct Snapshot {
     /// Every node and link with a finding on file, the blacklisted ones too.
     pub records: Vec<Record>,
     pub stats: Stats,
+    /// `None` if that defense is off.
+    pub backbone: Option<View>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -97,7 +100,7 @@ pub struct Record {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Finding {
     pub detector: String,
-    /// `hearsay`, `vote`, `quorum`, `suspicion`, `evidence` or `proof`.
+    /// `hearsay`, `vote`, `quorum`, `suspicion`, `evidence`, `verdict` or `proof`.
     pub weight: String,
     pub reason: String,
     pub times: u32,
@@ -138,6 +141,19 @@ impl Activity {
 
     fn by(self, detector: &str) -> Self {
         Self { detector: Some(detector.into()), ..self }
+    }
+
+    /// `address` is the node's own.
+    pub(super) fn of_backbone(address: Ipv4Addr, event: &defense::Event) -> Option<Self> {
+        match event {
+            defense::Event::Seated { role, .. } => {
+                Some(Self::new("role", address, role.name().into()))
+            }
+            defense::Event::Waiting(what) => {
+                Some(Self::new("unaddressed", address, format!("waiting for {what}")))
+            }
+            _ => None,
+        }
     }
 
     pub(super) fn of_verdict(verdict: &Verdict) -> Option<Self> {

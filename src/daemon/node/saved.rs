@@ -10,6 +10,8 @@ use crate::support::Instant;
 use crate::trust::Offender;
 use crate::wire::codec::Hex;
 use crate::wire::keyed::Revocation;
+use crate::wire::lease::Deed;
+use crate::wire::statement::Statement;
 
 /// In open mode anybody can have made-up addresses convicted, and each would cost a write.
 const PAUSE_BETWEEN_SAVES: Duration = Duration::from_secs(5);
@@ -21,6 +23,9 @@ pub struct Saved {
     pub offenders: Vec<Offender>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub revocations: Vec<Hex<Revocation>>,
+    /// The node's own lease, and what it has leased to others.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub deeds: Vec<Hex<Statement<Deed>>>,
 }
 
 pub(super) fn split(start: Start<Saved>) -> (Start<Memory>, Vec<Offender>, Vec<Revocation>) {
@@ -32,6 +37,13 @@ pub(super) fn split(start: Start<Saved>) -> (Start<Memory>, Vec<Offender>, Vec<R
             saved.offenders,
             saved.revocations.into_iter().map(|stored| stored.0).collect(),
         ),
+    }
+}
+
+pub(super) fn deeds(start: &Start<Saved>) -> Vec<Statement<Deed>> {
+    match start {
+        Start::Saved(saved) => saved.deeds.iter().map(|stored| stored.0.clone()).collect(),
+        Start::First | Start::Amnesia => Vec::new(),
     }
 }
 
@@ -59,7 +71,13 @@ impl Node {
         let offenders = self.shared.ledger.borrow().offenders(self.now);
         self.collect_revocations();
         let revocations = self.revocations.iter().cloned().map(Hex).collect();
-        self.outputs.push_back(Output::Save(Box::new(Saved { routing, offenders, revocations })));
+        let deeds = self.deeds.iter().cloned().map(Hex).collect();
+        self.outputs.push_back(Output::Save(Box::new(Saved {
+            routing,
+            offenders,
+            revocations,
+            deeds,
+        })));
     }
 
     pub(super) fn save_soon(&mut self) {

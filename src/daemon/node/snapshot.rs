@@ -14,21 +14,22 @@ impl Node {
     pub(super) fn snapshot(&self, description: &Description) -> Snapshot {
         let (router, ledger) = (&self.shared.router.borrow(), &self.shared.ledger.borrow());
         Snapshot {
-            status: self.status(router),
+            status: self.status(router, description),
             routes: routes(self.now, router),
             neighbors: neighbors(self.now, router, description),
             blacklist: blacklist(self.now, ledger),
             records: records(self.now, router, ledger),
             stats: self.counters.0.clone(),
+            backbone: description.backbone.clone(),
         }
     }
 
-    fn status(&self, router: &Router) -> report::Status {
+    fn status(&self, router: &Router, description: &Description) -> report::Status {
         let attachment = router.attachment();
         let (keys, keyring) = (self.settings.keys.as_ref(), self.shared.keyring.borrow());
         let is_attached = !attachment.interfaces.is_empty();
         report::Status {
-            address: is_attached.then_some(attachment.address),
+            address: Some(attachment.address).filter(|address| !address.is_unspecified()),
             mode: if keys.is_some() { "keyed" } else { "open" }.into(),
             key: keys.map(|keys| fingerprint(&keys.identity.certificate().grant.key)),
             accepts_open: keys.is_none_or(|keys| keys.accept_open),
@@ -38,7 +39,13 @@ impl Node {
                 .map(|revocation| fingerprint(&revocation.revoked.key))
                 .collect(),
             overhearing: self.earshot.can_overhear(self.now),
-            role: "regular".into(),
+            role: description
+                .backbone
+                .as_ref()
+                .map(|view| view.role)
+                .unwrap_or_default()
+                .name()
+                .into(),
             prefix: is_attached.then_some(attachment.prefix),
             interfaces: attachment
                 .interfaces

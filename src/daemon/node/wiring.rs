@@ -38,7 +38,18 @@ impl Node {
                     self.jobs.push_back((LEDGER, Stimulus::Identify(node, key)))
                 }
                 Action::Save => self.save_soon(),
-                Action::Publish(event) => self.tell_defenses(&event),
+                Action::Keep(deeds) => {
+                    self.deeds = deeds;
+                    self.save();
+                }
+                Action::Lease(address) => self.outputs.push_back(Output::Lease(address)),
+                Action::Publish(event) => {
+                    let address = self.inspect(|router| router.address());
+                    Activity::of_backbone(address, &event)
+                        .into_iter()
+                        .for_each(|activity| self.publish(activity));
+                    self.tell_defenses(&event);
+                }
             }
         }
         for verdict in done.verdicts {

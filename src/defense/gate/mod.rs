@@ -21,6 +21,7 @@ use crate::trust::keys::{self, Keyring};
 use crate::wire::Body;
 use crate::wire::frame::Mac;
 use crate::wire::keyed::{Envelope, Greeting, Seal};
+use crate::wire::lease::is_leasing;
 
 pub const NAME: &str = "gate";
 
@@ -159,6 +160,9 @@ impl Gate {
 impl Defense for Gate {
     fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
         let keyring = context.keyring?;
+        if is_leasing(&received.message) {
+            return Some(received);
+        }
         self.sessions.expire(context.now);
         let Some(greeting) = received.message.open::<Greeting>() else {
             return self.admit(context, keyring, received);
@@ -172,6 +176,12 @@ impl Defense for Gate {
 
     fn outgoing(&mut self, context: &mut Context, mut outgoing: Outgoing) -> Option<Outgoing> {
         let (now, keyring) = (context.now, context.keyring?);
+        if is_leasing(&outgoing.message) {
+            return Some(outgoing);
+        }
+        if context.router.address().is_unspecified() {
+            return None;
+        }
         let recipient = match outgoing.recipient {
             Recipient::Neighbor(hop) => hop.address,
             Recipient::Interface(_) | Recipient::Everyone => Ipv4Addr::BROADCAST,

@@ -34,6 +34,8 @@ pub struct Keyring {
     /// The certificate with which each neighbor last shook hands.
     neighbors: RefCell<BTreeMap<Ipv4Addr, PublicKey>>,
     revocations: RefCell<BTreeMap<PublicKey, Revocation>>,
+    /// The addresses of the keys whose certificates give only a name.
+    leases: RefCell<BTreeMap<PublicKey, Ipv4Addr>>,
 }
 
 struct Known {
@@ -49,6 +51,7 @@ impl Keyring {
             known: RefCell::default(),
             neighbors: RefCell::default(),
             revocations: RefCell::default(),
+            leases: RefCell::default(),
         };
         for revocation in revocations {
             keyring.revoke(revocation).ok();
@@ -113,7 +116,16 @@ impl Keyring {
     }
 
     pub fn address_of(&self, grant: &Grant) -> Option<Ipv4Addr> {
-        grant.fixed_address()
+        grant.fixed_address().or_else(|| self.leases.borrow().get(&grant.key).copied())
+    }
+
+    /// Takes the holders of addresses, in ascending order. A key with two keeps the lower. One
+    /// that is not listed keeps its address until that goes to another.
+    pub fn update_leases(&self, holders: &[(Ipv4Addr, PublicKey)]) {
+        let mut leases = self.leases.borrow_mut();
+        leases
+            .retain(|_, held| holders.binary_search_by_key(held, |(address, _)| *address).is_err());
+        leases.extend(holders.iter().rev().map(|(address, key)| (*key, *address)));
     }
 
     /// Whether the holder of a checked grant may speak for this host or subnet.
@@ -184,6 +196,10 @@ impl Keyring {
 
     pub fn is_revoked(&self, key: &PublicKey) -> bool {
         self.revocations.borrow().contains_key(key)
+    }
+
+    pub fn revocation_count(&self) -> usize {
+        self.revocations.borrow().len()
     }
 
     pub fn revocations(&self) -> Vec<Revocation> {

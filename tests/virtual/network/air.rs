@@ -12,7 +12,7 @@ use aodvd::wire::{Body, Message, Reply, Request};
 use netns_lab::attack::frame_up;
 use rand::RngExt;
 
-use super::{Event, Network, address, ms};
+use super::{Event, Network, ms};
 
 pub(super) const RADIO: InterfaceId = InterfaceId(2);
 
@@ -193,7 +193,7 @@ impl Network {
         match cargo {
             Cargo::Forged(bytes) => self.capture(node, false, bytes),
             Cargo::Control { ttl, bytes } => {
-                let (sender, broadcast) = (address(from), to.is_none());
+                let (sender, broadcast) = (self.address_of(from), to.is_none());
                 self.input(
                     node,
                     Input::Datagram { interface: RADIO, sender, ttl, broadcast, bytes },
@@ -202,7 +202,7 @@ impl Network {
             Cargo::Arp(arp) => {
                 let bytes = arp.to_frame(mac(from), to.map_or(Mac::BROADCAST, mac));
                 self.capture(node, false, bytes);
-                if !arp.is_reply && arp.target == address(node) {
+                if !arp.is_reply && arp.target == self.address_of(node) {
                     let answer = Arp { is_reply: true, sender: arp.target, target: arp.sender };
                     self.transmit(Transmission {
                         from: node,
@@ -222,7 +222,7 @@ impl Network {
             Cargo::Control { .. } => frame::ethernet(
                 mac(from),
                 mac(to),
-                &routed_datagram(address(from), address(to), &[]),
+                &routed_datagram(self.address_of(from), self.address_of(to), &[]),
             ),
             Cargo::Data(packet) => frame::ethernet(mac(from), mac(to), &packet),
             Cargo::Forged(bytes) => bytes,

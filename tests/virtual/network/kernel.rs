@@ -62,7 +62,7 @@ impl Network {
         per_second: u32,
         count: usize,
     ) -> FlowId {
-        self.flow_to(source, address(destination), per_second, count)
+        self.flow_to(source, self.address_of(destination), per_second, count)
     }
 
     pub fn flow_to(
@@ -115,7 +115,7 @@ impl Network {
             &[0x45, 0, 0, 36][..],
             &(number as u16).to_be_bytes(),
             &[0, 0, ttl, 17, 0, 0],
-            &address(flow.source).octets(),
+            &self.stations[flow.source].attachment.address.octets(),
             &flow.destination.octets(),
             &[0x23, 0x28, 0x23, 0x28, 0, 16, 0, 0],
             &(id.0 as u32).to_be_bytes(),
@@ -162,12 +162,16 @@ impl Network {
         }
         if packet[TTL] == 1 || station.trouble.mtu.is_some_and(|mtu| packet.len() > mtu) {
             // The time-exceeded and too-big errors differ from this one only in their numbers.
-            return icmp::host_unreachable(address(node), &packet)
+            return icmp::host_unreachable(self.address_of(node), &packet)
                 .into_iter()
                 .for_each(|error| self.route(node, error));
         }
         packet[TTL] -= 1;
-        let data = station.attack.as_ref().map(|attack| attack.data_at(self.now - station.started));
+        let data = station
+            .attack
+            .as_ref()
+            .filter(|attack| station.was_promoted || !attack.is_patient)
+            .map(|attack| attack.data_at(self.now - station.started));
         match data
             .map_or(Fate::Forward, |data| data.fate_of(source, destination, self.random.random()))
         {
@@ -188,7 +192,7 @@ impl Network {
     fn deliver(&mut self, node: usize, mut packet: Vec<u8>) {
         let (now, Packet { source, is_control, .. }) = (self.now, Packet::parse(&packet).unwrap());
         if is_control && self.trouble(node).is_foreign {
-            let mut error = icmp::host_unreachable(address(node), &packet).unwrap();
+            let mut error = icmp::host_unreachable(self.address_of(node), &packet).unwrap();
             error[ICMP_TYPE + 1] = PORT_UNREACHABLE;
             self.route(node, error);
         } else if is_control {

@@ -3,6 +3,7 @@
 mod air;
 mod kernel;
 mod keys;
+mod leases;
 mod script;
 mod station;
 mod trouble;

@@ -14,14 +14,17 @@ use rand::RngExt;
 
 use super::air::{RADIO, mac};
 use super::trouble::Trouble;
-use super::{Event, Network, PREFIX, address, keys_for, node_at};
+use super::{Event, Network, PREFIX, address, keys_for};
 
 pub(super) struct Station {
     /// `None` while it is switched off.
     node: Option<Node>,
     workers: BTreeMap<WorkerName, Box<Worker>>,
     wakes_at: Option<Instant>,
-    settings: Settings,
+    pub settings: Settings,
+    pub leases: bool,
+    /// A patient attacker waits for this.
+    pub was_promoted: bool,
     saved: Option<Saved>,
     pub attachment: Attachment,
     /// The kernel's table, to next hops by number.
@@ -45,6 +48,8 @@ impl Station {
                 keys: settings.keys.as_ref().map(|_| keys_for(node)),
                 ..settings.clone()
             },
+            leases: false,
+            was_promoted: false,
             saved: None,
             attachment: Attachment {
                 address: address(node),
@@ -73,6 +78,9 @@ impl Station {
 impl Network {
     pub fn start(&mut self, node: usize) {
         let station = &mut self.stations[node];
+        if station.leases {
+            station.attachment.address = Ipv4Addr::UNSPECIFIED;
+        }
         let start = station.saved.clone().map_or(Start::First, Start::Saved);
         let attacker = station
             .attack
@@ -169,6 +177,7 @@ impl Network {
     fn carry_out(&mut self, node: usize) {
         // What the kernel makes of a packet comes back as input, after the outputs have run dry.
         let mut released = Vec::new();
+        let mut lease = None;
         loop {
             let station = &mut self.stations[node];
             let running = station.node.as_mut().unwrap();
@@ -179,12 +188,16 @@ impl Network {
                 Output::Job(job) => {
                     running.complete(station.workers.get_mut(job.worker()).unwrap().run(job))
                 }
-                Output::Send { neighbor, ttl, bytes, .. } => {
-                    self.send_control(node, neighbor.map(node_at), ttl, bytes)
-                }
+                Output::Send { neighbor, ttl, bytes, .. } => self.send_control(
+                    node,
+                    neighbor.map(|address| self.holder_of(address)),
+                    ttl,
+                    bytes,
+                ),
                 Output::SendFrame { bytes, .. } => self.send_frame(node, bytes),
                 Output::SetRoute { destination, next_hop } => {
-                    station.routes.insert(destination, node_at(next_hop.address));
+                    let next_hop = self.holder_of(next_hop.address);
+                    self.stations[node].routes.insert(destination, next_hop);
                     self.assert_no_loop(node, destination);
                 }
                 Output::RemoveRoute(destination) => drop(station.routes.remove(&destination)),
@@ -194,7 +207,11 @@ impl Network {
                     (station.saved, station.saves) = (Some(*saved), station.saves + 1)
                 }
                 Output::Described(snapshot) => station.snapshot = Some(*snapshot),
-                Output::Activity(activity) => self.activity.push((self.now, node, activity)),
+                Output::Activity(activity) => {
+                    station.was_promoted |= activity.event == "role";
+                    self.activity.push((self.now, node, activity));
+                }
+                Output::Lease(address) => lease = Some(address.unwrap_or(Ipv4Addr::UNSPECIFIED)),
                 Output::Block(nodes) => station.blocked = nodes,
                 Output::Pin { .. } | Output::Sample(_) | Output::Discovered { .. } => {}
             }
@@ -205,6 +222,9 @@ impl Network {
         {
             station.wakes_at = Some(deadline);
             self.schedule(deadline, Event::Wake(node));
+        }
+        if let Some(address) = lease {
+            self.attach(node, |attachment| attachment.address = address);
         }
         for packet in released {
             self.route(node, packet);

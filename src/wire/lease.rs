@@ -1,0 +1,101 @@
+//! The layouts of address leasing.
+//!
+//! These messages have no seal. A node that has no address yet cannot shake hands, and two
+//! neighbors cannot do so before each has the other's lease. Every statement in them is signed.
+
+use std::net::Ipv4Addr;
+
+use super::codec::{choice, record};
+use super::keyed::PublicKey;
+use super::notice::{Content, notice_types};
+use super::statement::{Subject, Topic};
+use super::{Body, Message};
+
+notice_types! {
+    125 => Summary,
+}
+
+pub fn is_leasing(message: &Message) -> bool {
+    let types = [Deed::GOSSIP, Deed::INVENTORY, Summary::TYPE];
+    matches!(&message.body, Body::Notice(notice) if types.contains(&notice.kind))
+}
+
+choice! {
+    pub enum Deed {
+        /// The author asks the node with this address for a lease.
+        Application(lessor: Ipv4Addr) = 1,
+        /// By a node whose certificate names the address, it keeps that from being leased.
+        Lease(lease: Lease) = 2,
+        Block(block: Block) = 3,
+        Return(unused: Return) = 4,
+    }
+}
+
+impl Topic for Deed {
+    const PURPOSE: &'static str = "lease deed";
+    const GOSSIP: u8 = 123;
+    const INVENTORY: u8 = 124;
+
+    fn subject(&self) -> Subject {
+        match self {
+            Self::Application(_) => (1, Ipv4Addr::UNSPECIFIED, 0),
+            Self::Lease(lease) => (2, lease.address, 0),
+            Self::Block(block) => (3, block.holder, 0),
+            Self::Return(unused) => (4, unused.seed, 0),
+        }
+    }
+}
+
+record! {
+    pub struct Lease {
+        pub address: Ipv4Addr,
+        pub key: PublicKey,
+    }
+}
+
+record! {
+    /// A seed leaves these addresses of its pool to a head or a vice.
+    pub struct Block {
+        pub holder: Ipv4Addr,
+        pub key: PublicKey,
+        pub addresses: Vec<Ipv4Addr>,
+    }
+}
+
+record! {
+    /// The holder of the block with this serial has not leased these addresses, and never will.
+    pub struct Return {
+        pub seed: Ipv4Addr,
+        pub serial: u32,
+        pub addresses: Vec<Ipv4Addr>,
+    }
+}
+
+record! {
+    pub struct Summary {
+        /// Of the deeds that the sender holds.
+        pub digest: u32,
+        pub advice: Advice,
+    }
+}
+
+choice! {
+    /// What the sender would tell a neighbor that has no address.
+    #[derive(Copy)]
+    pub enum Advice {
+        Nothing = 0,
+        /// The sender wants advice itself.
+        Wanted = 1,
+        Apply(offer: Offer) = 2,
+        PoolsAreFull = 3,
+    }
+}
+
+record! {
+    #[derive(Copy)]
+    pub struct Offer {
+        pub lessor: Ipv4Addr,
+        pub hops: u8,
+        pub power: u8,
+    }
+}
