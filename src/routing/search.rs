@@ -114,7 +114,7 @@ impl Router {
 
     /// Part of RREQ_RATELIMIT is kept for searches, so that tests of a neighbor cannot starve them.
     fn asks_per_second(&self) -> u32 {
-        self.parameters.rreq_ratelimit * 7 / 10
+        self.parameters.rreq_ratelimit * 8 / 10
     }
 
     pub(super) fn ask(
