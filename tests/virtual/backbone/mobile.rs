@@ -139,14 +139,6 @@ fn moving_mesh_is_covered_and_convicts_its_gray_holes_and_nobody_else() {
         println!(
             "seed {seed}: {share:.3} members cover {coverage:.3}; {heads} heads; wrongly suspected {wronged:?}; (first verdict, last, judges) {times:.2?}"
         );
-        if std::env::var("DBG").is_ok() {
-            println!("{:.2?}", samples.iter().step_by(5).collect::<Vec<_>>());
-            for (at, node, a) in &network.activity {
-                if a.event == "role" || a.event == "suspected" {
-                    println!("{at:.1?} {node} {} {} {}", a.event, a.address, a.detail);
-                }
-            }
-        }
         assert_eq!(network.convicted(), HOLES, "seed {seed}");
     });
 }
