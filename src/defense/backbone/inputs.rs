@@ -79,6 +79,9 @@ impl Backbone {
     fn take_verdict(&mut self, turn: &mut Turn, verdict: &Verdict) {
         match verdict {
             Verdict::Suspected(finding) => {
+                if finding.weight == Weight::Suspicion {
+                    self.wakes_at = turn.now();
+                }
                 // Every neighbor is a possible first-hand voter, whether or not it has a seat.
                 if finding.subject.node().is_some_and(|node| self.neighborhood.get(node).is_some())
                 {
@@ -151,7 +154,7 @@ impl Defense for Backbone {
             &Event::Rated { neighbor, mtv, packets } => {
                 self.records.note(now, neighbor, mtv, packets, self.settings.demotion_threshold);
                 self.schedule.carried_data = Some(now);
-                if mtv < self.settings.appointment_threshold
+                if mtv < self.least_mtv_for_a_seat(&turn, neighbor)
                     && self.hierarchy.seat(neighbor).is_some()
                 {
                     self.wakes_at = now;

@@ -12,6 +12,7 @@ use crate::wire::keyed::PublicKey;
 use crate::wire::statement::Topic;
 
 pub const REPORT_LIFETIME: Duration = Duration::from_secs(600);
+const ROUNDING: f64 = 0.001;
 /// A figure older than this has been judged already, or says little of the present.
 const FRESH: Duration = Duration::from_secs(60);
 
@@ -41,14 +42,18 @@ impl Backbone {
         }
     }
 
-    /// Traffic leaves a node that we suspect, so its MTV may stop falling. It must then be as good
-    /// as a newcomer's.
-    fn least_mtv_for_a_seat(&self, turn: &Turn, node: Ipv4Addr) -> f64 {
+    /// Traffic leaves a node that we suspect, so its MTV stops falling. It must then not have
+    /// fallen at all since its appointment.
+    pub(super) fn least_mtv_for_a_seat(&self, turn: &Turn, node: Ipv4Addr) -> f64 {
         let mut notes = turn.context.ledger.notes_on(node).iter();
         match notes
             .any(|note| note.finding.weight == Weight::Suspicion && turn.now() - note.at < FRESH)
         {
-            true => self.settings.appointment_threshold,
+            true => self
+                .hierarchy
+                .seat(node)
+                .map_or(0.0, |seat| seat.mtv - ROUNDING)
+                .max(self.settings.appointment_threshold),
             false => self.settings.demotion_threshold,
         }
     }
