@@ -142,3 +142,28 @@ fn moving_mesh_is_covered_and_convicts_its_gray_holes_and_nobody_else() {
         assert_eq!(network.convicted(), HOLES, "seed {seed}");
     });
 }
+
+#[test]
+#[ignore = "a benchmark"]
+fn half_of_a_moving_mesh_attacks_from_the_start_and_gets_no_seat() {
+    for_seeds(3, |seed| {
+        let mut field = Field::new(Network::new(SIZE, &backbone_only(""), seed));
+        field.network.make_seed(0);
+        for node in SIZE / 2..SIZE {
+            let mut attack = Attack::black_hole(30);
+            attack.data.chance = if node % 3 == 2 { 1.0 } else { 0.5 };
+            attack.forgery.take_if(|_| node % 3 == 1);
+            field.network.subvert(node, attack);
+        }
+        for pair in 0..12 {
+            field.network.flow(1 + 2 * pair, 2 + 2 * pair, 4, 300);
+        }
+        (0..75).for_each(|_| field.run_one_second());
+        let seated: BTreeSet<usize> =
+            field.network.events("role").iter().map(|(_, node, _)| *node).collect();
+        let convicted = field.network.convicted();
+        println!("seed {seed}: seated {seated:?}; convicted {convicted:?}");
+        assert!(seated.len() > 1 && seated.iter().all(|node| *node < SIZE / 2), "seed {seed}");
+        assert!(convicted.iter().all(|node| *node >= SIZE / 2), "seed {seed}");
+    });
+}
