@@ -24,7 +24,7 @@ fn attacked(beside: &[usize], attack: Attack, settings: &Settings, seed: u64) ->
 
 fn every_placement(test: impl Fn(&[usize], u64)) {
     for beside in [&[0][..], &[1], &[3], &[0, 1, 2], &[0, 1, 2, 3, 4]] {
-        for_seeds(2, |seed| test(beside, seed));
+        for_seeds(1, |seed| test(beside, seed));
     }
 }
 

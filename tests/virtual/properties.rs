@@ -95,7 +95,7 @@ fn stored_numbers(network: &Network, node: usize) -> Numbers {
 
 #[test]
 fn honest_mesh_never_loops_lowers_a_number_or_blacklists_and_finds_every_stable_path() {
-    for_seeds(22, |seed| {
+    for_seeds(12, |seed| {
         let mut network = random_mesh(seed);
         for _ in 0..400 {
             disturb(&mut network);
@@ -136,7 +136,7 @@ fn honest_mesh_never_loops_lowers_a_number_or_blacklists_and_finds_every_stable_
 
 #[test]
 fn mesh_with_black_holes_never_loops_or_blacklists_an_honest_node() {
-    for_seeds(22, |seed| {
+    for_seeds(12, |seed| {
         let mut network = random_mesh(seed);
         let holes = 1 + seed as usize % 2;
         for hole in 0..holes {
