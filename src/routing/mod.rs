@@ -37,6 +37,7 @@ pub use io::{Command, Direction, Effect, Event, Outgoing, Received, Recipient};
 pub use neighbors::Neighbor;
 pub use parameters::{Parameters, RebootWait};
 pub use radio::Transmissions;
+pub use request::ONE_ANSWER_WITHIN;
 pub use restart::{Memory, Start};
 pub use route::Route;
 pub use router::Router;

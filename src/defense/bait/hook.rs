@@ -8,6 +8,8 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 use super::address::Kind;
+use crate::routing::ONE_ANSWER_WITHIN;
+use crate::support::Instant;
 use crate::wire::SequenceNumber;
 
 const MAX_ANSWERERS: usize = 32;
@@ -18,6 +20,7 @@ const ROUNDS_FOR_A_FIXED_NUMBER: u8 = 3;
 
 pub struct Hook {
     pub kind: Kind,
+    opened: Instant,
     /// How many requests have been sent.
     round: u8,
     /// The number in the latest request, from the second on.
@@ -43,8 +46,15 @@ pub enum Outcome {
 }
 
 impl Hook {
-    pub fn new(kind: Kind) -> Self {
-        Self { kind, round: 1, asked: None, answers: BTreeMap::new(), is_abandoned: false }
+    pub fn new(now: Instant, kind: Kind) -> Self {
+        Self {
+            kind,
+            opened: now,
+            round: 1,
+            asked: None,
+            answers: BTreeMap::new(),
+            is_abandoned: false,
+        }
     }
 
     pub fn is_opening(&self) -> bool {
@@ -57,7 +67,17 @@ impl Hook {
         self.is_abandoned |= self.kind == Kind::Fresh;
     }
 
-    pub fn answered(&mut self, neighbor: Ipv4Addr, sequence: SequenceNumber) -> Outcome {
+    /// An honest node answers only once in so long, so two answers prove something only within that
+    /// time. After it, its table may have moved on, as it does when either node was stalled.
+    pub fn answered(
+        &mut self,
+        now: Instant,
+        neighbor: Ipv4Addr,
+        sequence: SequenceNumber,
+    ) -> Outcome {
+        if now - self.opened >= ONE_ANSWER_WITHIN.mul_f32(0.9) {
+            return Outcome::Repeat;
+        }
         let last = self.answers.get(&neighbor).copied();
         if last.is_none() && (!self.is_opening() || self.answers.len() >= MAX_ANSWERERS)
             || last.is_some_and(|last| last.round + 1 != self.round)
@@ -92,36 +112,44 @@ mod tests {
 
     const NEIGHBOR: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 2);
 
+    const NOW: Instant = Instant::ORIGIN;
+
     fn answered_once() -> Hook {
-        let mut hook = Hook::new(Kind::Fresh);
-        assert_eq!(hook.answered(NEIGHBOR, SequenceNumber(30)), Outcome::Unclear);
+        let mut hook = Hook::new(NOW, Kind::Fresh);
+        assert_eq!(hook.answered(NOW, NEIGHBOR, SequenceNumber(30)), Outcome::Unclear);
         assert_eq!(hook.ask_again(4), Some(SequenceNumber(34)));
         hook
     }
 
     #[test]
     fn meeting_the_raised_number_is_forgery() {
-        assert_eq!(answered_once().answered(NEIGHBOR, SequenceNumber(35)), Outcome::Forged);
+        assert_eq!(answered_once().answered(NOW, NEIGHBOR, SequenceNumber(35)), Outcome::Forged);
+    }
+
+    #[test]
+    fn newer_number_after_a_stall_proves_nothing() {
+        let later = NOW + ONE_ANSWER_WITHIN;
+        assert_eq!(answered_once().answered(later, NEIGHBOR, SequenceNumber(35)), Outcome::Repeat);
     }
 
     #[test]
     fn copies_of_one_honest_answer_prove_nothing() {
         let mut hook = answered_once();
-        assert_eq!(hook.answered(NEIGHBOR, SequenceNumber(30)), Outcome::Unclear);
-        assert_eq!(hook.answered(NEIGHBOR, SequenceNumber(30)), Outcome::Repeat);
+        assert_eq!(hook.answered(NOW, NEIGHBOR, SequenceNumber(30)), Outcome::Unclear);
+        assert_eq!(hook.answered(NOW, NEIGHBOR, SequenceNumber(30)), Outcome::Repeat);
     }
 
     #[test]
     fn fixed_number_in_answer_to_three_requests_is_forgery() {
         let mut hook = answered_once();
-        hook.answered(NEIGHBOR, SequenceNumber(30));
+        hook.answered(NOW, NEIGHBOR, SequenceNumber(30));
         hook.ask_again(2);
-        assert_eq!(hook.answered(NEIGHBOR, SequenceNumber(30)), Outcome::Forged);
+        assert_eq!(hook.answered(NOW, NEIGHBOR, SequenceNumber(30)), Outcome::Forged);
     }
 
     #[test]
     fn late_first_answer_with_a_high_number_proves_nothing() {
         let late = Ipv4Addr::new(10, 0, 0, 3);
-        assert_eq!(answered_once().answered(late, SequenceNumber(900)), Outcome::Repeat);
+        assert_eq!(answered_once().answered(NOW, late, SequenceNumber(900)), Outcome::Repeat);
     }
 }

@@ -156,7 +156,7 @@ impl Bait {
         let (now, address) = (context.now, reply.destination);
         let Some(hook) = self.hooks.get_mut(&address) else { return };
         let (kind, is_opening) = (hook.kind, hook.is_opening());
-        match hook.answered(sender, reply.destination_sequence) {
+        match hook.answered(now, sender, reply.destination_sequence) {
             Outcome::Repeat => {}
             Outcome::Unclear => {
                 self.plan(Cast::Again(address), now + ASK_AGAIN_AFTER);
@@ -300,7 +300,7 @@ impl Bait {
         };
         let (kind, address, sequence) = address::pick(context, kind, is_free)?;
         let answers_end = now + context.router.parameters().path_discovery_time();
-        self.hooks.insert(address, Hook::new(kind), answers_end);
+        self.hooks.insert(address, Hook::new(now, kind), answers_end);
         Some((address, sequence))
     }
 
