@@ -179,3 +179,23 @@ fn black_hole_that_plants_its_route_before_any_search_is_tested_once_data_flows(
     network.run(secs(1));
     assert_eq!((network.convicted(), network.path(0, 2)), (vec![HOLE], vec![0, 1, 2]));
 }
+
+#[test]
+fn suspect_is_still_convicted_after_the_rest_of_its_test_was_lost() {
+    let paths: &[&[usize]] = &[&[0, 1, 2], &[0, HOLE]];
+    let mut network = Network::with_paths(paths, &defenses("enabled = ['bait']"), 1);
+    network.corrupt(HOLE, Attack::black_hole(3));
+    network.flow(0, 2, 10, 100);
+    for _ in 0..1000 {
+        network.run(ms(1));
+        if !network.suspected().is_empty() {
+            break;
+        }
+    }
+    network.cut(0, HOLE);
+    network.run(secs(3));
+    assert_eq!((network.suspected(), network.convicted()), (vec![HOLE], vec![]));
+    network.link(0, HOLE, Link::default());
+    network.run(secs(3));
+    assert_eq!(network.convicted(), [HOLE]);
+}

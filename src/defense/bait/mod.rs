@@ -34,6 +34,7 @@ const SECOND_BAIT_AFTER: Duration = Duration::from_millis(300);
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(15);
 /// Even if the rate limit keeps the test back.
 const LONGEST_HOLD: Duration = Duration::from_millis(500);
+const CHASE_AGAIN_AFTER: Duration = Duration::from_secs(1);
 /// How long a forged answer counts toward a conviction.
 const FORGERIES_KEPT: Duration = Duration::from_secs(60);
 const SUBNETS_KEPT: Duration = Duration::from_secs(3600);
@@ -376,6 +377,12 @@ impl Defense for Bait {
         {
             self.cast(context, cast);
             self.casts.remove(&cast);
+            // A suspect is avoided, so no further reply of its will set off a test. If a bait or
+            // its answer is lost, only this keeps the case from being dropped.
+            self.forgeries.expire(context.now);
+            if !self.forgeries.is_empty() {
+                self.plan(Cast::Chase(Kind::Fresh), context.now + CHASE_AGAIN_AFTER);
+            }
         }
     }
 
