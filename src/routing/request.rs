@@ -14,7 +14,7 @@ use crate::wire::{Body, Message, Reply, Request, SequenceNumber};
 const MAX_REMEMBERED: usize = 4096;
 
 /// A repeated one-hop request within this time gets no second answer on another's behalf.
-pub const ONE_ANSWER_WITHIN: Duration = Duration::from_secs(2);
+pub const ONE_ANSWER_WITHIN: Duration = Duration::from_secs(5);
 
 /// An originator this far behind our record of it will not catch up by retrying.
 const HOPELESSLY_BEHIND: i32 = 8;

@@ -38,7 +38,7 @@ eventually() {
     local deadline=$((SECONDS + 90))
     until "$@"; do
         ((SECONDS < deadline)) || fail "waited in vain for: $*"
-        sleep 0.3
+        sleep 1
     done
 }
 
@@ -178,6 +178,10 @@ stop_flow
 stop 4
 stop 0
 rm -r /run/state.0
+# Or node 0 would hear of the last attack, and keep away from this one.
+for node in 1 2 3; do
+    ctl "$node" blacklist remove 10.77.0.5 >/dev/null || true
+done
 links 0-1 1-2 2-3 0-4
 printf '%s\n' '[forgery]' 'boost = 30' '[data]' 'fate = "drop"' >attack
 start 4 aodv-attacker --attack attack

@@ -2,7 +2,7 @@
 //!
 //! It is asked twice, with TTL 1, for an address that nobody has. An honest node relays no reply to
 //! such a request, and whatever has been planted in its table, it answers the same one only once in
-//! two seconds. So nobody can be framed.
+//! five seconds. So nobody can be framed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
