@@ -9,7 +9,7 @@ use std::path::Path;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::text;
+use crate::support::{Legacy, decode_text};
 use crate::trust::keys::{Authority, Identity};
 use crate::wire::codec::Hex;
 use crate::wire::keyed::{Certificate, PublicKey, Revocation};
@@ -108,7 +108,7 @@ pub(crate) fn read<F: KeyFile>(path: &Path) -> Result<F, KeyFileError> {
             "{shown} holds a secret key, but its mode {mode:04o} lets others at it; run `chmod 600 {shown}`"
         )));
     }
-    let text = text::decode(&bytes);
+    let text = decode_text(&bytes, Legacy::Mark);
     match toml::from_str::<Header>(&text).map_err(|_| damaged::<F>(path))?.format {
         FORMAT => toml::from_str(&text).map_err(|_| damaged::<F>(path)),
         format => Err(KeyFileError(format!(

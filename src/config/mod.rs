@@ -5,7 +5,6 @@ mod explain;
 pub(crate) mod key_files;
 mod keys;
 pub(crate) mod sensors;
-mod text;
 mod values;
 
 use std::collections::BTreeMap;
@@ -21,6 +20,7 @@ pub use explain::ConfigError;
 use explain::Source;
 
 use crate::daemon::node;
+use crate::support::{Legacy, decode_text};
 use crate::trust::keys::Keys;
 use crate::{defense, routing};
 
@@ -138,9 +138,10 @@ impl Config {
     pub fn load(arguments: &Arguments) -> Result<Self, ConfigError> {
         let path = arguments.config.as_deref().unwrap_or(Path::new(DEFAULT_FILE));
         match read(path) {
-            Ok(bytes) => {
-                Self::parse(&Source { path: Some(path), text: &text::decode(&bytes) }, arguments)
-            }
+            Ok(bytes) => Self::parse(
+                &Source { path: Some(path), text: &decode_text(&bytes, Legacy::Mark) },
+                arguments,
+            ),
             Err(error) if error.kind() == io::ErrorKind::NotFound && arguments.config.is_none() => {
                 Self::parse(&Source { path: None, text: "" }, arguments)
             }

@@ -8,7 +8,8 @@ const EXAMPLE: &str = include_str!("../../config/aodvd.toml");
 
 fn parse(bytes: &[u8], flags: &[&str]) -> Result<Config, String> {
     let arguments = Arguments::parse_from(["aodvd"].iter().chain(flags));
-    let source = Source { path: Some(Path::new("mesh.toml")), text: &text::decode(bytes) };
+    let source =
+        Source { path: Some(Path::new("mesh.toml")), text: &decode_text(bytes, Legacy::Mark) };
     Config::parse(&source, &arguments).map_err(|error| error.to_string())
 }
 

@@ -1,9 +1,11 @@
-//! The vocabulary that every layer shares: time, bounded tables, and reasons to drop a packet.
+//! The vocabulary that every layer shares: time, bounded tables, text files, and reasons to drop a
+//! packet.
 
 mod chance;
 mod discard;
 mod invalid;
 mod rate_limit;
+mod text;
 mod time;
 mod timed_map;
 
@@ -11,5 +13,6 @@ pub use chance::Share;
 pub use discard::Discard;
 pub use invalid::{Invalid, check_count, check_span};
 pub use rate_limit::{Budget, RateLimit};
+pub use text::{Legacy, decode_text};
 pub use time::{Instant, earliest};
 pub use timed_map::TimedMap;

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Error, Result, anyhow};
+use aodvd::support::{Legacy, decode_text};
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 
@@ -19,7 +20,7 @@ impl Source {
     pub fn read(path: &Path) -> Result<Self> {
         let bytes = std::fs::read(path)
             .map_err(|error| anyhow!("cannot read {}: {error}", path.display()))?;
-        Ok(Self { path: path.into(), text: decode(&bytes) })
+        Ok(Self { path: path.into(), text: decode_text(&bytes, Legacy::AssumeLatin1) })
     }
 
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
@@ -72,23 +73,4 @@ fn explain(message: &str) -> String {
         (Some("missing field"), Some(key)) => format!("`{key}` is missing; add it"),
         _ => message.replace("usize", "a whole number").replace("f64", "a number"),
     }
-}
-
-/// Reads text as editors save it: UTF-8, UTF-16 or Latin-1, with any line ends.
-fn decode(bytes: &[u8]) -> String {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16_lossy(&units)
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8(bytes.to_vec())
-            .unwrap_or_else(|_| bytes.iter().copied().map(char::from).collect()),
-    };
-    const DOS_END_OF_FILE: char = '\x1a';
-    text.trim_start_matches('\u{feff}')
-        .trim_end_matches(DOS_END_OF_FILE)
-        .replace("\r\n", "\n")
-        .replace('\r', "\n")
 }

@@ -1,16 +1,23 @@
-//! Reads a config file as whichever editor saved it.
+//! Reads a text file as whichever editor saved it.
+
+/// What becomes of a file in a legacy code page, which cannot be told from the bytes.
+#[derive(Clone, Copy)]
+pub enum Legacy {
+    /// Its letters become U+FFFD. That is harmless in a comment, and the caller can refuse it in a
+    /// value, where a wrong guess could name the wrong file.
+    Mark,
+    AssumeLatin1,
+}
 
 /// Decodes UTF-8 and UTF-16, with or without a byte-order mark, and ends every line with `\n`.
-///
-/// Bytes of a legacy code page become U+FFFD. That is harmless in a comment; in a value the caller
-/// refuses it, since guessing the code page could name the wrong file.
-pub(super) fn decode(bytes: &[u8]) -> String {
-    let text = match bytes {
-        [0xff, 0xfe, ..] => utf16(bytes, u16::from_le_bytes),
-        [0xfe, 0xff, ..] => utf16(bytes, u16::from_be_bytes),
-        // A config starts with an ASCII character, so the zero half of it gives the order away.
-        [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
+pub fn decode_text(bytes: &[u8], legacy: Legacy) -> String {
+    let text = match (bytes, legacy) {
+        // Our files start with an ASCII character, so the zero half of it gives the order away.
+        ([0xff, 0xfe, ..] | [1..=255, 0, ..], _) => utf16(bytes, u16::from_le_bytes),
+        ([0xfe, 0xff, ..] | [0, 1..=255, ..], _) => utf16(bytes, u16::from_be_bytes),
+        (_, Legacy::AssumeLatin1) if str::from_utf8(bytes).is_err() => {
+            bytes.iter().copied().map(char::from).collect()
+        }
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
     const DOS_END_OF_FILE: char = '\x1a';
@@ -27,7 +34,11 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::decode;
+    use super::*;
+
+    fn decode(bytes: &[u8]) -> String {
+        decode_text(bytes, Legacy::Mark)
+    }
 
     const CLEAN: &str = "# Zürich\ninterfaces = [\"wlan0\"]\n";
 
@@ -52,5 +63,6 @@ mod tests {
     #[test]
     fn a_latin_1_letter_does_not_swallow_the_line_end() {
         assert_eq!(decode(b"# caf\xe9\nx"), "# caf\u{fffd}\nx");
+        assert_eq!(decode_text(b"# caf\xe9\nx", Legacy::AssumeLatin1), "# café\nx");
     }
 }
