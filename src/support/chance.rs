@@ -23,7 +23,7 @@ impl Share {
         let rate = self.rate().min(1.0);
         let term = |seen: f64, expected: f64| match seen {
             0.0 => 0.0,
-            _ => seen * (seen / expected).ln(),
+            _ => seen * libm::log(seen / expected),
         };
         let divergence = term(rate, chance) + term(1.0 - rate, 1.0 - chance);
         if rate > chance { self.trials as f64 * divergence } else { 0.0 }
@@ -35,14 +35,14 @@ impl Share {
         let hits = self.hits + control.hits;
         let all = ln_choose(self.trials + control.trials, hits);
         let chance_of = |ours| {
-            (ln_choose(self.trials, ours) + ln_choose(control.trials, hits - ours) - all).exp()
+            libm::exp(ln_choose(self.trials, ours) + ln_choose(control.trials, hits - ours) - all)
         };
-        -(self.hits..=hits.min(self.trials)).map(chance_of).sum::<f64>().min(1.0).ln()
+        -libm::log((self.hits..=hits.min(self.trials)).map(chance_of).sum::<f64>().min(1.0))
     }
 }
 
 fn ln_choose(from: u64, chosen: u64) -> f64 {
-    (0..chosen).map(|index| ((from - index) as f64 / (index + 1) as f64).ln()).sum()
+    (0..chosen).map(|index| libm::log((from - index) as f64 / (index + 1) as f64)).sum()
 }
 
 #[cfg(test)]

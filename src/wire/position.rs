@@ -20,10 +20,9 @@ impl Position {
     /// Metres from the earth's center along three axes. Distances and means in these terms hold
     /// at the poles and across the date line too.
     fn in_space(self) -> [f64; 3] {
-        let [latitude, longitude] =
-            self.0.map(|units| (f64::from(units) / UNITS_PER_DEGREE).to_radians());
-        [latitude.cos() * longitude.cos(), latitude.cos() * longitude.sin(), latitude.sin()]
-            .map(|part| part * EARTH_RADIUS_M)
+        let [(north, from_axis), (east, toward_greenwich)] =
+            self.0.map(|units| libm::sincos((f64::from(units) / UNITS_PER_DEGREE).to_radians()));
+        [from_axis * toward_greenwich, from_axis * east, north].map(|part| part * EARTH_RADIUS_M)
     }
 
     /// In metres, in a straight line.
@@ -38,7 +37,10 @@ impl Position {
             .into_iter()
             .map(|(position, weight)| position.in_space().map(|part| part * f64::from(weight)))
             .reduce(|sum, next| std::array::from_fn(|axis| sum[axis] + next[axis]))?;
-        Self::from_degrees(z.atan2(x.hypot(y)).to_degrees(), y.atan2(x).to_degrees())
+        Self::from_degrees(
+            libm::atan2(z, libm::hypot(x, y)).to_degrees(),
+            libm::atan2(y, x).to_degrees(),
+        )
     }
 }
 

@@ -42,7 +42,7 @@ pub fn pool(
 
 /// Equation 5.
 pub fn combined_trust(trusts: impl IntoIterator<Item = f64>) -> f64 {
-    trusts.into_iter().sum::<f64>().tanh()
+    libm::tanh(trusts.into_iter().sum())
 }
 
 #[cfg(test)]

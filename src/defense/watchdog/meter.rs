@@ -36,13 +36,13 @@ impl Meter {
             self.misses = Share { hits: self.misses.hits / 2, trials: self.misses.trials / 2 };
         }
         let baseline = baseline.max(LEAST_MISS_RATE);
-        self.add(now, (1.0 - RISE / (1.0 - baseline)).ln());
+        self.add(now, libm::log(1.0 - RISE / (1.0 - baseline)));
     }
 
     /// An excuse stops the run, but not the score, or excuses would be a way to drop for ever.
     pub fn missed(&mut self, now: Instant, baseline: f64, is_excused: bool) {
         self.run = if is_excused { 0 } else { self.run.saturating_add(1) };
-        self.add(now, (1.0 + RISE / baseline.max(LEAST_MISS_RATE)).ln());
+        self.add(now, libm::log(1.0 + RISE / baseline.max(LEAST_MISS_RATE)));
     }
 
     /// The ceiling applies to the sum of a second, so the order within it does not matter.
@@ -58,7 +58,7 @@ impl Meter {
     /// Whether the neighbor seems to have stopped forwarding altogether.
     pub fn has_stalled(&self, max_miss_rate: f64) -> bool {
         let usual = self.misses.rate().clamp(LEAST_MISS_RATE, max_miss_rate);
-        f64::from(self.run) * -usual.ln() >= RUN_SURPRISE
+        f64::from(self.run) * -libm::log(usual) >= RUN_SURPRISE
     }
 
     /// Whether misses have been above the baseline for some seconds.

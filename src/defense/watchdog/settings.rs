@@ -41,6 +41,6 @@ impl Settings {
 
     /// The surprise that convicts. Each round is a look at the evidence, by either of two tests.
     pub(super) fn conviction_threshold(&self) -> f64 {
-        (2.0 * f64::from(self.trial_rounds) / self.false_alarm_rate).ln()
+        libm::log(2.0 * f64::from(self.trial_rounds) / self.false_alarm_rate)
     }
 }
