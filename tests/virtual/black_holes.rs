@@ -199,3 +199,30 @@ fn suspect_is_still_convicted_after_the_rest_of_its_test_was_lost() {
     network.run(secs(3));
     assert_eq!(network.convicted(), [HOLE]);
 }
+
+#[test]
+fn suspect_that_answers_only_for_real_nodes_is_chased_with_those_after_a_lost_test() {
+    const REAL: [usize; 4] = [1, 2, 3, 4];
+    let paths: &[&[usize]] = &[&[1, 0, 2], &[3, 0, 4], &[0, HOLE], &[1, 6]];
+    let mut network = Network::with_paths(paths, &defenses("enabled = ['bait']"), 1);
+    let mut attack = Attack::black_hole(3);
+    attack.data.victims = REAL.into_iter().chain([6]).map(address).collect();
+    network.corrupt(HOLE, attack);
+    for neighbor in REAL {
+        network.flow(neighbor, 0, 2, 40);
+    }
+    network.run(secs(7));
+    network.flow(0, 6, 10, 100);
+    for _ in 0..2000 {
+        network.run(ms(1));
+        if !network.suspected().is_empty() {
+            break;
+        }
+    }
+    network.cut(0, HOLE);
+    network.run(secs(2));
+    assert_eq!((network.suspected(), network.convicted()), (vec![HOLE], vec![]));
+    network.link(0, HOLE, Link::default());
+    network.run(secs(10));
+    assert_eq!(network.convicted(), [HOLE]);
+}

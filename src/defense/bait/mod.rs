@@ -34,6 +34,8 @@ const SECOND_BAIT_AFTER: Duration = Duration::from_millis(300);
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(15);
 /// Even if the rate limit keeps the test back.
 const LONGEST_HOLD: Duration = Duration::from_millis(500);
+/// A suspect is avoided, so no further reply of its will set off a test. If a bait or its answer is
+/// lost, only another chase keeps the case from being dropped.
 const CHASE_AGAIN_AFTER: Duration = Duration::from_secs(1);
 /// How long a forged answer counts toward a conviction.
 const FORGERIES_KEPT: Duration = Duration::from_secs(60);
@@ -95,13 +97,20 @@ struct Held {
     latest: Instant,
 }
 
+/// What one neighbor has forged so far.
+struct Case {
+    addresses: BTreeSet<Ipv4Addr>,
+    /// Of the latest. An attacker may answer only one kind.
+    kind: Kind,
+}
+
 pub struct Bait {
     settings: Settings,
     casts: TimedMap<Cast, ()>,
     hooks: TimedMap<Ipv4Addr, Hook>,
     /// Neighbors, until they may be tested again.
     tested: TimedMap<Ipv4Addr, ()>,
-    forgeries: TimedMap<Ipv4Addr, BTreeSet<Ipv4Addr>>,
+    cases: TimedMap<Ipv4Addr, Case>,
     /// The subnets for which each neighbor has answered as only their router may.
     subnets: TimedMap<Ipv4Addr, BTreeSet<Ipv4Net>>,
     /// Next hops, while we keep handing them data.
@@ -118,7 +127,7 @@ impl Bait {
             casts: TimedMap::new(MAX_ENTRIES),
             hooks: TimedMap::new(MAX_ENTRIES),
             tested: TimedMap::new(MAX_ENTRIES),
-            forgeries: TimedMap::new(MAX_ENTRIES),
+            cases: TimedMap::new(MAX_ENTRIES),
             subnets: TimedMap::new(MAX_ENTRIES),
             relays: TimedMap::new(MAX_ENTRIES),
             held: Vec::new(),
@@ -162,7 +171,7 @@ impl Bait {
             Outcome::Unclear => {
                 self.plan(Cast::Again(address), now + ASK_AGAIN_AFTER);
                 if is_opening && kind == Kind::Fresh && reply.prefix_size == 0 {
-                    // Should this hook be lost, the next one is on its way.
+                    // There is no case yet that would make up for the loss of this hook.
                     self.plan(Cast::Chase(kind), now + SECOND_BAIT_AFTER);
                 }
                 let until = self.can_cast_at.max(now + ASK_AGAIN_AFTER) + self.settings.hold_time;
@@ -229,10 +238,10 @@ impl Bait {
         for _ in self.held.extract_if(.., |held| held.received.sender.address == forger) {
             context.discard::<()>(Discard::FailedTest);
         }
-        self.forgeries.expire(context.now);
-        let kept_until =
-            self.forgeries.deadline_of(&forger).unwrap_or(context.now + FORGERIES_KEPT);
-        let mut addresses = self.forgeries.remove(&forger).unwrap_or_default();
+        self.cases.expire(context.now);
+        let kept_until = self.cases.deadline_of(&forger).unwrap_or(context.now + FORGERIES_KEPT);
+        let mut addresses =
+            self.cases.remove(&forger).map(|case| case.addresses).unwrap_or_default();
         addresses.insert(address);
         let list = addresses.iter().map(Ipv4Addr::to_string).collect::<Vec<_>>().join(", ");
         let reason = format!(
@@ -245,7 +254,7 @@ impl Bait {
             return context.report(Finding::new(forger, NAME, Weight::Evidence, reason));
         }
         context.report(Finding::new(forger, NAME, Weight::Suspicion, reason));
-        self.forgeries.insert(forger, addresses, kept_until);
+        self.cases.insert(forger, Case { addresses, kind }, kept_until);
         self.plan(Cast::Chase(kind), context.now);
     }
 
@@ -295,9 +304,9 @@ impl Bait {
             !self.hooks.contains(&address)
                 && !suspects.contains(&address)
                 && !self
-                    .forgeries
+                    .cases
                     .iter()
-                    .any(|(forger, used)| *forger == address || used.contains(&address))
+                    .any(|(forger, case)| *forger == address || case.addresses.contains(&address))
         };
         let (kind, address, sequence) = address::pick(context, kind, is_free)?;
         let answers_end = now + context.router.parameters().path_discovery_time();
@@ -377,11 +386,10 @@ impl Defense for Bait {
         {
             self.cast(context, cast);
             self.casts.remove(&cast);
-            // A suspect is avoided, so no further reply of its will set off a test. If a bait or
-            // its answer is lost, only this keeps the case from being dropped.
-            self.forgeries.expire(context.now);
-            if !self.forgeries.is_empty() {
-                self.plan(Cast::Chase(Kind::Fresh), context.now + CHASE_AGAIN_AFTER);
+            self.cases.expire(now);
+            let kinds: BTreeSet<Kind> = self.cases.iter().map(|(_, case)| case.kind).collect();
+            for kind in kinds {
+                self.plan(Cast::Chase(kind), now + CHASE_AGAIN_AFTER);
             }
         }
     }
