@@ -16,7 +16,8 @@ pub(super) struct Attempt {
 
 pub(super) type Plan = VecDeque<Attempt>;
 
-/// An expanding ring, then the whole mesh with binary exponential backoff.
+/// An expanding ring, then the whole mesh with binary exponential backoff. The last retry has a
+/// short wait: it is for the packets that came during the backoff, when a path may have appeared.
 pub(super) fn for_traffic(
     parameters: &Parameters,
     hop_time: Duration,
@@ -39,6 +40,9 @@ pub(super) fn for_traffic(
         wait: parameters.net_traversal_time() * (1 << retry),
         avoiding: false,
     }));
+    if parameters.rreq_retries > 0 {
+        plan.push_back(last_call(parameters));
+    }
     plan
 }
 
@@ -64,8 +68,12 @@ pub(super) fn for_repair(
 
 /// The whole mesh, twice, for packets that a relay holds.
 pub(super) fn for_salvage(parameters: &Parameters) -> Plan {
-    let last = Attempt { avoiding: false, ..for_detour(parameters)[0] };
+    let last = last_call(parameters);
     Plan::from([Attempt { wait: parameters.net_traversal_time(), ..last }, last])
+}
+
+fn last_call(parameters: &Parameters) -> Attempt {
+    Attempt { avoiding: false, ..for_detour(parameters)[0] }
 }
 
 /// RING_TRAVERSAL_TIME allows 40 ms for a hop that mostly takes one or two. Giving up on a ring
@@ -92,19 +100,25 @@ mod tests {
     #[test]
     fn default_search_widens_and_then_backs_off() {
         let plan = for_traffic(&Parameters::default(), SLOW, None, false);
-        assert_eq!(steps(&plan), [(1, 240), (3, 400), (5, 560), (7, 720), (35, 2800), (35, 5600)]);
+        assert_eq!(
+            steps(&plan),
+            [(1, 240), (3, 400), (5, 560), (7, 720), (35, 2800), (35, 5600), (35, 720)]
+        );
     }
 
     #[test]
     fn rings_are_quick_where_hops_are_and_the_wide_attempts_keep_their_time() {
         let plan = for_traffic(&Parameters::default(), Duration::from_millis(2), None, false);
-        assert_eq!(steps(&plan), [(1, 12), (3, 36), (5, 60), (7, 84), (35, 2800), (35, 5600)]);
+        assert_eq!(
+            steps(&plan),
+            [(1, 12), (3, 36), (5, 60), (7, 84), (35, 2800), (35, 5600), (35, 720)]
+        );
     }
 
     #[test]
     fn search_for_a_lost_route_starts_beyond_its_last_distance() {
         let plan = for_traffic(&Parameters::default(), SLOW, Some(4), false);
-        assert_eq!(steps(&plan), [(6, 640), (35, 2800), (35, 5600)]);
+        assert_eq!(steps(&plan), [(6, 640), (35, 2800), (35, 5600), (35, 720)]);
     }
 
     #[test]

@@ -45,7 +45,7 @@ fn packets_for_an_absent_host_cause_one_search_and_then_bounce() {
     let flow = network.flow(A, ABSENT, 100, 100);
     network.run(secs(60));
     let ttls: Vec<_> = network.requests_by(A).iter().map(|(sent, _)| sent.ttl).collect();
-    assert_eq!(ttls, [1, 3, 5, 7, 35, 35]);
+    assert_eq!(ttls, [1, 3, 5, 7, 35, 35, 35]);
     assert_eq!(network.result(flow).bounced, 100);
 }
 
@@ -58,6 +58,16 @@ fn host_is_reached_once_it_appears_however_long_it_was_sought() {
     let appeared = network.now;
     network.run(secs(60));
     assert_eq!(network.result(flow).delivery_during(appeared + secs(6)..network.now), 1.0);
+}
+
+#[test]
+fn packets_get_through_if_a_path_appears_during_the_last_backoff() {
+    let mut network = Network::new(2, &Settings::default(), 1);
+    let flow = network.flow(A, B, 2, 30);
+    network.run(secs(5));
+    network.link(A, B, Link::default());
+    network.run(secs(15));
+    assert_eq!(network.result(flow).lost(), 0);
 }
 
 #[test]
