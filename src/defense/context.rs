@@ -166,6 +166,7 @@ impl Context<'_> {
 
 #[derive(Clone, Debug)]
 pub enum Event {
+    /// Any but the coming and going of routes.
     Routing(routing::Event),
     Verdict(Verdict),
     /// The node's addresses, interfaces or keys have changed.
@@ -178,12 +179,7 @@ pub enum Event {
     Overheard(Overheard),
     Capture(CaptureNews),
     /// A neighbor's monitoring trust value, about once a second while it is handed data.
-    Rated {
-        neighbor: Ipv4Addr,
-        mtv: f64,
-        /// How many packets the value rests on.
-        packets: u32,
-    },
+    Rated(Ipv4Addr, Rating),
     /// A message from a node that need not be a neighbor.
     Routed {
         sender: Ipv4Addr,
@@ -214,6 +210,15 @@ impl Event {
     pub fn is_about_data(&self) -> bool {
         matches!(self, Self::Data(_) | Self::Overheard(_) | Self::Capture(_))
     }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Rating {
+    pub mtv: f64,
+    /// What is left of it once luck is allowed for.
+    pub assured: f64,
+    /// How many packets it rests on.
+    pub packets: u32,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -18,7 +18,7 @@ mod signatures;
 mod watchdog;
 
 pub use captured::{AUDIBLE_FOR, CaptureNews, Observation, Overheard};
-pub use context::{Action, Context, Description, Event, Forwarding};
+pub use context::{Action, Context, Description, Event, Forwarding, Rating};
 pub use readings::Readings;
 pub use settings::{Name, Post, Settings};
 

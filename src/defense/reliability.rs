@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::{AUDIBLE_FOR, CaptureNews, Context, Defense, Description, Event};
+use super::{AUDIBLE_FOR, CaptureNews, Context, Defense, Description, Event, Rating};
 use crate::routing::{Direction, Hop, Outgoing, Received};
 use crate::support::{Instant, Invalid, TimedMap};
 use crate::wire::Body;
@@ -66,13 +66,25 @@ struct Conduct {
 }
 
 impl Conduct {
+    /// The same with the least share of forwards that could well have led to these counts: the
+    /// lower end of Wilson's interval, two standard deviations wide.
+    fn at_worst(mut self) -> Self {
+        const Z: f64 = 2.0;
+        let (received, forwarded) =
+            (self.data_received, self.data_forwarded.min(self.data_received));
+        let spread = Z * (forwarded * (1.0 - forwarded / received) + Z * Z / 4.0).sqrt();
+        self.data_forwarded = received * (forwarded + Z * Z / 2.0 - spread) / (received + Z * Z);
+        self
+    }
+
     fn mtv(&self, settings: &Settings) -> Option<f64> {
         let forwarding = (self.data_forwarded / self.data_received).min(1.0);
         let replying = match self.replies_sent < 1.0 {
             true => 1.0,
-            false => (settings.c2 * self.requests_received / self.replies_sent).tanh(),
+            false => libm::tanh(settings.c2 * self.requests_received / self.replies_sent),
         };
-        (self.data_received >= FEWEST_PACKETS).then(|| (settings.c1 * forwarding).tanh() * replying)
+        (self.data_received >= FEWEST_PACKETS)
+            .then(|| libm::tanh(settings.c1 * forwarding) * replying)
     }
 }
 
@@ -112,7 +124,7 @@ impl Reliability {
     fn count(&mut self, now: Instant, neighbor: Ipv4Addr, change: impl FnOnce(&mut Record)) {
         self.records.expire(now);
         let mut record = self.records.remove(&neighbor).unwrap_or_default();
-        let kept = 0.5_f64.powf((now - record.aged_at).div_duration_f64(HALF_LIFE));
+        let kept = libm::exp2(-(now - record.aged_at).div_duration_f64(HALF_LIFE));
         let Conduct { data_forwarded, data_received, requests_received, replies_sent } =
             &mut record.conduct;
         for count in [data_forwarded, data_received, requests_received, replies_sent] {
@@ -126,10 +138,11 @@ impl Reliability {
     /// What others hand to a neighbor counts only if we hear it before and after. Else one that
     /// moves out of our range, but not out of theirs, would look like a black hole.
     fn hear(&mut self, now: Instant, neighbor: Ipv4Addr) {
-        let mut has_new_data = false;
+        let (mut has_new_data, mut has_lapsed) = (false, false);
         self.count(now, neighbor, |record| {
             let handed = std::mem::take(&mut record.unconfirmed);
-            has_new_data = handed > 0.0 && now - record.heard_at <= LONGEST_SILENCE;
+            has_lapsed = handed > 0.0 && now - record.heard_at > LONGEST_SILENCE;
+            has_new_data = handed > 0.0 && !has_lapsed;
             if has_new_data {
                 record.conduct.data_received += handed;
                 record.has_new_data = true;
@@ -138,6 +151,12 @@ impl Reliability {
         });
         if has_new_data {
             self.publish_at.get_or_insert(now + PUBLISH_INTERVAL);
+        }
+        if has_lapsed {
+            // Nor do their forwards count, or a quiet dropper would be judged by those alone.
+            for flow in self.owed.keys_where(|[relay, ..], _| *relay == neighbor) {
+                self.owed.remove(&flow);
+            }
         }
     }
 
@@ -161,10 +180,7 @@ impl Reliability {
             let weight = weight.min(*owed);
             *owed -= weight;
             self.count(now, from.address, |record| {
-                let conduct = &mut record.conduct;
-                conduct.data_forwarded += f64::from(weight);
-                // A forward after a long silence shows that its packet was received.
-                conduct.data_received = conduct.data_received.max(conduct.data_forwarded);
+                record.conduct.data_forwarded += f64::from(weight)
             });
         }
         if let Some(to) = to.filter(|to| context.must_forward(*to, packet)) {
@@ -238,9 +254,11 @@ impl Defense for Reliability {
         for neighbor in self.records.keys_where(|_, record| record.has_new_data) {
             let Some(record) = self.records.get_mut(&neighbor) else { continue };
             record.has_new_data = false;
-            if let Some(mtv) = record.conduct.mtv(&self.settings) {
+            let [mtv, assured] = [record.conduct, record.conduct.at_worst()]
+                .map(|conduct| conduct.mtv(&self.settings));
+            if let Some((mtv, assured)) = mtv.zip(assured) {
                 let packets = record.conduct.data_received.round() as u32;
-                context.publish(Event::Rated { neighbor, mtv, packets });
+                context.publish(Event::Rated(neighbor, Rating { mtv, assured, packets }));
             }
         }
     }
@@ -270,6 +288,18 @@ mod tests {
     ) -> Option<f64> {
         let conduct = Conduct { data_forwarded, data_received, requests_received, replies_sent };
         conduct.mtv(&Settings::default()).map(|mtv| (mtv * 1000.0).round())
+    }
+
+    #[test]
+    fn lucky_run_assures_less_than_a_long_or_a_clean_record() {
+        let assured = |data_forwarded, data_received| {
+            let conduct = Conduct { data_forwarded, data_received, ..Conduct::default() };
+            (conduct.at_worst().mtv(&Settings::default()).unwrap() * 100.0).round()
+        };
+        assert_eq!(
+            [assured(16.0, 20.0), assured(20.0, 20.0), assured(160.0, 200.0)],
+            [82.0, 93.0, 90.0]
+        );
     }
 
     #[test]

@@ -1,5 +1,7 @@
 //! Which message and which event goes to which part of the backbone.
 
+use std::net::Ipv4Addr;
+
 use super::{Backbone, NAME, Turn};
 use crate::defense::{Context, Defense, Description, Event};
 use crate::routing::{self, Received};
@@ -9,7 +11,6 @@ use crate::wire::Body;
 use crate::wire::backbone::{Act, Beacon, Charge, Trace, Traced};
 use crate::wire::lease::is_leasing;
 use crate::wire::statement::{Gossip, Inventory};
-use std::net::Ipv4Addr;
 
 impl Backbone {
     /// `None` if the notice is not one of ours.
@@ -151,10 +152,10 @@ impl Defense for Backbone {
             Event::Attached => self.review_soon(now),
             Event::Kept(deeds) => self.restore_leases(&mut turn, deeds),
             Event::Sensed(readings) => self.readings = *readings,
-            &Event::Rated { neighbor, mtv, packets } => {
-                self.records.note(now, neighbor, mtv, packets, self.settings.demotion_threshold);
+            &Event::Rated(neighbor, rating) => {
+                self.records.note(now, neighbor, rating, self.settings.demotion_threshold);
                 self.schedule.carried_data = Some(now);
-                if mtv < self.least_mtv_for_a_seat(&turn, neighbor)
+                if rating.mtv < self.least_mtv_for_a_seat(&turn, neighbor)
                     && self.hierarchy.seat(neighbor).is_some()
                 {
                     self.wakes_at = now;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::hierarchy::Seat;
+use super::records::Record;
 use super::{Backbone, Turn};
 use crate::wire::backbone::{Act, Appointment, Beacon, Charge, Role};
 use crate::wire::keyed::PublicKey;
@@ -159,11 +160,11 @@ impl Backbone {
         let (now, context) = (turn.now(), &turn.context);
         let candidates = self.neighborhood.iter().filter_map(|(node, known)| {
             let need = need((node, &known.beacon))?;
-            let mtv = self.records.get(now, node)?.lasting;
+            let Record { lasting: mtv, assured, .. } = self.records.get(now, node)?;
             let is_free = self.hierarchy.seat(node).is_none_or(|seat| {
                 seat.cluster == appointer.cluster && matches!(seat.role, Role::Capable | Role::Vice)
             });
-            let is_fit = mtv >= self.settings.appointment_threshold
+            let is_fit = mtv.min(assured) >= self.settings.appointment_threshold
                 && !self.settings.is_low(known.beacon.power)
                 && !self.hierarchy.is_reported(node)
                 && !self.examiner.has_failed(now, node)

@@ -3,10 +3,11 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use crate::defense::Rating;
 use crate::support::{Instant, TimedMap};
 
 const MAX_RECORDS: usize = 1024;
-/// On fewer packets, a node that drops half of them could have a lucky run.
+/// On fewer packets, one lost link could condemn a node.
 const FEWEST_PACKETS: u32 = 20;
 /// How long a figure counts after the last packet.
 const KEPT: Duration = Duration::from_secs(600);
@@ -18,6 +19,7 @@ const LONGEST_CREDIT: Duration = Duration::from_secs(5);
 #[derive(Clone, Copy)]
 pub struct Record {
     pub mtv: f64,
+    pub assured: f64,
     /// It falls with the MTV at once and rises slowly, so a gray hole cannot wash it.
     pub lasting: f64,
     pub at: Instant,
@@ -33,7 +35,8 @@ impl Records {
     }
 
     /// Only an MTV below `bad` leaves a mark. The ordinary ups and downs of a radio link do not.
-    pub fn note(&mut self, now: Instant, node: Ipv4Addr, mtv: f64, packets: u32, bad: f64) {
+    pub fn note(&mut self, now: Instant, node: Ipv4Addr, rating: Rating, bad: f64) {
+        let Rating { mtv, assured, packets } = rating;
         if packets < FEWEST_PACKETS {
             return;
         }
@@ -41,7 +44,7 @@ impl Records {
         let ceiling = marked.map_or(1.0, |record| {
             record.lasting + (now - record.at).min(LONGEST_CREDIT).div_duration_f64(RECOVERY)
         });
-        self.records.insert(node, Record { mtv, lasting: mtv.min(ceiling), at: now }, now);
+        self.records.insert(node, Record { mtv, assured, lasting: mtv.min(ceiling), at: now }, now);
     }
 
     pub fn get(&self, now: Instant, node: Ipv4Addr) -> Option<Record> {
@@ -59,7 +62,7 @@ mod tests {
         let (mut records, mut now) = (Records::new(), Instant::ORIGIN);
         for (gap_s, mtv) in figures {
             now += Duration::from_secs(gap_s);
-            records.note(now, NODE, mtv, 100, 0.8);
+            records.note(now, NODE, Rating { mtv, assured: mtv, packets: 100 }, 0.8);
         }
         records.get(now, NODE).unwrap().lasting
     }
