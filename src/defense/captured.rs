@@ -1,5 +1,6 @@
 //! What the capture shows the defenses.
 
+use std::net::Ipv4Addr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -47,6 +48,8 @@ pub enum CaptureNews {
     Resampled(Rc<Sampling>),
     /// A unicast from this station to another was overheard.
     Audible(Mac),
+    /// The kernel had no route for a packet to this address, so it did not leave.
+    Unrouted(Ipv4Addr),
     /// The radio gave up on handing this packet over.
     NotReceived { neighbor: Hop, digest: u64 },
 }

@@ -9,6 +9,8 @@ use super::Parameters;
 use crate::support::Instant;
 
 const PROBE_SPACING: Duration = Duration::from_millis(18);
+/// Between two requests for a RREP-ACK, each of which costs a keyed node two signatures.
+const CHALLENGE_SPACING: Duration = Duration::from_millis(50);
 /// A process that was not scheduled for a while has not asked often enough to judge.
 const FEWEST_PROBES: u32 = 8;
 /// Assumed of a link until its own checks say otherwise.
@@ -30,11 +32,13 @@ pub(super) struct Link {
     /// When the first data packet since the last answer left.
     unconfirmed_since: Option<Instant>,
     slowest_fades_at: Instant,
+    next_challenge: Instant,
 }
 
 #[derive(Clone, Copy, Debug)]
 struct Check {
     started: Instant,
+    last_probe: Instant,
     next_probe: Instant,
     probes: u32,
     /// The neighbor is audible, so congestion is likelier than a break.
@@ -58,7 +62,31 @@ impl Link {
     }
 
     pub fn start_check(&mut self, now: Instant) {
-        self.check.get_or_insert(Check { started: now, next_probe: now, probes: 0, heard: false });
+        let (started, last_probe, next_probe) = (now, now, now);
+        self.check.get_or_insert(Check {
+            started,
+            last_probe,
+            next_probe,
+            probes: 0,
+            heard: false,
+        });
+    }
+
+    /// The neighbor's kernel has answered, but only its daemon can prove who that was. A daemon that
+    /// is merely busy must not be given more to do, so the check slows down.
+    pub fn answered_without_proof(&mut self) {
+        if let Some(check) = &mut self.check {
+            let pause = 2 * CHALLENGE_SPACING * check.probes.min(FEWEST_PROBES / 2);
+            check.next_probe = check.next_probe.max(check.last_probe + pause);
+        }
+    }
+
+    pub fn challenged(&mut self, now: Instant) {
+        self.next_challenge = now + CHALLENGE_SPACING;
+    }
+
+    pub fn may_challenge(&self, now: Instant) -> bool {
+        now >= self.next_challenge
     }
 
     pub fn heard(&mut self) {
@@ -105,6 +133,7 @@ impl Link {
             return Some(Step::Lost);
         }
         check.probes += 1;
+        check.last_probe = now;
         // Probing faster cannot help a link that is merely slow.
         check.next_probe = now + PROBE_SPACING * (1 + check.probes / 16);
         Some(Step::Probe(check.probes))

@@ -93,16 +93,20 @@ impl Router {
         arp: Arp,
     ) {
         let hop = Hop { address: arp.sender, interface };
-        let is_credible = self.pinned_mac(hop).map_or(transmitter.is_unicast(), |pinned| {
-            pinned == transmitter && self.has_acknowledged(now, hop, ARP_TRUSTED_FOR)
-        });
-        let Some(neighbor) = self.neighbors.get_mut(&hop).filter(|_| is_credible) else {
-            return;
-        };
-        neighbor.mac = Some(transmitter);
-        neighbor.link.heard();
-        if arp.is_reply && self.attachment.is_own(arp.target) {
+        let pinned = self.pinned_mac(hop);
+        let is_its_mac = pinned.map_or(transmitter.is_unicast(), |pinned| pinned == transmitter);
+        let is_proof = pinned.is_none() || self.has_acknowledged(now, hop, ARP_TRUSTED_FOR);
+        let is_answer = arp.is_reply && self.attachment.is_own(arp.target);
+        let Some(neighbor) = self.neighbors.get_mut(&hop).filter(|_| is_its_mac) else { return };
+        if is_proof {
+            neighbor.mac = Some(transmitter);
+            neighbor.link.heard();
+        }
+        if is_answer && is_proof {
             self.link_answered(now, hop);
+        } else if is_answer {
+            neighbor.link.answered_without_proof();
+            self.reschedule_neighbor(hop);
         }
     }
 
@@ -214,11 +218,12 @@ impl Router {
                 // The neighbor may have a new MAC, so a long check is broadcast now and then.
                 let is_special = number % PROBES_PER_CHALLENGE == 0;
                 let mac = neighbor.mac.filter(|_| !is_special);
+                let may_challenge = neighbor.link.may_challenge(now);
                 self.emit(Effect::Probe(hop, mac));
                 let needs_renewal = self.pins.contains(&hop)
                     && !self.has_acknowledged(now, hop, ARP_TRUSTED_FOR / 2);
-                if is_special || needs_renewal {
-                    self.challenge(hop);
+                if may_challenge && (is_special || needs_renewal) {
+                    self.challenge(now, hop);
                 }
             }
             Some(Step::Lost) => self.lose_link(now, hop),
@@ -239,7 +244,7 @@ impl Router {
         if relied_on && neighbor.challenges < CHALLENGES {
             neighbor.challenges += 1;
             neighbor.challenged_at = now;
-            return self.challenge(hop);
+            return self.challenge(now, hop);
         }
         (neighbor.challenges, neighbor.hello_timeout) = (0, None);
         if relied_on {
@@ -259,12 +264,20 @@ impl Router {
     }
 
     /// Sends a reply about this node alone, which any AODV node must acknowledge.
-    pub(super) fn challenge(&mut self, hop: Hop) {
+    pub(super) fn challenge(&mut self, now: Instant, hop: Hop) {
+        self.note_challenge(now, hop);
         let lifetime = self.parameters.active_route_timeout;
         let reply =
             Reply::from_destination(self.address(), self.own_sequence(), hop.address, lifetime);
         let message = Message::new(Body::Reply(Reply { acknowledge: true, ..reply }));
         self.send(Outgoing::to(hop, message.with(&Unrequested { reserved: 0 })));
+    }
+
+    /// Call it for every reply that leaves with the A flag.
+    pub(super) fn note_challenge(&mut self, now: Instant, hop: Hop) {
+        if let Some(neighbor) = self.neighbors.get_mut(&hop) {
+            neighbor.link.challenged(now);
+        }
     }
 
     /// Loses the link now if its check is failing. Returns whether it did.
@@ -295,6 +308,10 @@ impl Router {
             neighbor.kept_until = now + self.parameters.delete_period();
             update(neighbor);
         }
+        self.reschedule_neighbor(hop);
+    }
+
+    fn reschedule_neighbor(&mut self, hop: Hop) {
         if let Some(deadline) = self.neighbor_deadline(hop) {
             self.neighbors.reschedule(&hop, deadline);
         }

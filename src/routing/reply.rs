@@ -180,6 +180,7 @@ impl Router {
         self.send(Outgoing::to(to, message));
         if in_doubt {
             self.check_link(now, to);
+            self.note_challenge(now, to);
         }
     }
 }

@@ -10,10 +10,10 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
-use super::Router;
 use super::queue::Queue;
+use super::{Hop, Router};
 use crate::support::{Instant, TimedMap};
-use crate::wire::frame::Packet;
+use crate::wire::packet::{Packet, forwarded};
 
 const MAX_DESTINATIONS: usize = 256;
 const PROBATION: Duration = Duration::from_millis(600);
@@ -70,6 +70,19 @@ impl Router {
     pub fn keep_until_confirmed(&mut self, packet: &Packet, bytes: &[u8]) {
         if let Some((_, route)) = self.route_to(packet.destination) {
             self.backlogs.unconfirmed.push(route.next_hop.address, bytes.to_vec());
+        }
+    }
+
+    /// Takes a whole packet that has arrived. A relay's new route may lead back through the source
+    /// of the packets that it held, whose kernel refuses to forward its own address.
+    pub fn take_back(&mut self, now: Instant, packet: &Packet, bytes: &[u8], from: Hop) {
+        let destination = packet.destination;
+        if self.attachment.is_own(packet.source)
+            && packet.ttl > 1
+            && self.has_own_traffic(now, destination.into())
+            && self.route_to(destination).is_none_or(|(_, route)| route.next_hop != from)
+        {
+            self.unrouted(now, forwarded(bytes));
         }
     }
 

@@ -182,7 +182,7 @@ impl Router {
             Command::Pin(neighbor, mac) => self.pin(now, neighbor, mac),
             Command::UnpinAll => self.unpin_where(|_| true),
             Command::LinkWorks(neighbor) => self.link_works(now, neighbor),
-            Command::Challenge(neighbor) => self.challenge(neighbor),
+            Command::Challenge(neighbor) => self.challenge(now, neighbor),
             Command::Flood(outgoing) => self.send_after_jitter(now, outgoing),
             Command::RelayFlood(received) => {
                 let outcome = self.on_flooded_reply(now, received);

@@ -139,9 +139,18 @@ pub(super) fn split_ip(bytes: &[u8]) -> Option<(Ipv4Packet<'_>, &[u8])> {
 
 /// The same packet under another ID.
 pub fn renumbered(packet: &[u8], id: u16) -> Vec<u8> {
+    with_header(packet, |header| header[4..6].copy_from_slice(&id.to_be_bytes()))
+}
+
+/// The packet as a relay sends it on.
+pub fn forwarded(packet: &[u8]) -> Vec<u8> {
+    with_header(packet, |header| header[8] = header[8].saturating_sub(1))
+}
+
+fn with_header(packet: &[u8], change: impl FnOnce(&mut [u8])) -> Vec<u8> {
     let mut copy = packet.to_vec();
     if let Some((header, _)) = split_ip(packet) {
-        copy[4..6].copy_from_slice(&id.to_be_bytes());
+        change(&mut copy);
         fill_checksum(&mut copy[..usize::from(header.get_header_length()) * 4], 5);
     }
     copy

@@ -1,6 +1,7 @@
 //! Honest relays whose forwards go missing, or seem to. None may be blacklisted.
 
 use aodvd::daemon::node::Settings;
+use aodvd::wire::Body;
 use rand::RngExt;
 
 use crate::network::*;
@@ -56,31 +57,11 @@ fn deafen(network: &mut Network, overhearing_loss: f64) {
     network.set_every_link(Link { overhearing_loss, ..Link::default() });
 }
 
-/// Random waypoints in 700 m by 700 m, with a range of 250 m.
 fn roam(network: &mut Network) {
-    let size = network.size();
-    let somewhere =
-        |network: &mut Network| [(); 2].map(|()| network.random.random_range(0.0..700.0_f64));
-    let mut places: Vec<_> = (0..size).map(|_| [somewhere(network), somewhere(network)]).collect();
+    let mut field = Field::new(network, 700.0, 49.0..51.0);
+    field.link.overhearing_loss = 0.1;
     network.flow(5, 8, 25, 25 * 15);
-    for _ in 0..150 {
-        for [here, goal] in &mut places {
-            let distance = (goal[0] - here[0]).hypot(goal[1] - here[1]);
-            if distance <= 5.0 {
-                *goal = somewhere(network);
-            } else {
-                *here = [0, 1].map(|axis| here[axis] + (goal[axis] - here[axis]) * 5.0 / distance);
-            }
-        }
-        for (one, other) in (0..size).flat_map(|one| (0..one).map(move |other| (one, other))) {
-            let ([here, _], [there, _]) = (places[one], places[other]);
-            match (here[0] - there[0]).hypot(here[1] - there[1]) <= 250.0 {
-                true => network.link(one, other, Link { overhearing_loss: 0.1, ..Link::default() }),
-                false => network.cut(one, other),
-            }
-        }
-        network.run(ms(100));
-    }
+    field.run(network, secs(15));
 }
 
 /// Seeds take turns with the hardships, the modes, and whether there is a way around the relay.
@@ -131,6 +112,21 @@ fn relay_whose_daemon_has_died_is_left_and_not_blacklisted() {
     network.run(secs(9));
     assert!(network.result(flow).delivery() > 0.9);
     assert_eq!(network.convicted(), [0; 0]);
+}
+
+#[test]
+fn relay_without_a_route_is_not_blacklisted_though_none_of_its_errors_arrives() {
+    for settings in both_modes(Settings::default()) {
+        let mut network = Network::line(5, &settings);
+        network.flow(0, DESTINATION, 25, 25 * 30);
+        network.run(secs(3));
+        network.trouble(RELAY).loses =
+            Some(|message| matches!(message.body, Body::Error(_) | Body::Request(_)));
+        network.cut(RELAY, 3);
+        network.run(secs(27));
+        assert!(network.suspected().contains(&RELAY), "it must have looked guilty");
+        assert_eq!(network.convicted(), [0; 0]);
+    }
 }
 
 /// `cargo test --release --test virtual benchmark -- --ignored --nocapture`

@@ -17,5 +17,6 @@ mod properties;
 mod radios;
 mod restarts;
 mod rid_aodv;
+mod stalls;
 mod subnets;
 mod vectors;

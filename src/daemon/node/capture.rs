@@ -38,6 +38,17 @@ impl Node {
         self.tell_defenses(&Event::Capture(CaptureNews::Overrun { frames }));
     }
 
+    pub(super) fn take_unrouted(&mut self, bytes: Vec<u8>) {
+        let (now, packet) = (self.now, Packet::parse(&bytes));
+        let is_in_transit = |packet: &Packet| {
+            !packet.is_control && !self.inspect(|router| router.attachment().is_own(packet.source))
+        };
+        if let Some(packet) = packet.filter(is_in_transit) {
+            self.tell_defenses(&Event::Capture(CaptureNews::Unrouted(packet.destination)));
+        }
+        self.with_router(|router| router.unrouted(now, bytes));
+    }
+
     pub(super) fn adjust_sampling(&mut self) {
         if let Some(rule) = self.sampler.adjust(self.now, || self.random.random()) {
             self.tell_defenses(&Event::Capture(CaptureNews::Resampled(Rc::new(rule.clone()))));
@@ -70,14 +81,16 @@ impl Node {
             };
             next_hop.filter(has_it).or_else(|| router.neighbor_with_mac(interface, other_end))
         });
-        let whole = frame
-            .bytes
-            .get(..packet.length.into())
-            .filter(|_| direction == Direction::Sent && weight == 1 && !packet.is_routed);
+        let whole =
+            frame.bytes.get(..packet.length.into()).filter(|_| weight == 1 && !packet.is_routed);
         self.with_router(|router| {
             router.observe(now, &packet, direction, neighbor);
-            if let Some(bytes) = whole {
-                router.keep_until_confirmed(&packet, bytes);
+            match (whole, direction, neighbor) {
+                (Some(bytes), Direction::Sent, _) => router.keep_until_confirmed(&packet, bytes),
+                (Some(bytes), Direction::Arrived, Some(from)) => {
+                    router.take_back(now, &packet, bytes, from)
+                }
+                _ => {}
             }
         });
         // A routed message needs its route and its links checked, as data does, but is none.

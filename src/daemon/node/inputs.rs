@@ -34,7 +34,7 @@ impl Node {
                     Err(reason) => self.counters.count_drop(reason),
                 }
             }
-            Input::Unrouted(packet) => self.with_router(|router| router.unrouted(now, packet)),
+            Input::Unrouted(packet) => self.take_unrouted(packet),
             Input::Routed { sender, bytes } => {
                 if let Err(reason) = self.take_routed(sender, &bytes) {
                     self.counters.count_drop(reason);

@@ -133,7 +133,10 @@ impl Node {
             self.outputs.push_back(Output::Discovered { destination, hops });
         }
         self.publish(Activity::from(event));
-        self.tell_defenses(&Event::Routing(event));
+        // Every flood brings these, and a defense can read the table itself.
+        if !matches!(event, routing::Event::RouteUp { .. } | routing::Event::RouteDown { .. }) {
+            self.tell_defenses(&Event::Routing(event));
+        }
     }
 
     fn carry_out(&mut self, verdict: Verdict) {

@@ -67,7 +67,7 @@ impl Book {
         self.overrun_at = Some(now);
     }
 
-    fn note_gap(&mut self, now: Instant, source: Option<Ipv4Addr>, destination: Ipv4Addr) {
+    pub fn note_gap(&mut self, now: Instant, source: Option<Ipv4Addr>, destination: Ipv4Addr) {
         self.gaps.expire(now);
         if self.gaps.is_full() {
             self.note_overrun(now);

@@ -116,6 +116,8 @@ impl Watchdog {
                     },
                 );
             }
+            // Our RERRs say so too, but those may be lost where our answer is not.
+            CaptureNews::Unrouted(destination) => self.book.note_gap(now, None, *destination),
             CaptureNews::Overrun { .. } => {
                 self.book.note_overrun(now);
                 self.change_watches(|_| true, |watch| watch.interrupt(now));

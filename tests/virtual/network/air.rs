@@ -144,6 +144,9 @@ impl Network {
 
     pub(super) fn send_control(&mut self, from: usize, to: Option<usize>, ttl: u8, bytes: Vec<u8>) {
         let message = Message::from_bytes(&bytes).expect("a node sends only what it can parse");
+        if self.trouble(from).loses.is_some_and(|is_lost| is_lost(&message)) {
+            return;
+        }
         self.sent.push(Sent { at: self.now, from, to, ttl, message });
         self.transmit(Transmission { from, to, cargo: Cargo::Control { ttl, bytes } });
     }

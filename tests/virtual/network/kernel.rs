@@ -160,6 +160,10 @@ impl Network {
         {
             return self.deliver(node, packet);
         }
+        if station.attachment.is_own(source) {
+            // Linux calls this a martian.
+            return;
+        }
         if packet[TTL] == 1 || station.trouble.mtu.is_some_and(|mtu| packet.len() > mtu) {
             // The time-exceeded and too-big errors differ from this one only in their numbers.
             return icmp::host_unreachable(self.address_of(node), &packet)

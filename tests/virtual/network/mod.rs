@@ -1,10 +1,12 @@
 //! A mesh in virtual time, which jumps from one event to the next.
 
 mod air;
+mod field;
 mod kernel;
 mod keys;
 mod leases;
 mod script;
+mod stall;
 mod station;
 mod trouble;
 
@@ -20,6 +22,7 @@ use rand::rngs::StdRng;
 
 use self::air::Transmission;
 pub use self::air::{Link, Sent};
+pub use self::field::Field;
 pub use self::kernel::{Flow, FlowId};
 pub use self::keys::{authority, both_modes, keyed, keys_for, keys_from};
 pub use self::script::{reply, request};
@@ -54,6 +57,8 @@ pub fn undefended() -> Settings {
 
 enum Event {
     Wake(usize),
+    /// A stall ends.
+    Resume(usize),
     Arrive(usize, Transmission),
     /// A data packet has waited its turn in a node's queue.
     Depart(usize, usize, Vec<u8>),
@@ -126,6 +131,7 @@ impl Network {
             self.now = at;
             match event {
                 Event::Wake(node) => self.wake(node),
+                Event::Resume(node) => self.resume(node),
                 Event::Arrive(node, transmission) => self.arrive(node, transmission),
                 Event::Depart(from, to, packet) => self.depart(from, to, packet),
                 Event::NextPacket(flow) => self.send_next_packet(flow),

@@ -13,6 +13,7 @@ use netns_lab::attack::{Attack, Attacker};
 use rand::RngExt;
 
 use super::air::{RADIO, mac};
+use super::stall::Backlog;
 use super::trouble::Trouble;
 use super::{Event, Network, PREFIX, address, keys_for};
 
@@ -35,6 +36,8 @@ pub(super) struct Station {
     pub snapshot: Option<Snapshot>,
     pub saves: usize,
     pub trouble: Trouble,
+    /// Present while it is stalled.
+    pub backlog: Option<Backlog>,
 }
 
 impl Station {
@@ -67,6 +70,7 @@ impl Station {
             snapshot: None,
             saves: 0,
             trouble: Trouble::default(),
+            backlog: None,
         }
     }
 
@@ -108,7 +112,7 @@ impl Network {
     /// As by pulling the plug.
     pub fn crash(&mut self, node: usize) {
         let station = &mut self.stations[node];
-        (station.node, station.wakes_at) = (None, None);
+        (station.node, station.wakes_at, station.backlog) = (None, None, None);
         station.workers.clear();
         station.routes.clear();
         station.blocked.clear();
@@ -158,7 +162,9 @@ impl Network {
     }
 
     pub fn input(&mut self, node: usize, input: Input) {
-        if let Some(running) = &mut self.stations[node].node {
+        if let Some(backlog) = &mut self.stations[node].backlog {
+            backlog.push(input);
+        } else if let Some(running) = &mut self.stations[node].node {
             running.handle(self.now, input);
             self.carry_out(node);
         }
@@ -166,7 +172,8 @@ impl Network {
 
     pub(super) fn wake(&mut self, node: usize) {
         let station = &mut self.stations[node];
-        if station.wakes_at.take_if(|at| *at <= self.now).is_some()
+        if station.backlog.is_none()
+            && station.wakes_at.take_if(|at| *at <= self.now).is_some()
             && let Some(running) = &mut station.node
         {
             running.tick(self.now);

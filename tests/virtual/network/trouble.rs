@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use aodvd::daemon::node::Input;
 use aodvd::support::Instant;
+use aodvd::wire::Message;
 use aodvd::wire::frame::LinkType;
 use rand::RngExt;
 
@@ -24,6 +25,8 @@ pub struct Trouble {
     pub is_foreign: bool,
     /// It sends false data frames under the MAC of this node.
     pub frames_up: Option<usize>,
+    /// Which of its messages reach nobody.
+    pub loses: Option<fn(&Message) -> bool>,
     pub(super) busy_until: Instant,
 }
 
