@@ -41,6 +41,8 @@ const SYNC_DELAY: Duration = Duration::from_millis(10);
 const SYNC_RETRY: Duration = Duration::from_secs(1);
 /// Between two readings of the radios' counters.
 const RADIO_INTERVAL: Duration = Duration::from_millis(200);
+/// Under heavy traffic, frames are read this often. Waking for each costs more than reading it.
+const BATCH_INTERVAL: Duration = Duration::from_millis(10);
 /// Keeps a distant deadline within the timer's range.
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 const LARGEST_PACKET: usize = 65_535;
@@ -71,6 +73,7 @@ pub(super) struct Daemon {
     /// When systemd is next to hear from us.
     pub(super) report_at: Option<support::Instant>,
     pub(super) radios_read_at: support::Instant,
+    pub(super) is_traffic_heavy: bool,
     pub(super) stats: KernelStats,
 }
 
@@ -154,7 +157,9 @@ impl Daemon {
                 self.radios_due(),
                 self.report_at,
             ]);
-            let sleep = deadline.map_or(LONGEST_SLEEP, |due| (due - self.now()).min(LONGEST_SLEEP));
+            let frames_wake = self.host.wake_for_frames(!self.is_traffic_heavy);
+            let longest = if frames_wake { LONGEST_SLEEP } else { BATCH_INTERVAL };
+            let sleep = deadline.map_or(longest, |due| (due - self.now()).min(longest));
             tokio::select! {
                 _ = self.signals.terminate.recv() => return Ok(()),
                 _ = self.signals.interrupt.recv() => return Ok(()),
@@ -301,6 +306,7 @@ impl Daemon {
             }
             Output::Save(saved) => self.state.save_node(*saved),
             Output::Sample(sampling) => {
+                self.is_traffic_heavy = !sampling.keeps_all();
                 self.host.set_filter(Program::compile(LinkType::Ethernet, &sampling));
                 self.host.radios.set_filter(Program::compile(LinkType::Radiotap, &sampling));
             }

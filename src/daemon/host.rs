@@ -148,6 +148,13 @@ impl Host {
         self.filter = filter;
     }
 
+    /// Whether each captured frame wakes the daemon. Returns whether all of them will.
+    pub(super) fn wake_for_frames(&self, is_wanted: bool) -> bool {
+        let monitors = self.radios.captures().map(|(_, monitor)| monitor);
+        let captures = self.ports.values().map(|port| &port.capture).chain(monitors);
+        captures.fold(is_wanted, |will, capture| capture.set_alarm(is_wanted).is_ok() && will)
+    }
+
     /// Ready when there may be something to read.
     pub(super) fn poll_arrival(&self, context: &mut task::Context<'_>) -> Poll<()> {
         let arrived = self.tun.poll_arrival(context).is_ready()

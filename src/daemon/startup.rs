@@ -93,6 +93,7 @@ pub(super) async fn start(
         sync_error: None,
         report_at: Some(support::Instant::ORIGIN),
         radios_read_at: support::Instant::ORIGIN,
+        is_traffic_heavy: false,
         stats: KernelStats::default(),
     })
 }

@@ -1,6 +1,6 @@
 //! A packet socket on one interface: it sees and overhears data, and sends link probes.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd};
 use std::task::{self, Poll};
@@ -23,7 +23,9 @@ pub(crate) struct Frame<'a> {
 const FEWEST_IN_A_FULL_BUFFER: u32 = 4;
 
 pub(crate) struct CaptureSocket {
-    socket: Readable<Socket>,
+    socket: Socket,
+    /// A second descriptor of it, for as long as frames are to wake the daemon.
+    alarm: RefCell<Option<Readable<Socket>>>,
     /// Frames read since the buffer was last empty or its drops were last counted.
     backlog: Cell<u32>,
 }
@@ -38,7 +40,17 @@ impl CaptureSocket {
         socket.bind(&sys::packet_address(interface))?;
         // An interface that cannot be promiscuous is merely blind.
         let _ = sys::make_promiscuous(socket.as_fd(), interface);
-        Ok(Self { socket: Readable::new(socket)?, backlog: Cell::new(0) })
+        let capture = Self { socket, alarm: RefCell::default(), backlog: Cell::new(0) };
+        capture.set_alarm(true).map(|()| capture)
+    }
+
+    /// Without the alarm, frames wait until the caller looks for them.
+    pub(crate) fn set_alarm(&self, is_on: bool) -> io::Result<()> {
+        let mut alarm = self.alarm.borrow_mut();
+        if is_on != alarm.is_some() {
+            *alarm = is_on.then(|| Readable::new(self.socket.try_clone()?)).transpose()?;
+        }
+        Ok(())
     }
 
     pub(crate) fn set_filter(&self, filter: &Program) -> io::Result<()> {
@@ -46,7 +58,7 @@ impl CaptureSocket {
     }
 
     pub(crate) fn poll_arrival(&self, context: &mut task::Context<'_>) -> Poll<()> {
-        self.socket.poll_arrival(context)
+        self.alarm.borrow().as_ref().map_or(Poll::Pending, |alarm| alarm.poll_arrival(context))
     }
 
     /// The next waiting frame, if any.

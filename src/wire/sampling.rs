@@ -27,6 +27,10 @@ pub struct SampledFlow {
 }
 
 impl Sampling {
+    pub fn keeps_all(&self) -> bool {
+        self.flows.is_empty() && self.default_shift == 0
+    }
+
     pub fn shift_of(&self, source: Ipv4Addr, destination: Ipv4Addr) -> u8 {
         let is_it = |flow: &&SampledFlow| (flow.source, flow.destination) == (source, destination);
         self.flows.iter().find(is_it).map_or(self.default_shift, |flow| flow.shift)
