@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::Parameters;
 use crate::support::Instant;
 
-const PROBE_SPACING: Duration = Duration::from_millis(18);
+const PROBE_SPACING: Duration = Duration::from_millis(15);
 /// Between two requests for a RREP-ACK, each of which costs a keyed node two signatures.
 const CHALLENGE_SPACING: Duration = Duration::from_millis(50);
 /// A process that was not scheduled for a while has not asked often enough to judge.

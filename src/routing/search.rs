@@ -14,7 +14,7 @@ use crate::wire::{Body, Message, Reply, Request, SequenceNumber};
 
 const MAX_SEARCHES: usize = 256;
 /// Also what a node assumes before its first search.
-const SHORTEST_HOP_TIME: Duration = Duration::from_millis(2);
+const SHORTEST_HOP_TIME: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
