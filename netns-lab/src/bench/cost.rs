@@ -24,10 +24,15 @@ pub fn idle(bench: &Bench) -> Result<Sheet> {
             "A 7 × 7 grid with no traffic, measured for {seconds} s after {warm_up} s. The keyed mesh \
              has a seed in its middle. Means over the nodes; bytes are above the Ethernet header."
         ),
-        &["Router", "Sent", "Resident memory"],
+        &["Router", "Sent", "Resident memory", "Heap and stack"],
     );
     for (runs, name) in bench.measure_text(&scenario)?.iter().zip(ROUTERS) {
-        let cells = [bytes_a_second(&runs[0], 49, seconds), megabytes(runs[0].usage.rss_kb)];
+        let (run, usage) = (&runs[0], &runs[0].usage);
+        let cells = [
+            bytes_a_second(run, 49, seconds),
+            megabytes(usage.rss_kb),
+            megabytes(usage.anonymous_kb),
+        ];
         sheet.row(marked(name, runs), cells);
     }
     Ok(sheet)

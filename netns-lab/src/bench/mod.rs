@@ -117,10 +117,17 @@ impl<'a> Bench<'a> {
         let interrupted = self.interrupted;
         each(&scenario.variants, |variant| {
             each(&scenario.seeds, |&seed| {
-                let _seat = self.room.enter(scenario.nodes(), scenario.warm_up + scenario.duration);
+                let _seat =
+                    self.room.enter(scenario.weight(variant), scenario.warm_up + scenario.duration);
                 let cast = Cast { scenario, variant, seed, programs, interrupted };
                 let outcome = measure::run(cast, &Files::default(), |_| {});
-                Ok(outcome.with_context(|| format!("{}, seed {seed}", variant.name))?.figures)
+                let name = format!("{}, seed {seed}", variant.name);
+                let figures = outcome.with_context(|| name.clone())?.figures;
+                // No log is kept, and this is the finding that must not get lost.
+                for wrong in figures.convictions.iter().filter(|conviction| !conviction.guilty) {
+                    eprintln!("{name}: an honest node was blacklisted: {wrong:?}");
+                }
+                Ok(figures)
             })
             .collect()
         })

@@ -12,7 +12,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use crate::measure::{self, Files, Outcome};
 use crate::stage::Cast;
 
-/// How many busy nodes a core carries with time to spare.
+/// How many busy, still nodes a core carries with time to spare.
 const NODES_A_CORE: NonZero<usize> = NonZero::new(80).unwrap();
 
 /// How many nodes can run at once on this machine.
@@ -31,7 +31,8 @@ impl Batch<'_> {
     /// Returns what came of each cast, in their order. One that fails does not stop the others.
     pub fn run(&self) -> Vec<Result<Outcome>> {
         let scenario = self.casts[0].scenario;
-        let room = room().get() / scenario.nodes();
+        let heaviest = self.casts.iter().map(|cast| scenario.weight(cast.variant)).max();
+        let room = room().get() / heaviest.unwrap_or(1);
         let jobs = self.jobs.map_or(room, NonZero::get).clamp(1, self.casts.len());
         eprintln!(
             "{} nodes, {} × {}, {jobs} at a time",

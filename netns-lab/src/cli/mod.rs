@@ -74,7 +74,7 @@ enum Command {
         /// Shorten every run, to see that the benchmark works; the figures mean little
         #[arg(long)]
         trial: bool,
-        /// How many nodes may run at once [default: as the cores allow]
+        /// How many nodes may run at once; a moving one counts as 1.5, or 3 if keyed [default: as the cores allow]
         #[arg(long, value_name = "N")]
         nodes: Option<NonZero<usize>>,
         /// Where each table is saved as soon as it is done

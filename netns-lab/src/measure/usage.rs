@@ -14,6 +14,8 @@ pub struct Usage {
     pub cpu: f64,
     /// The mean router's resident memory at the end.
     pub rss_kb: u64,
+    /// The part of that which is not code that the kernel can read again from disk.
+    pub anonymous_kb: u64,
     /// The largest router's, after each tenth of the run.
     pub largest_rss_kb: Vec<u64>,
     /// The mean number of entries in an honest daemon's route table at the end.
@@ -50,6 +52,8 @@ impl Meter {
         Usage {
             cpu: spent.div_duration_f64(self.begin.elapsed()) / count as f64,
             rss_kb: routers.iter().copied().map(resident_kb).sum::<u64>() / count as u64,
+            anonymous_kb: routers.iter().map(|id| memory_kb(*id, "RssAnon:")).sum::<u64>()
+                / count as u64,
             largest_rss_kb: self.largest_rss_kb,
             routes,
         }
@@ -58,8 +62,12 @@ impl Meter {
 
 /// 0 for a process that is gone.
 pub fn resident_kb(process: u32) -> u64 {
+    memory_kb(process, "VmRSS:")
+}
+
+fn memory_kb(process: u32, field: &str) -> u64 {
     let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap_or_default();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+    let line = status.lines().find_map(|line| line.strip_prefix(field));
     line.and_then(|line| line.split_whitespace().next()?.parse().ok()).unwrap_or(0)
 }
 

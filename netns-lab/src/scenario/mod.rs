@@ -125,6 +125,16 @@ impl Scenario {
         self.topology.shape.nodes()
     }
 
+    /// How many still nodes take as much processor time as one run of this variant. Moving nodes
+    /// search all the time, and keyed ones check a signature for each message of that.
+    pub fn weight(&self, variant: &Variant) -> usize {
+        match (self.topology.shape.moves(), variant.keyed) {
+            (false, _) => self.nodes(),
+            (true, false) => self.nodes() * 3 / 2,
+            (true, true) => self.nodes() * 3,
+        }
+    }
+
     pub fn address(&self, node: usize) -> Ipv4Addr {
         address(self.nodes(), node)
     }

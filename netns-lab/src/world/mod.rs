@@ -42,6 +42,11 @@ impl Shape {
         Self::Field { waypoint: None, tracks, range: SPACING * 1.25 }
     }
 
+    pub fn moves(&self) -> bool {
+        matches!(self, Self::Field { waypoint, tracks, .. }
+            if waypoint.is_some() || tracks.iter().any(Track::moves))
+    }
+
     pub fn nodes(&self) -> usize {
         match self {
             Self::Graph { nodes, .. } => *nodes,
