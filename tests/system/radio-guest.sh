@@ -59,7 +59,7 @@ cell() {
         BSSID=02:41:4f:44:56:01 on "$1" cell "$2"
 }
 
-# The timers are slow, for five unoptimized daemons on one emulated processor.
+# The timers are slow, for five daemons on one emulated processor.
 configure() {
     printf '%s\n' "interfaces = ['wlan0']" "control_socket = '/run/control.$1'" \
         "state_dir = '/run/state.$1'" "${2:-}" \

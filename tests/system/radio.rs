@@ -10,7 +10,6 @@ use crate::package::build_package;
 use crate::{binaries, run, source};
 
 #[test]
-#[ignore = "not yet steady: five unoptimized daemons can starve the emulated processor"]
 fn wifi_nodes_route_overhear_repair_and_catch_both_kinds_of_hole() -> Result<()> {
     if !netns_lab::mesh::available() {
         return Ok(());

@@ -11,7 +11,7 @@ const HOLE: usize = 9;
 
 /// Moving nodes that stall and lose power, with a part-time gray hole among them.
 fn starve(seed: u64, seconds: usize) -> Network {
-    let is_keyed = seed % 3 != 0;
+    let is_keyed = !seed.is_multiple_of(3);
     let mut network =
         Network::new(SIZE, &both_modes(Settings::default())[usize::from(is_keyed)], seed);
     if is_keyed {
