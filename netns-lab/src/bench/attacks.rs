@@ -145,7 +145,8 @@ pub fn r_aodv(bench: &Bench) -> Result<Sheet> {
         format!(
             "The `r-aodv` scenario for {seconds} s (30 nodes, 50 m/s, pauses of 2 s, 5 sources, one \
              black hole), with one thing varied; 10 nodes have 4 sources. Cells are the delivery of \
-             packets that had an honest path. Honest nodes blacklisted in all: {framed}."
+             packets that had an honest path, and in brackets the share that had none. Honest nodes \
+             blacklisted in all: {framed}."
         ),
         &headings,
     );
@@ -154,7 +155,12 @@ pub fn r_aodv(bench: &Bench) -> Result<Sheet> {
             let setting = setting(sweep, step);
             let runs = &measured[settings.binary_search(&setting).expect("it was measured")][0];
             marked(
-                &format!("{}: {}", setting[sweep], percent(runs[0].delivery_with_honest_path)),
+                &format!(
+                    "{}: {} ({})",
+                    setting[sweep],
+                    percent(runs[0].delivery_with_honest_path),
+                    percent(runs[0].sent_without_honest_path)
+                ),
                 runs,
             )
         };

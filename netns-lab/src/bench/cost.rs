@@ -2,12 +2,9 @@
 
 use anyhow::Result;
 
-use super::Bench;
 use super::sheet::{Sheet, marked, megabytes, percent, spread};
+use super::{Bench, ROUTERS, VARIANTS};
 use crate::measure::Figures;
-
-const ROUTERS: [&str; 3] = ["aodvd, open", "aodvd, keyed", "babeld"];
-const VARIANTS: [&str; 3] = ["open-defended", "keyed-defended", "babeld"];
 
 fn bytes_a_second(run: &Figures, nodes: usize, seconds: usize) -> String {
     format!("{:.0} B/s", run.control_bytes as f64 / (nodes * seconds) as f64)

@@ -13,7 +13,7 @@ use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::thread;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use room::Room;
 use sheet::Sheet;
@@ -21,6 +21,10 @@ use sheet::Sheet;
 use crate::measure::{self, Figures, Files};
 use crate::scenario::{Scenario, suggest};
 use crate::stage::{Cast, Programs, Stage};
+
+/// What most benchmarks compare, and the variants that run each.
+const ROUTERS: [&str; 3] = ["aodvd, open", "aodvd, keyed", "babeld"];
+const VARIANTS: [&str; 3] = ["open-defended", "keyed-defended", "babeld"];
 
 struct Benchmark {
     name: &'static str,
@@ -123,6 +127,9 @@ impl<'a> Bench<'a> {
                 let outcome = measure::run(cast, &Files::default(), |_| {});
                 let name = format!("{}, seed {seed}", variant.name);
                 let figures = outcome.with_context(|| name.clone())?.figures;
+                // Such as an event that could not happen, which leaves nothing to measure.
+                let warnings = &figures.warnings;
+                ensure!(warnings.len() == usize::from(figures.starved), "{name}: {warnings:?}");
                 // No log is kept, and this is the finding that must not get lost.
                 for wrong in figures.convictions.iter().filter(|conviction| !conviction.guilty) {
                     eprintln!("{name}: an honest node was blacklisted: {wrong:?}");

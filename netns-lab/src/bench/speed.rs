@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Bench;
 use super::sheet::{Sheet, marked, percent, spread};
+use super::{Bench, ROUTERS, VARIANTS};
 use crate::scenario::Scenario;
 
 /// The trace and the traffic of `mobile-50`, without its gray hole. More of `[topology]` may follow.
@@ -31,7 +31,7 @@ pub fn first_packet(bench: &Bench) -> Result<Sheet> {
         ),
         &["Router", "Time"],
     );
-    for (runs, name) in bench.measure_text(&aodv)?.iter().zip(["aodvd, open", "aodvd, keyed"]) {
+    for (runs, name) in bench.measure_text(&aodv)?.iter().zip(ROUTERS) {
         let times = runs.iter().map(|run| Some(run.flows[0].first_delivery_s? * 1e3));
         sheet.row(marked(name, runs), [spread(times, 0, "ms")]);
     }
@@ -43,7 +43,7 @@ pub fn first_packet(bench: &Bench) -> Result<Sheet> {
 
 pub fn cut(bench: &Bench) -> Result<Sheet> {
     let mut scenario = Scenario::load(Path::new("silent-cut"))?;
-    let variants = ["open-defended", "keyed-defended", "babeld"].map(|name| scenario.variant(name));
+    let variants = VARIANTS.map(|name| scenario.variant(name));
     scenario.variants = variants.into_iter().collect::<Result<_>>()?;
     if bench.is_trial {
         (scenario.seeds, scenario.warm_up) = (vec![1], Duration::from_secs(4));
@@ -57,8 +57,7 @@ pub fn cut(bench: &Bench) -> Result<Sheet> {
         ),
         &["Router", "Outage", "Packets lost"],
     );
-    let names = ["aodvd, open", "aodvd, keyed", "babeld"];
-    for (runs, name) in bench.measure(&scenario)?.iter().zip(names) {
+    for (runs, name) in bench.measure(&scenario)?.iter().zip(ROUTERS) {
         let outages = spread(runs.iter().map(|run| run.longest_outage_s), 2, "s");
         let lost = runs.iter().map(|run| Some((run.sent - run.delivered) as f64));
         sheet.row(marked(name, runs), [outages, spread(lost, 0, "packets")]);

@@ -33,6 +33,10 @@ impl Roll {
         self.roles.iter().position(|held| *held == Some(role))
     }
 
+    pub fn is_seated(&self, node: usize) -> bool {
+        self.roles[node].is_some_and(|role| role != Role::Regular)
+    }
+
     /// An honest node is asked for its own role. An attacker has any that an honest node gives it.
     fn call(time: f64, sockets: &[(usize, PathBuf)], addresses: &[Ipv4Addr]) -> Self {
         let is_honest = |node| sockets.iter().any(|(honest, _)| *honest == node);

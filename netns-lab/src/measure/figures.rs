@@ -172,7 +172,8 @@ impl FlowFigures {
             first_delivery_s: first_arrival
                 .map(|arrival| (arrival - record.datagrams[0].sent).as_secs_f64()),
             longest_outage_s: first_arrival
-                .map(|arrival| record.longest_outage_after(arrival).as_secs_f64()),
+                .or(record.datagrams.first().map(|first| first.sent))
+                .map(|since| record.longest_outage_after(since).as_secs_f64()),
         }
     }
 }
@@ -225,7 +226,11 @@ fn convictions(cast: &Cast, log: &Log) -> Vec<Conviction> {
 fn conviction(cast: &Cast, log: &Log, verdict: &Verdict) -> Conviction {
     let culprit = cast.attackers().iter().find(|attacker| {
         let turned = log.malicious.get(&attacker.node);
+        // Roles are read less often than blacklists, so any seat that it ever had counts.
+        let has_begun = !attacker.attack.is_patient
+            || log.rolls.iter().any(|roll| roll.is_seated(attacker.node));
         cast.scenario.address(attacker.node) == verdict.convict
+            && has_begun
             && turned.is_some_and(|turned| turned.as_secs_f64() <= verdict.time)
     });
     let struck = culprit.and_then(|attacker| first_misdeed(log, attacker));

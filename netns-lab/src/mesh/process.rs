@@ -1,7 +1,7 @@
 //! Programs that run in the background of a mesh, and never outlive it.
 
 use std::io;
-use std::process::{Child, ChildStdout, Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus};
 use std::sync::LazyLock;
 use std::sync::mpsc::{self, Sender};
 use std::thread;
@@ -45,11 +45,6 @@ impl Process {
     /// The process ID.
     pub fn id(&self) -> u32 {
         self.child.id()
-    }
-
-    /// The standard output, if the command piped it.
-    pub fn take_stdout(&mut self) -> Option<ChildStdout> {
-        self.child.stdout.take()
     }
 
     /// How the program ended, or `None` while it runs.

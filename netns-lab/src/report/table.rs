@@ -111,5 +111,9 @@ fn mean(
 ) -> Option<String> {
     let values: Vec<_> = runs.iter().copied().filter_map(figure).collect();
     let mean = values.iter().sum::<f64>() / values.len() as f64;
-    (!values.is_empty()).then(|| format!("{mean:.decimals$}{unit}"))
+    let part = match values.len() {
+        count if count < runs.len() => format!(" in {count} of {}", runs.len()),
+        _ => String::new(),
+    };
+    (!values.is_empty()).then(|| format!("{mean:.decimals$}{unit}{part}"))
 }

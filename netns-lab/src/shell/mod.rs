@@ -22,7 +22,7 @@ const HELPERS: [(&str, &str); 3] = [
 pub fn run(cast: Cast) -> Result<u8> {
     let mut stage = Stage::build(cast, LONGEST_RUN, None)?;
     stage.warm_up()?;
-    greet(&cast);
+    greet(&cast, &stage);
     let mut shell = Process::spawn(shell_command(&cast, &stage)?)?;
 
     let mut events = cast.scenario.events.iter().peekable();
@@ -64,13 +64,13 @@ fn shell_command(cast: &Cast, stage: &Stage) -> Result<Command> {
     Ok(command)
 }
 
-fn greet(cast: &Cast) {
-    let (scenario, last) = (cast.scenario, cast.scenario.nodes());
+fn greet(cast: &Cast, stage: &Stage) {
+    let last = cast.scenario.nodes();
     eprintln!("Nodes 1 to {last} are up, as `{}`. You are on node 1.", cast.variant.name);
     for attacker in cast.attackers() {
         eprintln!("Node {} is an attacker.", attacker.node + 1);
     }
-    let ping = format!("ping {}", scenario.address(last - 1));
+    let ping = format!("ping {}", stage.mesh().address(last - 1));
     eprintln!(
         "
   {ping:<26}reach the last node
