@@ -21,6 +21,7 @@ use super::sensors::Sensors;
 use super::startup::Signals;
 use super::state_file::StateFile;
 use super::supervisor;
+use super::tap::Tap;
 use super::workers::Workers;
 use crate::config::{Arguments, Config};
 use crate::control::{KernelStats, Reply};
@@ -38,6 +39,7 @@ const LONGEST_READ: Duration = Duration::from_millis(100);
 const FEWEST_ROUNDS: usize = 32;
 /// Lets a burst of changes from outside end before the kernel is read.
 const SYNC_DELAY: Duration = Duration::from_millis(10);
+const SAVE_RETRY: Duration = Duration::from_secs(5);
 const SYNC_RETRY: Duration = Duration::from_secs(1);
 /// Between two readings of the radios' counters.
 const RADIO_INTERVAL: Duration = Duration::from_millis(200);
@@ -69,6 +71,8 @@ pub(super) struct Daemon {
     /// What the node was last told.
     pub(super) attachment: Option<Attachment>,
     pub(super) sync_at: Option<support::Instant>,
+    /// Set while the state file cannot be written.
+    pub(super) save_at: Option<support::Instant>,
     pub(super) sync_error: Option<String>,
     /// When systemd is next to hear from us.
     pub(super) report_at: Option<support::Instant>,
@@ -144,6 +148,11 @@ impl Daemon {
             if self.sync_at.is_some_and(|due| due <= now) {
                 self.sync().await?;
             }
+            if self.save_at.take_if(|due| *due <= now).is_some() {
+                self.state.save();
+            }
+            self.save_at =
+                self.state.is_failing().then(|| self.save_at.unwrap_or(now + SAVE_RETRY));
             if self.radios_due().is_some_and(|due| due <= now) {
                 self.read_radios().await?;
             }
@@ -154,6 +163,7 @@ impl Daemon {
             let deadline = support::earliest([
                 self.node.deadline(),
                 self.sync_at,
+                self.save_at,
                 self.radios_due(),
                 self.report_at,
             ]);
@@ -216,23 +226,14 @@ impl Daemon {
         let mut inputs = Vec::new();
         for (&index, port) in &mut self.host.ports {
             let interface = InterfaceId(index);
-            // Frames first: a neighbor's ARP request precedes its first unicast message.
-            if let Some(frame) = port.capture.receive(buffer) {
-                self.stats.frames_captured += 1;
-                inputs.push(Input::Frame {
-                    interface,
-                    link_type: LinkType::Ethernet,
-                    outgoing: frame.outgoing,
-                    bytes: frame.bytes.to_vec(),
-                });
-            } else if let Some(datagram) = port.routed.receive(buffer) {
-                // Only now, as it may ask how many of the frames before it have arrived.
+            // Frames first: a neighbor's ARP request precedes its first unicast message, and a
+            // packet's frame tells who handed it to us.
+            let tap = Tap { capture: &port.capture, interface, link_type: LinkType::Ethernet };
+            let is_drained = tap.read(buffer, &mut self.stats, &mut inputs);
+            // It may ask how many of the frames before it have arrived.
+            if is_drained && let Some(datagram) = port.routed.receive(buffer) {
                 let (sender, bytes) = (datagram.source, datagram.payload.to_vec());
                 inputs.push(Input::Routed { sender, bytes });
-            }
-            if let frames @ 1.. = port.capture.take_drops() {
-                self.stats.frames_missed += u64::from(frames);
-                inputs.push(Input::FramesMissed(frames));
             }
             if let Some(datagram) = port.udp.receive(buffer) {
                 let (sender, ttl, broadcast) = (datagram.source, datagram.ttl, datagram.broadcast);
@@ -246,16 +247,9 @@ impl Daemon {
                 });
             }
         }
-        for (interface, monitor) in self.host.radios.captures() {
-            if let Some(frame) = monitor.receive(buffer) {
-                self.stats.frames_captured += 1;
-                let (link_type, bytes) = (LinkType::Radiotap, frame.bytes.to_vec());
-                inputs.push(Input::Frame { interface, link_type, outgoing: false, bytes });
-            }
-            if let frames @ 1.. = monitor.take_drops() {
-                self.stats.frames_missed += u64::from(frames);
-                inputs.push(Input::FramesMissed(frames));
-            }
+        for (interface, capture) in self.host.radios.captures() {
+            let tap = Tap { capture, interface, link_type: LinkType::Radiotap };
+            tap.read(buffer, &mut self.stats, &mut inputs);
         }
         if let Some(packet) = self.host.tun.receive(buffer) {
             self.stats.packets_caught += 1;

@@ -16,10 +16,12 @@ mod sensors;
 mod startup;
 mod state_file;
 mod supervisor;
+mod tap;
 mod workers;
 
 use tokio::task::LocalSet;
 
+pub use self::state_file::StateFile;
 use crate::config::{Arguments, Config};
 use crate::defense::Defense;
 use crate::linux::Context;

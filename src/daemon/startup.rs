@@ -54,10 +54,13 @@ pub(super) async fn start(
     let netlink = Netlink::connect().cannot("open a netlink socket", NETLINK_REMEDY)?;
     check_interfaces(&config, &netlink).await?;
 
+    let has_leftovers =
+        config.control_socket().exists() || !host::snapshot(&netlink).await?.own_routes.is_empty();
+
     // Each of these is undone when its value is dropped.
     let tun = Tun::create()?;
     let (socket_file, listener) = SocketFile::bind(config.control_socket(), group)?;
-    let mut state = StateFile::open(&state_file::directory(&config))?;
+    let mut state = StateFile::open(&state_file::directory(&config), has_leftovers)?;
     let mut host = Host::new(netlink, tun, &state)?;
 
     if let Err(error) = host.sync(&config, &mut state).await {
@@ -90,6 +93,7 @@ pub(super) async fn start(
         description: None,
         attachment: None,
         sync_at: None,
+        save_at: None,
         sync_error: None,
         report_at: Some(support::Instant::ORIGIN),
         radios_read_at: support::Instant::ORIGIN,

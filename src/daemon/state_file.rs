@@ -31,7 +31,7 @@ struct Contents {
     sysctls: Originals,
 }
 
-pub(super) struct StateFile {
+pub struct StateFile {
     path: PathBuf,
     contents: Contents,
     /// The directory, held open for its lock.
@@ -41,7 +41,9 @@ pub(super) struct StateFile {
 }
 
 impl StateFile {
-    pub(super) fn open(directory: &Path) -> Result<Self, SystemError> {
+    /// `has_leftovers`: a daemon that was killed has left routes or its socket behind. If it could
+    /// not write, nothing else tells of that.
+    pub fn open(directory: &Path, has_leftovers: bool) -> Result<Self, SystemError> {
         // If this fails, so does the first write, which warns.
         let _ = DirBuilder::new().recursive(true).mode(0o700).create(directory);
         let lock = File::open(directory).ok();
@@ -62,17 +64,23 @@ impl StateFile {
         let mut state = Self { path, contents, _lock: lock, failing: false, failures: 0 };
         // If we cannot write now, the last run may not have been able to either. Then the file
         // tells of the run before that.
-        if do_agree && state.contents.node.is_some() {
+        if do_agree && (state.contents.node.is_some() || has_leftovers) {
             state.save();
         }
-        if let Some(node) = state.contents.node.as_mut().filter(|_| state.failing || !do_agree) {
-            node.routing.distrust();
+        match &mut state.contents.node {
+            Some(node) => {
+                let claims_clean_stop = node.routing.destinations.is_some();
+                if state.failing || !do_agree || has_leftovers && claims_clean_stop {
+                    node.routing.distrust();
+                }
+            }
+            None => state.contents.lost |= state.failing,
         }
         Ok(state)
     }
 
     /// What the protocol knows of its last run.
-    pub(super) fn start(&self) -> Start<Saved> {
+    pub fn start(&self) -> Start<Saved> {
         match &self.contents.node {
             Some(saved) => Start::Saved(saved.clone()),
             None if self.contents.lost => Start::Amnesia,
@@ -106,7 +114,7 @@ impl StateFile {
     }
 
     /// A full or read-only disk must not take a node off the air, so failure is only a warning.
-    fn save(&mut self) {
+    pub(super) fn save(&mut self) {
         let result = self.write_both();
         let path = self.path.display();
         match (&result, self.failing) {
@@ -210,4 +218,19 @@ fn read(path: &Path) -> Result<Option<Contents>, SystemError> {
         kept.map(|()| format!(", and keeping it as {}", aside.display())).unwrap_or_default();
     warn!("cannot read {}: {damage}; starting as after a crash{kept}", path.display());
     Ok(Some(Contents { lost: true, ..Contents::default() }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn newer_format_is_refused_and_left_alone() {
+        let directory = tempfile::tempdir().unwrap();
+        let (path, text) = (directory.path().join("state.json"), r#"{"format": 2}"#);
+        fs::write(&path, text).unwrap();
+        let error = StateFile::open(directory.path(), false).err().unwrap();
+        assert!(error.to_string().contains("has format 2"), "{error}");
+        assert_eq!(fs::read_to_string(path).unwrap(), text);
+    }
 }

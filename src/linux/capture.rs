@@ -1,6 +1,6 @@
 //! A packet socket on one interface: it sees and overhears data, and sends link probes.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd};
 use std::task::{self, Poll};
@@ -20,14 +20,12 @@ pub(crate) struct Frame<'a> {
 }
 
 /// A buffer overflows only when it holds at least this many frames, even of the largest size.
-const FEWEST_IN_A_FULL_BUFFER: u32 = 4;
+const FEWEST_IN_A_FULL_BUFFER: usize = 4;
 
 pub(crate) struct CaptureSocket {
     socket: Socket,
     /// A second descriptor of it, for as long as frames are to wake the daemon.
     alarm: RefCell<Option<Readable<Socket>>>,
-    /// Frames read since the buffer was last empty or its drops were last counted.
-    backlog: Cell<u32>,
 }
 
 impl CaptureSocket {
@@ -40,7 +38,7 @@ impl CaptureSocket {
         socket.bind(&sys::packet_address(interface))?;
         // An interface that cannot be promiscuous is merely blind.
         let _ = sys::make_promiscuous(socket.as_fd(), interface);
-        let capture = Self { socket, alarm: RefCell::default(), backlog: Cell::new(0) };
+        let capture = Self { socket, alarm: RefCell::default() };
         capture.set_alarm(true).map(|()| capture)
     }
 
@@ -77,7 +75,6 @@ impl CaptureSocket {
             Err(nix::Error::ENETDOWN) => read(),
             result => result,
         };
-        self.backlog.set(if outcome.is_ok() { self.backlog.get() + 1 } else { 0 });
         let (length, outgoing) = outcome.ok()?;
         Some(Frame { outgoing, bytes: buffer.get(..length)? })
     }
@@ -86,13 +83,12 @@ impl CaptureSocket {
         self.socket.send(frame).map(drop)
     }
 
-    /// How many frames were lost to a full buffer since the last call. Call it after each
-    /// [`receive`](Self::receive); it asks the kernel only while there is a backlog.
-    pub(crate) fn take_drops(&self) -> u32 {
-        if self.backlog.get() < FEWEST_IN_A_FULL_BUFFER {
+    /// How many frames were lost to a full buffer since the last call, given how many have just
+    /// been read in a row.
+    pub(crate) fn drops_after(&self, read: usize) -> u32 {
+        if read < FEWEST_IN_A_FULL_BUFFER {
             return 0;
         }
-        self.backlog.set(0);
         sys::packet_drops(self.socket.as_fd()).unwrap_or(0)
     }
 }

@@ -258,6 +258,41 @@ fn a_state_directory_that_cannot_be_written_does_not_stop_routing() -> Result<()
 }
 
 #[test]
+fn a_node_that_could_never_write_still_waits_after_kill_9() -> Result<()> {
+    needs_namespaces!();
+    let mesh = Mesh::builder(1).build()?;
+    let mut daemon = Daemon::start(mesh.node(0), "state_dir = '/proc/aodvd'")?;
+    assert_eq!(daemon.json("status")["reboot_wait_s"], 0.0);
+
+    daemon.process.kill();
+    daemon.restart(mesh.node(0))?;
+
+    assert!(daemon.json("status")["reboot_wait_s"].as_f64() > Some(0.0));
+    Ok(())
+}
+
+#[test]
+fn what_a_full_disk_refused_is_written_once_there_is_room() -> Result<()> {
+    needs_namespaces!();
+    let mesh = Mesh::builder(1).build()?;
+    let daemon = Daemon::start(mesh.node(0), "")?;
+    daemon.json("status");
+    let draft = daemon.home.path("state/state.json.new");
+    std::os::unix::fs::symlink("/dev/full", &draft)?;
+    daemon.text("blacklist add 10.77.0.9");
+    let is_saved = || {
+        fs::read_to_string(daemon.home.path("state/state.json"))
+            .is_ok_and(|state| state.contains("10.77.0.9"))
+    };
+    assert!(!is_saved());
+
+    fs::remove_file(&draft)?;
+
+    eventually("the entry is saved", is_saved);
+    Ok(())
+}
+
+#[test]
 fn traffic_causes_no_writes_to_the_state_file() -> Result<()> {
     needs_namespaces!();
     let mesh = Mesh::builder(3).line().build()?;

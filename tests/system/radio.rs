@@ -10,6 +10,10 @@ use crate::package::build_package;
 use crate::{binaries, run, source};
 
 #[test]
+#[cfg_attr(
+    not(target_arch = "x86_64"),
+    ignore = "the virtual machine runs this host's programs, and is an x86"
+)]
 fn wifi_nodes_route_overhear_repair_and_catch_both_kinds_of_hole() -> Result<()> {
     if !netns_lab::mesh::available() {
         return Ok(());

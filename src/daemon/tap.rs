@@ -1,0 +1,48 @@
+//! Turns what a capture holds into inputs for the node.
+
+use super::node::Input;
+use crate::control::KernelStats;
+use crate::linux::capture::CaptureSocket;
+use crate::routing::InterfaceId;
+use crate::wire::frame::LinkType;
+
+/// Leaves the other sockets their turn under a flood.
+const MOST_AT_ONCE: usize = 64;
+
+pub(super) struct Tap<'a> {
+    pub capture: &'a CaptureSocket,
+    pub interface: InterfaceId,
+    pub link_type: LinkType,
+}
+
+impl Tap<'_> {
+    /// Returns whether no frame is left.
+    pub fn read(
+        &self,
+        buffer: &mut [u8],
+        stats: &mut KernelStats,
+        inputs: &mut Vec<Input>,
+    ) -> bool {
+        let Self { capture, interface, link_type } = *self;
+        let mut count = 0;
+        while count < MOST_AT_ONCE
+            && let Some(frame) = capture.receive(buffer)
+        {
+            // A monitor's packet type says nothing about who sent a frame.
+            let outgoing = frame.outgoing && link_type == LinkType::Ethernet;
+            inputs.push(Input::Frame {
+                interface,
+                link_type,
+                outgoing,
+                bytes: frame.bytes.to_vec(),
+            });
+            count += 1;
+        }
+        stats.frames_captured += count as u64;
+        if let frames @ 1.. = capture.drops_after(count) {
+            stats.frames_missed += u64::from(frames);
+            inputs.push(Input::FramesMissed(frames));
+        }
+        count < MOST_AT_ONCE
+    }
+}
