@@ -104,11 +104,16 @@ impl Context<'_> {
         {
             let reason = format!("{accuser} says that it {deed}");
             // A keyed node lets no accusation in without its accuser's signature.
-            let is_signed = self.keyring.is_some_and(|keyring| !keyring.accepts_open());
+            let is_signed = self.is_authenticated();
             let weight =
                 if is_signed { Weight::Vote { accuser } } else { Weight::Hearsay { accuser } };
             self.report(Finding::new(accused, detector, weight, reason));
         }
+    }
+
+    /// Whether only authentic messages get in.
+    pub fn is_authenticated(&self) -> bool {
+        self.keyring.is_some_and(|keyring| !keyring.accepts_open())
     }
 
     /// Whether an honest neighbor that is handed this packet has to send it on over the air.
@@ -139,7 +144,7 @@ impl Context<'_> {
         attachment.is_peer(address)
             && address != attachment.prefix.network()
             && attachment.advertised_subnet(address).is_none()
-            && !self.router.has_searched_lately(self.now, address)
+            && !self.router.may_get_relayed_replies(self.now, address)
             && !self.router.is_banned(address)
     }
 

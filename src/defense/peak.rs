@@ -214,7 +214,8 @@ impl Peak {
         }
         let witness = context.router.address();
         let mark = DoNotConsider { witness, author, destination, destination_sequence, originator };
-        send_toward_originator(context, &mark, context.router.parameters().net_diameter);
+        let ttl = context.router.parameters().net_diameter;
+        send_toward_originator(context, &mark, Message::notice(&mark), ttl);
     }
 
     /// Does what is due, and returns when more will be.
@@ -282,7 +283,9 @@ impl Defense for Peak {
                     let deed =
                         format!("got a forged reply for {} from this node", mark.destination);
                     context.report_hearsay(NAME, mark.witness, mark.author, &deed);
-                    send_toward_originator(context, &mark, received.ttl.saturating_sub(1));
+                    // As it came, with its witness's signature.
+                    let ttl = received.ttl.saturating_sub(1);
+                    send_toward_originator(context, &mark, received.message, ttl);
                     None
                 }
             },
@@ -329,10 +332,10 @@ fn malicious_nodes(context: &Context) -> Vec<Ipv4Addr> {
     convicted.map(|(node, ..)| node).chain(marked).take(MAX_LISTED).collect()
 }
 
-fn send_toward_originator(context: &mut Context, mark: &DoNotConsider, ttl: u8) {
+fn send_toward_originator(context: &mut Context, mark: &DoNotConsider, message: Message, ttl: u8) {
     if let Some(neighbor) =
         context.router.way_back(mark.originator, mark.destination).filter(|_| ttl > 0)
     {
-        context.send(Outgoing { ttl, ..Outgoing::to(neighbor, Message::notice(mark)) });
+        context.send(Outgoing { ttl, ..Outgoing::to(neighbor, message) });
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! It judges nobody. It runs beside the defenses that show or use the figure.
 
+use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -18,6 +19,7 @@ use crate::wire::lease::is_leasing;
 pub const NAME: &str = "mtv";
 
 const MAX_NEIGHBORS: usize = 512;
+const MAX_RECENT_REQUESTS: usize = 16;
 const MOST_OWED: u32 = 128;
 const PUBLISH_INTERVAL: Duration = Duration::from_secs(1);
 const HALF_LIFE: Duration = Duration::from_secs(30);
@@ -104,6 +106,8 @@ pub struct Reliability {
     /// By neighbor, source and destination: packets handed over and not yet seen to leave. Other
     /// forwards do not count, or a flow from beyond our earshot could make up for a dropped one.
     owed: TimedMap<[Ipv4Addr; 3], u32>,
+    /// When our latest requests left. A stranger that answers has had them too.
+    recent_requests: VecDeque<Instant>,
     /// A blind radio sees packets go to a neighbor and none leave it.
     overhears_until: Instant,
     publish_at: Option<Instant>,
@@ -116,6 +120,7 @@ impl Reliability {
             settings,
             records,
             owed: TimedMap::new(2 * MAX_NEIGHBORS),
+            recent_requests: VecDeque::new(),
             overhears_until: Instant::ORIGIN,
             publish_at: None,
         }
@@ -203,8 +208,16 @@ impl Reliability {
 impl Defense for Reliability {
     fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
         let (now, sender) = (context.now, received.sender.address);
-        if !is_leasing(&received.message) {
-            self.hear(now, sender);
+        if is_leasing(&received.message) {
+            return Some(received);
+        }
+        self.hear(now, sender);
+        if context.router.neighbor(received.sender).is_none() {
+            let lately = context.router.parameters().net_traversal_time();
+            let had = self.recent_requests.iter().filter(|at| now - **at < lately).count() as f64;
+            self.count(now, sender, |record| {
+                record.conduct.requests_received = record.conduct.requests_received.max(had);
+            });
         }
         // A gratuitous reply answers no request that we could have counted.
         if received.reply_for_another().is_some()
@@ -221,6 +234,8 @@ impl Defense for Reliability {
 
     fn outgoing(&mut self, context: &mut Context, outgoing: Outgoing) -> Option<Outgoing> {
         if let Body::Request(_) = outgoing.message.body {
+            self.recent_requests.push_front(context.now);
+            self.recent_requests.truncate(MAX_RECENT_REQUESTS);
             for (hop, _) in context.router.neighbors() {
                 self.count(context.now, hop.address, |record| {
                     record.conduct.requests_received += 1.0;

@@ -30,6 +30,7 @@ impl Router {
             return self.emit(Effect::Release(route.next_hop.interface, bytes));
         }
         let searching = match self.is_local_source(packet.source) {
+            true if self.is_one_search_too_many(&packet) => Err(Discard::TableFull),
             true => self.search_for_traffic(now, destination),
             false => self.transit_without_route(now, destination),
         };
@@ -41,6 +42,16 @@ impl Router {
             }
             Err(reason) => self.bounce(&bytes, reason),
         }
+    }
+
+    /// A packet with an outside source may be this host's, or that of anybody in range. It must not
+    /// hold up other searches.
+    fn is_one_search_too_many(&self, packet: &Packet) -> bool {
+        const MOST_UNDER_WAY: usize = 4;
+        !self.attachment.answers_for(packet.source)
+            && !self.is_gateway()
+            && !self.searches.is_under_way(packet.destination)
+            && self.searches.count() >= MOST_UNDER_WAY
     }
 
     /// RFC 3561 section 6.11, case (ii). `Ok` means that the packet can wait for a search.

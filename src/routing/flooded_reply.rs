@@ -32,6 +32,7 @@ impl Router {
             self.reply_arrived(now, &reply);
             return Ok(());
         }
+        self.check_room_to_pass_on(network, from)?;
         // A node that holds a newer number may have it from a black hole. The flood goes around it.
         let route =
             self.table.get_mut(&network).filter(|route| route.sequence == Some(offer.sequence));

@@ -32,7 +32,7 @@ pub(super) struct Link {
     /// When the first data packet since the last answer left.
     unconfirmed_since: Option<Instant>,
     slowest_fades_at: Instant,
-    next_challenge: Instant,
+    challenged_at: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -82,11 +82,15 @@ impl Link {
     }
 
     pub fn challenged(&mut self, now: Instant) {
-        self.next_challenge = now + CHALLENGE_SPACING;
+        self.challenged_at = Some(now);
+    }
+
+    pub fn was_challenged(&self) -> bool {
+        self.challenged_at.is_some()
     }
 
     pub fn may_challenge(&self, now: Instant) -> bool {
-        now >= self.next_challenge
+        self.challenged_at.is_none_or(|at| now - at >= CHALLENGE_SPACING)
     }
 
     pub fn heard(&mut self) {

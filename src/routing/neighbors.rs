@@ -122,9 +122,11 @@ impl Router {
         acknowledged_at.is_some_and(|at| now - at < within)
     }
 
-    pub(super) fn on_acknowledgment(&mut self, now: Instant, hop: Hop) {
-        self.update_neighbor(now, hop, |neighbor| neighbor.acknowledged_at = Some(now));
+    pub(super) fn on_acknowledgment(&mut self, now: Instant, hop: Hop) -> Result<(), Discard> {
+        let asked = self.neighbors.get_mut(&hop).filter(|known| known.link.was_challenged());
+        asked.ok_or(Discard::Unrequested)?.acknowledged_at = Some(now);
         self.link_answered(now, hop);
+        Ok(())
     }
 
     /// Notes that an AODV message came from the neighbor.
@@ -132,7 +134,6 @@ impl Router {
         if self.neighbors.is_full() && !self.neighbors.contains(&sender) {
             // Made-up senders answer no probe, so they push out only each other.
             let proven = self.parameters.delete_period();
-
             let victim = self
                 .neighbors
                 .by_deadline()
@@ -275,9 +276,7 @@ impl Router {
 
     /// Call it for every reply that leaves with the A flag.
     pub(super) fn note_challenge(&mut self, now: Instant, hop: Hop) {
-        if let Some(neighbor) = self.neighbors.get_mut(&hop) {
-            neighbor.link.challenged(now);
-        }
+        self.update_neighbor(now, hop, |neighbor| neighbor.link.challenged(now));
     }
 
     /// Loses the link now if its check is failing. Returns whether it did.

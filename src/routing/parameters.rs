@@ -105,7 +105,7 @@ impl Default for Parameters {
             destination_only: false,
             gratuitous_reply: true,
             local_repair: true,
-            link_check_interval: Duration::from_millis(60),
+            link_check_interval: Duration::from_millis(50),
             link_check_timeout: Duration::from_millis(120),
             reboot_wait: RebootWait::Auto,
         }

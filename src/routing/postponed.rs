@@ -9,6 +9,9 @@ use crate::support::{Discard, Instant, TimedMap};
 use crate::wire::Body;
 
 const MAX_POSTPONED: usize = 512;
+/// Others' messages leave room for ours, and one sender's for the others'.
+const MAX_HELD: usize = MAX_POSTPONED / 2;
+const MAX_HELD_PER_SENDER: usize = 32;
 
 enum Waiting {
     Jitter(Outgoing),
@@ -16,6 +19,15 @@ enum Waiting {
     Handicap(Received),
     /// From a neighbor that may not hear us. It is dropped unless the link answers in time.
     LinkCheck(Received),
+}
+
+impl Waiting {
+    fn sender(&self) -> Option<Hop> {
+        match self {
+            Self::Jitter(_) => None,
+            Self::Handicap(received) | Self::LinkCheck(received) => Some(received.sender),
+        }
+    }
 }
 
 pub(super) struct Postponed {
@@ -33,6 +45,12 @@ impl Default for Postponed {
 impl Postponed {
     pub fn deadline(&self) -> Option<Instant> {
         self.waiting.next_deadline()
+    }
+
+    fn has_room_for(&self, newcomer: &Waiting) -> bool {
+        let Some(sender) = newcomer.sender() else { return !self.waiting.is_full() };
+        let from_sender = self.waiting.iter().filter(|(_, held)| held.sender() == Some(sender));
+        self.waiting.len() < MAX_HELD && from_sender.count() < MAX_HELD_PER_SENDER
     }
 }
 
@@ -102,7 +120,7 @@ impl Router {
     }
 
     fn postpone(&mut self, now: Instant, delay: Duration, waiting: Waiting) {
-        if self.postponed.waiting.is_full() {
+        if !self.postponed.has_room_for(&waiting) {
             return self.count(Err(Discard::TableFull));
         }
         self.postponed.arrivals += 1;

@@ -73,6 +73,7 @@ impl Router {
             return Ok(());
         };
         let to = way_back.filter(|to| *to != from).ok_or(Discard::NoReverseRoute)?;
+        self.check_room_to_pass_on(network, from)?;
         let ends = (reply.originator, reply.destination);
         if let Some(Trail::Forwarded { answered, .. }) = self.requests.trails.get_mut(&ends) {
             *answered = true;

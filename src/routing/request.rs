@@ -147,6 +147,7 @@ impl Router {
             return Err(Discard::Duplicate);
         }
         if let Some((network, sequence)) = self.fresh_enough_route(&request, from) {
+            self.check_room_to_pass_on(request.originator.into(), from)?;
             self.allow_answer_for_another(now, &request, &received)?;
             self.answer_from_table(now, &request, from, network, sequence);
         } else if ttl > 1 {

@@ -13,9 +13,12 @@ use ipnet::Ipv4Net;
 use super::queue::Queue;
 use super::{Hop, Router};
 use crate::support::{Instant, TimedMap};
-use crate::wire::packet::{Packet, forwarded};
+use crate::wire::packet::{Packet, digest, forwarded};
 
 const MAX_DESTINATIONS: usize = 256;
+const MAX_OWN_PACKETS: usize = 1024;
+/// As long as a relay holds packets for a repair.
+const MAY_COME_BACK_WITHIN: Duration = Duration::from_secs(5);
 const PROBATION: Duration = Duration::from_millis(600);
 /// Time for a relay to find its way around a suspect.
 const RESEND_AFTER: Duration = Duration::from_millis(150);
@@ -26,6 +29,8 @@ pub(super) struct Backlogs {
     in_doubt: TimedMap<Ipv4Addr, bool>,
     /// By next hop.
     unconfirmed: Queue,
+    /// The TTL with which each of our latest packets left, by digest.
+    own_packets: TimedMap<u64, u8>,
 }
 
 impl Default for Backlogs {
@@ -34,6 +39,7 @@ impl Default for Backlogs {
             copies: Queue::default(),
             in_doubt: TimedMap::new(MAX_DESTINATIONS),
             unconfirmed: Queue::default(),
+            own_packets: TimedMap::new(MAX_OWN_PACKETS),
         }
     }
 }
@@ -67,7 +73,11 @@ impl Backlogs {
 
 impl Router {
     /// Takes a whole packet that the kernel has just sent.
-    pub fn keep_until_confirmed(&mut self, packet: &Packet, bytes: &[u8]) {
+    pub fn keep_until_confirmed(&mut self, now: Instant, packet: &Packet, bytes: &[u8]) {
+        if self.attachment.is_own(packet.source) {
+            self.backlogs.own_packets.expire(now);
+            self.backlogs.own_packets.insert(digest(bytes), packet.ttl, now + MAY_COME_BACK_WITHIN);
+        }
         if let Some((_, route)) = self.route_to(packet.destination) {
             self.backlogs.unconfirmed.push(route.next_hop.address, bytes.to_vec());
         }
@@ -78,8 +88,11 @@ impl Router {
     pub fn take_back(&mut self, now: Instant, packet: &Packet, bytes: &[u8], from: Hop) {
         let destination = packet.destination;
         if self.attachment.is_own(packet.source)
-            && packet.ttl > 1
-            && self.has_own_traffic(now, destination.into())
+            && self
+                .backlogs
+                .own_packets
+                .remove(&digest(bytes))
+                .is_some_and(|sent_with| (2..sent_with).contains(&packet.ttl))
             && self.route_to(destination).is_none_or(|(_, route)| route.next_hop != from)
         {
             self.unrouted(now, forwarded(bytes));

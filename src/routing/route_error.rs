@@ -28,6 +28,13 @@ impl PendingErrors {
         (!self.networks.is_empty()).then(|| self.limit.free_at(per_second))
     }
 
+    fn forget_recipients_if_done(&mut self) {
+        if self.networks.is_empty() {
+            self.precursors.clear();
+            self.to_everyone = false;
+        }
+    }
+
     fn add(&mut self, network: Ipv4Net) {
         if self.networks.len() < MAX_PENDING {
             self.networks.insert(network);
@@ -149,6 +156,7 @@ impl Router {
         // A route that came back while its RERR waited is no longer broken.
         let table = &self.table;
         self.errors.networks.retain(|network| table.get(network).is_none_or(|route| !route.valid));
+        self.errors.forget_recipients_if_done();
         while !self.errors.networks.is_empty()
             && self.errors.limit.take(now, self.parameters.rerr_ratelimit)
         {
@@ -164,18 +172,21 @@ impl Router {
     }
 
     fn send_next_route_error(&mut self) {
-        let batch = std::iter::from_fn(|| self.errors.networks.pop_first());
-        let batch: Vec<Ipv4Net> = batch.take(DESTINATIONS_PER_MESSAGE).collect();
+        // Routes that have carried data go first, as anybody can send packets to absent hosts.
+        let was_used =
+            |network: &Ipv4Net| self.entry(*network).is_some_and(|route| route.last_use.is_some());
+        let (mut batch, unused): (Vec<Ipv4Net>, Vec<_>) =
+            self.errors.networks.iter().copied().partition(was_used);
+        batch.extend(unused);
+        batch.truncate(DESTINATIONS_PER_MESSAGE);
+        self.errors.networks.retain(|network| !batch.contains(network));
         let unreachable = batch.into_iter().map(|network| self.unreachable(network)).collect();
         let recipients = match self.errors.to_everyone {
             true => vec![Recipient::Everyone],
             false => recipients(&self.errors.precursors),
         };
         self.send_route_error(RouteError { no_delete: false, unreachable }, recipients);
-        if self.errors.networks.is_empty() {
-            self.errors.precursors.clear();
-            self.errors.to_everyone = false;
-        }
+        self.errors.forget_recipients_if_done();
     }
 
     fn send_route_error(&mut self, error: RouteError, recipients: Vec<Recipient>) {

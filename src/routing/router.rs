@@ -158,10 +158,7 @@ impl Router {
                 self.on_route_error(now, error, received.sender);
                 Ok(())
             }
-            Body::Acknowledgment => {
-                self.on_acknowledgment(now, received.sender);
-                Ok(())
-            }
+            Body::Acknowledgment => self.on_acknowledgment(now, received.sender),
             Body::Notice(_) => Err(Discard::UnknownType),
         }
     }

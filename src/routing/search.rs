@@ -41,6 +41,8 @@ pub(super) struct Searches {
     under_way: TimedMap<Ipv4Addr, Search>,
     /// The avoid list of our latest request for each destination, while replies may still come.
     asked: TimedMap<Ipv4Addr, Vec<Avoided>>,
+    /// The destinations of our requests that neighbors may have forwarded.
+    flooded: TimedMap<Ipv4Addr, ()>,
     limit: RateLimit,
     ask_limit: RateLimit,
     /// How long a hop has taken in recent searches, without the jitter.
@@ -52,6 +54,7 @@ impl Default for Searches {
         Self {
             under_way: TimedMap::new(MAX_SEARCHES),
             asked: TimedMap::new(4 * MAX_SEARCHES),
+            flooded: TimedMap::new(4 * MAX_SEARCHES),
             limit: RateLimit::default(),
             ask_limit: RateLimit::default(),
             measured_hop_time: Duration::ZERO,
@@ -85,6 +88,10 @@ impl Searches {
         }
     }
 
+    pub fn count(&self) -> usize {
+        self.under_way.len()
+    }
+
     pub fn is_under_way(&self, destination: Ipv4Addr) -> bool {
         self.under_way.contains(&destination)
     }
@@ -100,10 +107,17 @@ impl Searches {
 }
 
 impl Router {
-    /// Whether an honest neighbor may have a reply for us about this destination.
+    /// Whether a reply about this destination may be one that we want.
     pub fn has_searched_lately(&self, now: Instant, destination: Ipv4Addr) -> bool {
         self.searches.is_under_way(destination)
             || self.searches.asked.deadline_of(&destination).is_some_and(|until| now < until)
+    }
+
+    /// Whether an honest neighbor may relay a reply about this destination to us, so that one
+    /// proves nothing against it.
+    pub fn may_get_relayed_replies(&self, now: Instant, destination: Ipv4Addr) -> bool {
+        self.has_searched_lately(now, destination)
+            || self.searches.flooded.deadline_of(&destination).is_some_and(|until| now < until)
     }
 
     /// The earliest time at which a [`Command::Ask`](super::Command::Ask) is carried out.
@@ -135,7 +149,7 @@ impl Router {
         if self.can_ask_at() <= now {
             self.searches.ask_limit.take(now, self.asks_per_second());
             let message = self.originate(now, destination, None, self.parameters.destination_only);
-            self.send(Outgoing::broadcast(self.parameters.net_diameter, message));
+            self.send_request(now, destination, self.parameters.net_diameter, message);
         }
     }
 
@@ -151,7 +165,7 @@ impl Router {
             let replies_end = now + self.parameters.path_discovery_time();
             let standing = self.searches.asked.remove(&destination).unwrap_or_default();
             self.searches.asked.insert(destination, standing, replies_end);
-            self.send(Outgoing::broadcast(self.parameters.net_diameter, message));
+            self.send_request(now, destination, self.parameters.net_diameter, message);
         }
     }
 
@@ -287,7 +301,17 @@ impl Router {
         }
         let replies_end = now + self.parameters.path_discovery_time();
         self.searches.asked.insert(destination, avoided, replies_end);
-        self.send(Outgoing::broadcast(attempt.ttl, message));
+        self.send_request(now, destination, attempt.ttl, message);
+    }
+
+    fn send_request(&mut self, now: Instant, destination: Ipv4Addr, ttl: u8, message: Message) {
+        if ttl > 1 {
+            // A slow neighbor's PATH_DISCOVERY_TIME begins later than ours.
+            let until = now + 2 * self.parameters.path_discovery_time();
+            self.searches.flooded.expire(now);
+            self.searches.flooded.insert(destination, (), until);
+        }
+        self.send(Outgoing::broadcast(ttl, message));
     }
 
     pub(super) fn originate(

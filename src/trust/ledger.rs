@@ -262,8 +262,9 @@ impl Ledger {
     fn sentence(&mut self, node: Ipv4Addr, sentence: Sentence, until: Instant) {
         if self.sentences.is_full()
             && !self.sentences.contains(&node)
-            && let Some((released, _)) = self.sentences.pop_due(Instant::NEVER)
+            && let Some(released) = self.least_established()
         {
+            self.sentences.remove(&released);
             self.verdicts.push_back(Verdict::Released(released));
         }
         self.suspects.remove(&Subject::Node(node));
@@ -272,6 +273,16 @@ impl Ledger {
         self.update_avoided();
         let Sentence { detector, reason, on_own_evidence, .. } = sentence;
         self.verdicts.push_back(Verdict::Blacklisted { node, detector, reason, on_own_evidence });
+    }
+
+    /// In open mode anybody can have made-up addresses convicted. Those push out only each other,
+    /// since the latest first offender goes.
+    fn least_established(&self) -> Option<Ipv4Addr> {
+        let standing = |(node, sentence, until): &(Ipv4Addr, &Sentence, Instant)| {
+            let is_certain = sentence.is_proven || sentence.detector == OPERATOR;
+            (is_certain, self.convictions.get(node).copied().unwrap_or(1), Reverse(*until))
+        };
+        self.sentences().min_by_key(standing).map(|(node, ..)| node)
     }
 
     /// Blacklisted nodes are listed too, because other relays may not know of them.

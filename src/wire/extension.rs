@@ -11,6 +11,9 @@ use crate::support::Discard;
 /// Types from here up may not be skipped, and we know none of them.
 const FIRST_MANDATORY: u8 = 128;
 
+/// Twice as many as are defined. Each costs far more memory than its three bytes on the wire.
+const MAX_EXTENSIONS: usize = 32;
+
 /// The contents of one type of extension. They must encode to between 1 and 255 bytes.
 pub trait Extension: Field {
     const TYPE: u8;
@@ -67,6 +70,9 @@ impl Field for Extensions {
             let data = take(input, length.into()).map_err(|_| Discard::BadExtension)?;
             if kind >= FIRST_MANDATORY {
                 return Err(Discard::MandatoryExtension);
+            }
+            if extensions.len() >= MAX_EXTENSIONS {
+                return Err(Discard::TooLong);
             }
             // An empty one says nothing, and tshark would call our forward of it malformed.
             if !data.is_empty() {

@@ -23,6 +23,17 @@ pub enum Body {
 }
 
 impl Message {
+    /// Refuses what is too long to pass on, or a padded request would silence its true copies. A
+    /// RERR is never passed on as it is, and may name 255 destinations.
+    pub fn from_datagram(bytes: &[u8]) -> Result<Self, Discard> {
+        const LONGEST_ERROR: usize = 4 + 255 * 8 + 255;
+        let longest = match bytes.first() {
+            Some(3) => LONGEST_ERROR,
+            _ => super::MAX_MESSAGE_LENGTH,
+        };
+        if bytes.len() > longest { Err(Discard::TooLong) } else { Self::from_bytes(bytes) }
+    }
+
     pub fn new(body: Body) -> Self {
         Self { body, extensions: Extensions::default() }
     }

@@ -14,22 +14,23 @@ use aodvd::wire::{MAX_MESSAGE_LENGTH, Message};
 
 /// A search, its reply, data, a request to relay, and time for all of it to expire.
 pub const ROUTINE: &[u8] = &[
-    4, 1, 3, 2, 2, 0, 0, 1, 3, 9, 1, 60, 0, 5, 1, 2, 1, 3, 1, 1, 2, 9, 0, 0, 0, 4, 0, 5, 3, 0, 0,
-    90, 0, 250,
+    4, 1, 3, 2, 2, 0, 0, 1, 3, 9, 1, 60, 0, 5, 1, 2, 1, 3, 1, 2, 9, 0, 0, 0, 4, 0, 5, 3, 0, 0, 90,
+    0, 250,
 ];
 
 const RADIO: InterfaceId = InterfaceId(2);
 const OWN: u8 = 1;
 
-/// A keyed node that accepts open messages runs every machine, and needs no signatures made for it.
-pub fn settings(is_keyed: bool) -> Settings {
+/// Open, keyed or strictly keyed. A keyed node that accepts open messages runs every machine, and
+/// needs no signatures made for it.
+pub fn settings(mode: u8) -> Settings {
     let application =
         Application { address: Some(address(OWN)), is_seed: true, ..Application::default() };
     let keys = || Keys {
-        accept_open: true,
+        accept_open: mode % 3 == 1,
         ..Keys::new(Authority::new(&[1; 32]).issue(&application, &[2; 32]))
     };
-    Settings { keys: is_keyed.then(keys), ..Settings::default() }
+    Settings { keys: (!mode.is_multiple_of(3)).then(keys), ..Settings::default() }
 }
 
 pub fn exercise(settings: Settings, start: Start<Saved>, script: &[u8]) {
@@ -181,7 +182,7 @@ impl Script<'_> {
                 2 => Input::Blacklist { node: address(self.byte()), duration: None, reason: None },
                 3 => Input::Pardon(address(self.byte())),
                 4 => Input::RouteRefused(address(self.byte()).into()),
-                5 => Input::Configure(Box::new(settings(self.byte() % 2 == 1))),
+                5 => Input::Configure(Box::new(settings(self.byte()))),
                 6 => frame(LinkType::Radiotap, false, self.bytes()),
                 _ => self.datagram(|_| Vec::new()),
             },

@@ -4,6 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 
 use aodvd::config::{Arguments, Config};
+use aodvd::daemon::StateFile;
 use aodvd::daemon::node::Start;
 use aodvd::wire::Message;
 use aodvd::wire::codec::Field;
@@ -26,7 +27,7 @@ pub const TARGETS: [(&str, Target); 7] = [
 ];
 
 fn message(bytes: &[u8]) {
-    if let Ok(message) = Message::from_bytes(bytes) {
+    if let Ok(message) = Message::from_datagram(bytes) {
         assert_eq!(Message::from_bytes(&message.to_bytes()), Ok(message));
     }
 }
@@ -52,9 +53,10 @@ fn identity(bytes: &[u8]) {
 }
 
 fn state(bytes: &[u8]) {
-    let file = serde_json::from_slice::<serde_json::Value>(bytes).unwrap_or_default();
-    if let Ok(saved) = serde_json::from_value(file["node"].clone()) {
-        machine::exercise(machine::settings(true), Start::Saved(saved), machine::ROUTINE);
+    let directory = tempfile::tempdir().unwrap();
+    fs::write(directory.path().join("state.json"), bytes).unwrap();
+    if let Ok(file) = StateFile::open(directory.path(), false) {
+        machine::exercise(machine::settings(1), file.start(), machine::ROUTINE);
     }
 }
 
@@ -67,7 +69,7 @@ fn control(bytes: &[u8]) {
 
 fn node(bytes: &[u8]) {
     if let Some((mode, script)) = bytes.split_first() {
-        machine::exercise(machine::settings(mode % 2 == 1), Start::First, script);
+        machine::exercise(machine::settings(*mode), Start::First, script);
     }
 }
 

@@ -226,3 +226,13 @@ fn suspect_that_answers_only_for_real_nodes_is_chased_with_those_after_a_lost_te
     network.run(secs(10));
     assert_eq!(network.convicted(), [HOLE]);
 }
+
+#[test]
+fn marked_reply_reaches_a_keyed_source_across_relays() {
+    let settings = keyed(defenses("enabled = ['peak']"));
+    let (mut network, _) = attacked(&[2], Attack::black_hole(30), &settings, 1);
+    let records = network.describe(0).records;
+    assert!(records.iter().flat_map(|record| &record.findings).any(|finding| {
+        finding.reason.starts_with("10.77.0.3 says that it got a forged reply")
+    }));
+}

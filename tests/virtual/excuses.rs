@@ -2,6 +2,7 @@
 
 use aodvd::daemon::node::Settings;
 use aodvd::wire::Body;
+use netns_lab::attack::Attack;
 use rand::RngExt;
 
 use crate::network::*;
@@ -12,7 +13,7 @@ const BYSTANDER: usize = 9;
 
 type Hardship = (&'static str, fn(&mut Network));
 
-const HARDSHIPS: [Hardship; 12] = [
+const HARDSHIPS: [Hardship; 14] = [
     ("30% overhearing loss", |network| deafen(network, 0.3)),
     ("overhearing loss, and loss further on", |network| {
         deafen(network, 0.3);
@@ -49,6 +50,15 @@ const HARDSHIPS: [Hardship; 12] = [
     ("frames forged under the relay's MAC", |network| {
         deafen(network, 0.3);
         network.trouble(BYSTANDER).frames_up = Some(RELAY);
+    }),
+    ("a lossy link, and forged echo replies that hide it", |network| {
+        network.run(secs(1));
+        network.link_one_way(1, RELAY, Link { loss: 0.4, ..Link::default() });
+        network.trouble(BYSTANDER).forges_echoes = true;
+    }),
+    ("a source address that the relay's kernel refuses", |network| {
+        network.trouble(0).source = Some([198, 51, 100, 7].into());
+        network.trouble(RELAY).filters_sources = true;
     }),
     ("50 m/s", roam),
 ];
@@ -127,6 +137,25 @@ fn relay_without_a_route_is_not_blacklisted_though_none_of_its_errors_arrives() 
         assert!(network.suspected().contains(&RELAY), "it must have looked guilty");
         assert_eq!(network.convicted(), [0; 0]);
     }
+}
+
+#[test]
+fn keyed_relay_is_heard_in_its_defense_though_a_flood_crowds_out_routed_questions() {
+    let paths: &[&[usize]] = &[&[0, 1, 2, 3, 4], &[1, 5, 6, 7, 8, 4]];
+    let mut network = Network::with_paths(paths, &keyed(Settings::default()), 1);
+    let mut dropper = Attack::dropper(1.0);
+    dropper.data.victims = vec![address(0)];
+    network.subvert(3, dropper);
+    network.flow(1, DESTINATION, 25, 25);
+    network.run(secs(1));
+    network.trouble(RELAY).is_swamped = true;
+    // What it forwards is neither overheard nor delivered.
+    network.link_one_way(RELAY, 1, Link { overhearing_loss: 1.0, ..Link::default() });
+    network.configure(RELAY, |settings| settings.defense.watchdog.trial_rounds = 0);
+    network.flow(0, DESTINATION, 25, 25 * 15);
+    network.run(secs(15));
+    assert!(network.suspected().contains(&RELAY), "it must have looked guilty");
+    assert!(!network.convicted().contains(&RELAY));
 }
 
 /// `cargo test --release --test virtual benchmark -- --ignored --nocapture`

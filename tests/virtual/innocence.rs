@@ -133,3 +133,16 @@ fn request_forged_ahead_of_a_bait_does_not_make_the_relay_pass_on_an_answer() {
     let recipients: Vec<_> = network.replies_by(HONEST).iter().map(|(sent, _)| sent.to).collect();
     assert_eq!(recipients, [Some(FRAMER)]);
 }
+
+#[test]
+fn relay_that_is_first_heard_with_several_replies_has_a_sound_mtv() {
+    let settings = keyed(defenses("enabled = ['backbone']"));
+    let mut network = Network::with_paths(&[&[0, 1, 2, 3], &[1, 4, 3]], &settings, 1);
+    network.run(secs(5));
+    network.flow(0, 3, 10, 30);
+    network.flow(0, 2, 10, 30);
+    network.flow(0, 4, 10, 30);
+    network.run(secs(3));
+    let mtv = network.describe(0).neighbors[0].mtv;
+    assert!(mtv > Some(0.9), "{mtv:?}");
+}

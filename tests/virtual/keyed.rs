@@ -62,7 +62,10 @@ fn nodes_that_know_each_other_search_as_fast_as_open_ones_and_are_silent_when_id
 
 #[test]
 fn strangers_shake_hands_on_first_contact_and_lose_nothing() {
-    let mut network = Network::new(4, &keyed(Settings::default()), 1);
+    let mut settings = keyed(Settings::default());
+    // So that a ring fails only if its request is lost.
+    settings.aodv.adaptive_ring = false;
+    let mut network = Network::new(4, &settings, 1);
     network.run(secs(10));
     (0..3).for_each(|node| network.link(node, node + 1, Link::default()));
     assert_eq!(delivery(&mut network, 0, 3), 1.0);

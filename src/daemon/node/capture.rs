@@ -86,7 +86,9 @@ impl Node {
         self.with_router(|router| {
             router.observe(now, &packet, direction, neighbor);
             match (whole, direction, neighbor) {
-                (Some(bytes), Direction::Sent, _) => router.keep_until_confirmed(&packet, bytes),
+                (Some(bytes), Direction::Sent, _) => {
+                    router.keep_until_confirmed(now, &packet, bytes)
+                }
                 (Some(bytes), Direction::Arrived, Some(from)) => {
                     router.take_back(now, &packet, bytes, from)
                 }

@@ -7,7 +7,6 @@ use crate::defense::Event;
 use crate::routing::{Command, Hop, Received};
 use crate::support::{Discard, Instant};
 use crate::wire::Message;
-use crate::wire::codec::Field;
 use crate::wire::keyed::{NewsDigest, Seal};
 use crate::wire::lease::is_leasing;
 
@@ -93,7 +92,7 @@ impl Node {
         if !attachment.is_peer(sender.address) && !sender.address.is_unspecified() {
             return Err(Discard::BadSender);
         }
-        let mut message = Message::from_bytes(bytes)?;
+        let mut message = Message::from_datagram(bytes)?;
         // A node without an address can do nothing but get one.
         if !is_leasing(&message) || !self.settings.defense.leases(self.settings.keys.is_some()) {
             if sender.address.is_unspecified() {

@@ -39,7 +39,7 @@ impl Node {
         if !self.routed_budget.take(self.now) {
             return Err(Discard::RateLimited);
         }
-        let message = self.authenticate(sender, Message::from_bytes(bytes)?)?;
+        let message = self.authenticate(sender, Message::from_datagram(bytes)?)?;
         self.counters.count_received(&message, bytes.len());
         if let Some(prelude) = message.open::<Prelude>()
             && !self.settings.defense.is_enabled(Name::Audit)

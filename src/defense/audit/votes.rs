@@ -111,6 +111,12 @@ impl Votes {
 
     /// The voter has overheard the suspect drop packets, or has answered our request.
     pub fn take_vote(&mut self, context: &mut Context, voter: Ipv4Addr, suspect: Ipv4Addr) {
+        self.find_malicious.expire(context.now);
+        // Others' votes must not push out the disputes that we have seen ourselves.
+        let has_room = self.find_malicious.contains(&suspect) || !self.find_malicious.is_full();
+        if !has_room || !context.router.attachment().is_peer(suspect) {
+            return;
+        }
         let voters = &mut self.candidate(context, suspect).voters;
         if voters.len() < MAX_VOTERS && voter != suspect {
             voters.insert(voter);
@@ -149,10 +155,7 @@ impl Votes {
             if self.has_caught(context, suspect) {
                 context.send_routed(asker, Message::notice(&VoteReply { suspect, nonce }));
             }
-        } else if attachment.is_peer(suspect)
-            && !self.find_malicious.contains(&suspect)
-            && !self.find_malicious.is_full()
-        {
+        } else if !self.find_malicious.contains(&suspect) {
             // However many say so, it makes one vote, or false verdicts could add up.
             self.take_vote(context, asker, suspect);
         }

@@ -103,6 +103,7 @@ impl Walks {
             || !(is_us || can_be_overheard && !self.entries.is_full())
             || !router.attachment().is_peer(case.source)
             || !self.messages.take(now)
+            || !self.make_room_for(&key)
         {
             return;
         }
@@ -124,6 +125,15 @@ impl Walks {
         if let Some(next) = next {
             send_onward(context, next, Message::notice(&Monitor { case, next: next.address }));
         }
+    }
+
+    /// Made-up cases count no packets, so they push out only each other.
+    fn make_room_for(&mut self, key: &[Ipv4Addr; 3]) -> bool {
+        if !self.entries.is_full() || self.entries.contains(key) {
+            return true;
+        }
+        let idle = self.entries.by_deadline().find(|(_, entry)| entry.received.packets == 0);
+        idle.map(|(key, _)| *key).and_then(|key| self.entries.remove(&key)).is_some()
     }
 
     pub fn take_query(&mut self, context: &mut Context, query: Query) {

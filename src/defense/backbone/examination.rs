@@ -90,7 +90,7 @@ impl Examiner {
         self.questions.expire(now);
         let Some(reply) = received.answer_to(context.router.address()) else { return false };
         let address = reply.destination;
-        let is_ours = !context.router.has_searched_lately(now, address);
+        let is_ours = !context.router.may_get_relayed_replies(now, address);
         let Some(question) = self.questions.get_mut(&address).filter(|_| is_ours) else {
             return false;
         };

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::equations::combined_trust;
 use super::hierarchy::Testimony;
 use super::{Backbone, NAME, Turn};
+use crate::defense::Action;
 use crate::trust::{Finding, Weight};
 use crate::wire::backbone::{Act, Charge, Report, Role};
 use crate::wire::keyed::PublicKey;
@@ -103,13 +104,21 @@ impl Backbone {
             let by_seed = news.iter().find(|testimony| {
                 testimony.witness.role == Role::Seed && testimony.report.charge == Charge::Convicted
             });
-            if let Some(seed) =
-                by_seed.map(|testimony| testimony.witness.node).filter(|seed| *seed != own)
-            {
-                let reason = format!("the seed {seed} has convicted it on evidence of its own");
-                turn.context.report(Finding::new(node, NAME, Weight::Verdict, reason));
-            } else if let Some(reason) = quorum(&accusations, self.settings.removal_threshold) {
-                turn.context.report(Finding::new(node, NAME, Weight::Quorum, reason));
+            let finding = match by_seed.filter(|testimony| testimony.witness.node != own) {
+                Some(&&Testimony { witness, ref report, .. }) => {
+                    let seed = witness.node;
+                    let reason = format!("the seed {seed} has convicted it on evidence of its own");
+                    Some((report.key, Weight::Verdict, reason))
+                }
+                None => quorum(&accusations, self.settings.removal_threshold)
+                    .map(|reason| (news[0].report.key, Weight::Quorum, reason)),
+            };
+            if let Some((key, weight, reason)) = finding {
+                if !turn.context.router.is_banned(node) {
+                    // So that a sentence ends when the address goes to a new key.
+                    turn.context.actions.push(Action::Identify(node, key));
+                }
+                turn.context.report(Finding::new(node, NAME, weight, reason));
             }
             if self.hierarchy.is_monitor(own) && self.neighborhood.get(node).is_some() {
                 self.examiner.examine(now);

@@ -156,7 +156,7 @@ impl Bait {
     /// The hook that a reply answers, unless a real search for the address has begun since.
     fn hook_for(&mut self, context: &Context, reply: &Reply) -> Option<&mut Hook> {
         self.hooks.expire(context.now);
-        if context.router.has_searched_lately(context.now, reply.destination) {
+        if context.router.may_get_relayed_replies(context.now, reply.destination) {
             self.hooks.remove(&reply.destination);
         }
         self.hooks.get_mut(&reply.destination)

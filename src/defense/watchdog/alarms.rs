@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use super::book::is_plausible_source;
 use super::trial::{Alarm, Outcome, Trial};
 use super::watch::Key;
 use super::{NAME, Watchdog};
@@ -123,8 +124,11 @@ impl Watchdog {
         if is_busy || context.router.is_banned(neighbor.address) {
             return;
         }
+        let attachment = context.router.attachment();
+        let is_fair_test =
+            key.source == attachment.address || is_plausible_source(attachment, key.source);
         let record = self.record(now, neighbor);
-        let may_copy = now >= record.next_trial_at;
+        let may_copy = is_fair_test && now >= record.next_trial_at;
         record.meter.restart();
         record.forget_echoes();
         if let Some(watch) = self.watches.get_mut(&key) {

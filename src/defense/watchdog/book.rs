@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use crate::defense::{Context, Observation};
-use crate::routing::Direction;
+use crate::routing::{Attachment, Direction};
 use crate::support::{Budget, Instant, TimedMap};
 use crate::wire::audit::Receipts;
 use crate::wire::packet::{Notification, Part, digest};
@@ -75,21 +75,18 @@ impl Book {
         self.gaps.insert((source, destination), now, now + KEPT_FOR);
     }
 
-    pub fn answer(
-        &mut self,
-        context: &Context,
-        rule: &Sampling,
-        question: Receipts,
-    ) -> Option<Receipts> {
+    pub fn has_time_to_answer(&mut self, now: Instant) -> bool {
+        self.answers.take(now)
+    }
+
+    pub fn answer(&mut self, context: &Context, rule: &Sampling, question: Receipts) -> Receipts {
         let (now, attachment) = (context.now, context.router.attachment());
-        self.answers.take(now).then_some(())?;
         self.gaps.expire(now);
         let Receipts { source, destination, .. } = question;
         let gaps =
             [None, Some(source)].map(|source| self.gaps.get(&(source, destination)).copied());
         let last_gap = gaps.into_iter().fold(self.overrun_at, Option::max);
-        // The kernel drops a packet from a source that it holds impossible.
-        let is_sure = (attachment.is_remote_host(source) || attachment.is_outside(source))
+        let is_sure = is_plausible_source(attachment, source)
             && (attachment.is_own(destination) || attachment.is_peer(destination))
             && attachment.advertised_subnet(destination).is_none()
             && ![source, destination].into_iter().any(|end| context.router.is_banned(end))
@@ -97,10 +94,16 @@ impl Book {
             && rule.shift_of(source, destination) == 0;
         let mut asked: BTreeSet<u64> = question.digests.iter().copied().collect();
         let seen = self.entries.iter().filter_map(|(_, digest)| asked.take(digest));
-        Some(Receipts {
+        Receipts {
             kind: if is_sure { Receipts::ANSWER } else { Receipts::UNSURE },
             digests: seen.collect(),
             ..question
-        })
+        }
     }
+}
+
+/// Whether every node's kernel takes packets from this address. One from beyond the prefix may be
+/// a relay's own, or have no way back there, and anybody can send such packets through us.
+pub fn is_plausible_source(attachment: &Attachment, source: Ipv4Addr) -> bool {
+    attachment.is_peer(source) && source != attachment.prefix.network()
 }

@@ -25,7 +25,7 @@ pub use self::settings::Settings;
 use self::trial::Trial;
 use self::watch::{Key, Watch};
 use super::{AUDIBLE_FOR, CaptureNews, Context, Defense, Description, Event, Observation};
-use crate::routing::{self, Direction, Hop, Received};
+use crate::routing::{self, Direction, Hop, Outgoing, Received};
 use crate::support::{Instant, TimedMap, earliest};
 use crate::trust::Verdict;
 use crate::wire::audit::Receipts;
@@ -132,16 +132,20 @@ impl Watchdog {
         }
     }
 
-    fn take_receipts(&mut self, context: &mut Context, sender: Ipv4Addr, receipts: Receipts) {
-        if receipts.kind != Receipts::QUESTION {
-            for hop in self.trials.keys_where(|_, _| true) {
-                self.change_trial(hop, |trial| {
-                    trial.take_answer(context, sender, receipts.clone())
-                });
-            }
-        } else if let Some(answer) = self.book.answer(context, &self.sampling, receipts) {
-            context.send_routed(sender, Message::notice(&answer));
+    /// Returns the answer, if it is a question.
+    fn take_receipts(
+        &mut self,
+        context: &Context,
+        sender: Ipv4Addr,
+        receipts: Receipts,
+    ) -> Option<Message> {
+        if receipts.kind == Receipts::QUESTION {
+            return Some(Message::notice(&self.book.answer(context, &self.sampling, receipts)));
         }
+        for hop in self.trials.keys_where(|_, _| true) {
+            self.change_trial(hop, |trial| trial.take_answer(context, sender, receipts.clone()));
+        }
+        None
     }
 
     fn change_watches(&mut self, test: impl Fn(&Key) -> bool, change: impl Fn(&mut Watch)) {
@@ -179,14 +183,24 @@ impl Defense for Watchdog {
                     self.excuse(now, sender, is_named);
                 }
             }
-            // A local repair holds the packets.
-            Body::Request(request) if request.originator == sender.address => {
-                self.excuse(now, sender, |destination| destination == request.destination);
+            Body::Request(request) => {
+                if request.originator == sender.address {
+                    // A local repair holds the packets.
+                    self.excuse(now, sender, |destination| destination == request.destination);
+                }
+                if let Some(AvoidList { avoided }) = received.message.extensions.get() {
+                    self.look_into(context, &avoided);
+                }
+            }
+            // The gate gives each neighbor a budget of its own, which no third party can use up.
+            Body::Notice(_) if context.is_authenticated() => {
+                if let Some(Ok(receipts)) = received.message.open() {
+                    let answer = self.take_receipts(context, sender.address, receipts)?;
+                    context.send(Outgoing::to(sender, answer));
+                    return None;
+                }
             }
             _ => {}
-        }
-        if let Some(AvoidList { avoided }) = received.message.extensions.get() {
-            self.look_into(context, &avoided);
         }
         Some(received)
     }
@@ -199,8 +213,12 @@ impl Defense for Watchdog {
             Event::Overheard(data) => self.take_overheard(context, data),
             Event::Capture(news) => self.take_capture_news(context.now, news),
             Event::Routed { sender, message } => {
-                if let Some(Ok(receipts)) = message.open() {
-                    self.take_receipts(context, *sender, receipts);
+                if let Some(Ok(receipts)) = message.open::<Receipts>()
+                    && (receipts.kind != Receipts::QUESTION
+                        || self.book.has_time_to_answer(context.now))
+                    && let Some(answer) = self.take_receipts(context, *sender, receipts)
+                {
+                    context.send_routed(*sender, answer);
                 }
             }
             Event::Verdict(Verdict::Suspected(finding)) if finding.detector != NAME => {

@@ -18,14 +18,20 @@ pub enum Answer {
     Unsure,
 }
 
+pub struct Echo {
+    pub tag: u32,
+    pub digest: u64,
+    pub is_answered: bool,
+}
+
 pub struct Round {
     pub nonce: u64,
     pub began: Instant,
     pub to_send: u64,
-    pub echoes_sent: u64,
-    pub echoes_answered: BTreeSet<u32>,
+    pub echoes: Vec<Echo>,
     /// Fixed at the first question.
     pub packets: Vec<Handover>,
+    pub has_asked_about_echoes: bool,
     pub questions: u32,
     pub asked_at: Instant,
     pub from_destination: Option<Answer>,
@@ -38,9 +44,9 @@ impl Round {
             nonce: context.random.random(),
             began: context.now,
             to_send,
-            echoes_sent: 0,
-            echoes_answered: BTreeSet::new(),
+            echoes: Vec::new(),
             packets: Vec::new(),
+            has_asked_about_echoes: false,
             questions: 0,
             asked_at: context.now,
             from_destination: None,
@@ -48,8 +54,8 @@ impl Round {
         }
     }
 
-    pub fn first_echo_tag(&self) -> u32 {
-        self.nonce as u32
+    pub fn next_echo_tag(&self) -> u32 {
+        (self.nonce as u32).wrapping_add(self.echoes.len() as u32)
     }
 
     /// The destination's word, or else the neighbor's own on what it has sent.
@@ -84,8 +90,12 @@ impl Round {
                 .map_or(handover.is_forwarded(), |delivered| delivered.contains(&handover.digest));
             evidence.add(handover.is_forwarded(), has_arrived);
         }
-        evidence.echoes.trials += self.echoes_sent;
-        evidence.echoes.hits += self.echoes_sent - self.echoes_answered.len() as u64;
+        for echo in &self.echoes {
+            // Anybody can forge a reply, and so make a poor link look good.
+            let is_denied = self.has_asked_about_echoes
+                && matches!(&self.from_neighbor, Some(Answer::Seen(seen)) if !seen.contains(&echo.digest));
+            evidence.echoes.add(!echo.is_answered || is_denied);
+        }
     }
 
     pub fn shows_congestion(&self) -> bool {

@@ -10,11 +10,11 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::evidence::Evidence;
-use super::round::{Answer, Round};
+use super::round::{Answer, Echo, Round};
 use super::watch::{Fate, Handover, Key, Watch};
 use super::{NAME, Settings, book};
 use crate::defense::{Context, Event};
-use crate::routing::Command;
+use crate::routing::{Command, Outgoing};
 use crate::support::{Instant, Share, earliest};
 use crate::trust::{Finding, Weight};
 use crate::wire::audit::Receipts;
@@ -102,8 +102,8 @@ impl Trial {
     }
 
     pub fn echo_answered(&mut self, tag: u32) {
-        if u64::from(tag.wrapping_sub(self.round.first_echo_tag())) < self.round.echoes_sent {
-            self.round.echoes_answered.insert(tag);
+        if let Some(echo) = self.round.echoes.iter_mut().find(|echo| echo.tag == tag) {
+            echo.is_answered = true;
         }
     }
 
@@ -178,10 +178,10 @@ impl Trial {
             context.hand_over(neighbor, &copy);
         }
         // Second, so that a queue with room for one of the two loses the echo.
-        let tag = round.first_echo_tag().wrapping_add(round.echoes_sent as u32);
+        let tag = round.next_echo_tag();
         let echo = packet::echo_like(&model, context.router.address(), neighbor.address, tag);
         context.hand_over(neighbor, &echo);
-        round.echoes_sent += 1;
+        round.echoes.push(Echo { tag, digest: packet::digest(&echo), is_answered: false });
         round.to_send -= 1;
         self.step_at = now + if round.to_send > 0 { SPACING } else { SETTLING };
         Some(())
@@ -203,7 +203,12 @@ impl Trial {
             }
             context.command(Command::Challenge(neighbor));
         }
-        let digests = round.packets.iter().map(|handover| handover.digest).collect();
+        let mut digests: Vec<u64> = round.packets.iter().map(|handover| handover.digest).collect();
+        // There is always room in a round that can convict.
+        round.has_asked_about_echoes = digests.len() + round.echoes.len() <= MOST_ASKED_ABOUT;
+        if round.has_asked_about_echoes {
+            digests.extend(round.echoes.iter().map(|echo| echo.digest));
+        }
         let age = round.packets.last().map_or(Duration::ZERO, |first| now - first.at);
         let (kind, nonce) = (Receipts::QUESTION, round.nonce);
         let question =
@@ -220,6 +225,10 @@ impl Trial {
             context.send_routed(neighbor.address, question.clone());
             if round.questions > 0 {
                 context.command(Command::Challenge(neighbor));
+                if context.is_authenticated() {
+                    // A flood of routed messages must not be able to silence its objection.
+                    context.send(Outgoing::to(neighbor, question.clone()));
+                }
             }
         }
         if asks_destination {
@@ -324,14 +333,16 @@ impl Trial {
             self.is_impersonated |= handover.is_forwarded() || delivered.contains(&handover.digest);
             self.altered += 1;
         }
-        if self.altered >= FEWEST_ALTERED && !self.is_impersonated {
+        let (vanished, echoes) = (self.evidence.vanished(), self.evidence.echoes);
+        // A packet that the link lost has no true forward that could give a forged one away.
+        let is_link_sound = vanished.surprise_beside(echoes) >= settings.conviction_threshold();
+        if self.altered >= FEWEST_ALTERED && !self.is_impersonated && is_link_sound {
             for _ in 0..std::mem::take(&mut self.altered) {
                 context
                     .publish(Event::Mismatch { neighbor: neighbor.address, what: "a data packet" });
             }
         }
 
-        let (vanished, echoes) = (self.evidence.vanished(), self.evidence.echoes);
         if echoes.trials < u64::from(FEWEST_ROUNDS) * PACKETS_PER_ROUND && vanished.hits > 0 {
             return None;
         }

@@ -75,3 +75,17 @@ fn sentence_and_record_survive_a_restart() {
     after.report(minute(6), finding(Weight::Evidence));
     assert_eq!(blacklist_ends(&after), [minute(26)]);
 }
+
+#[test]
+fn flood_of_convictions_releases_no_earlier_entry() {
+    let (mut ledger, by_operator) = (empty(), Ipv4Addr::new(10, 0, 0, 8));
+    ledger.report(minute(0), finding(Weight::Evidence));
+    ledger.blacklist(minute(1), by_operator, Some(Duration::from_secs(3600)), String::new());
+    for index in 0..1100 {
+        let fake = Finding::new(Ipv4Addr::from(index), "test", Weight::Evidence, String::new());
+        ledger.report(minute(1), fake);
+        while ledger.poll().is_some() {}
+    }
+    assert!([SUSPECT, by_operator].iter().all(|node| ledger.sentences.contains(node)));
+    assert_eq!(ledger.sentences.len(), MAX_SUBJECTS);
+}

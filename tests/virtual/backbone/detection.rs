@@ -1,6 +1,7 @@
 //! Restricted-address bait, the MTV, demotion and removal.
 
 use aodvd::daemon::node::Settings;
+use aodvd::wire::Request;
 use netns_lab::attack::{Attack, DataPlane, Fate};
 
 use super::*;
@@ -160,4 +161,28 @@ fn feeding_an_honest_neighbor_answers_does_not_make_it_fail_its_examination() {
     network.flow(0, 3, 10, 600);
     network.run(secs(65));
     assert_eq!(network.convicted(), [2]);
+}
+
+#[test]
+fn no_one_hop_test_asks_for_an_address_whose_flooded_bait_a_neighbor_may_still_answer() {
+    let mut network = Network::line(3, &keyed(defenses("backbone.pool_size = 8")));
+    for node in 0..3 {
+        network.attach(node, |attachment| attachment.prefix = "10.77.0.0/28".parse().unwrap());
+    }
+    network.make_seed(0);
+    for _ in 0..40 {
+        network.flow(0, 2, 1, 1);
+        network.run(secs(12));
+    }
+    let requests = network.requests_by(0);
+    let unused = requests.iter().filter(|(_, request)| node_at(request.destination) > 2);
+    let (tests, baits): (Vec<_>, Vec<_>) = unused.partition(|(sent, _)| sent.ttl == 1);
+    assert!(tests.len() >= 30 && baits.len() >= 30, "{} and {}", tests.len(), baits.len());
+    for (test, asked) in tests {
+        let is_live = |(bait, restricted): &(&Sent, Request)| {
+            restricted.destination == asked.destination
+                && (bait.at..bait.at + secs(6)).contains(&test.at)
+        };
+        assert!(!baits.iter().any(is_live), "{asked:?}");
+    }
 }

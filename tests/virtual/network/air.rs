@@ -12,9 +12,10 @@ use aodvd::wire::{Body, Message, Reply, Request};
 use netns_lab::attack::frame_up;
 use rand::RngExt;
 
+use super::kernel::echo_reply;
 use super::{Event, Network, ms};
 
-pub(super) const RADIO: InterfaceId = InterfaceId(2);
+pub const RADIO: InterfaceId = InterfaceId(2);
 
 pub(super) fn mac(node: usize) -> Mac {
     Mac([2, 0, 0, 0, 0, node as u8])
@@ -219,6 +220,11 @@ impl Network {
     }
 
     fn overhear(&mut self, node: usize, from: usize, to: usize, cargo: Cargo) {
+        if let (Cargo::Data(packet), true) = (&cargo, self.trouble(node).forges_echoes)
+            && let Some(reply) = echo_reply(packet.clone())
+        {
+            self.transmit(Transmission { from: node, to: Some(from), cargo: Cargo::Data(reply) });
+        }
         let bytes = match cargo {
             Cargo::Arp(arp) => arp.to_frame(mac(from), mac(to)),
             // A capture looks no further than the ports.

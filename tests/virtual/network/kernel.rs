@@ -108,6 +108,8 @@ impl Network {
 
     pub(super) fn send_next_packet(&mut self, id: FlowId) {
         let ttl = self.trouble(self.flows[id.0].source).ttl.unwrap_or(64);
+        let station = &self.stations[self.flows[id.0].source];
+        let sender = station.trouble.source.unwrap_or(station.attachment.address);
         let flow = &mut self.flows[id.0];
         let number = flow.packets.len() as u32;
         flow.packets.push((self.now, None));
@@ -115,7 +117,7 @@ impl Network {
             &[0x45, 0, 0, 36][..],
             &(number as u16).to_be_bytes(),
             &[0, 0, ttl, 17, 0, 0],
-            &self.stations[flow.source].attachment.address.octets(),
+            &sender.octets(),
             &flow.destination.octets(),
             &[0x23, 0x28, 0x23, 0x28, 0, 16, 0, 0],
             &(id.0 as u32).to_be_bytes(),
@@ -160,7 +162,9 @@ impl Network {
         {
             return self.deliver(node, packet);
         }
-        if station.attachment.is_own(source) {
+        if station.attachment.is_own(source)
+            || station.trouble.filters_sources && station.attachment.is_outside(source)
+        {
             // Linux calls this a martian.
             return;
         }
@@ -200,13 +204,14 @@ impl Network {
             error[ICMP_TYPE + 1] = PORT_UNREACHABLE;
             self.route(node, error);
         } else if is_control {
-            self.input(node, Input::Routed { sender: source, bytes: packet.split_off(PAYLOAD) });
-        } else if packet[PROTOCOL] == ICMP {
-            if packet[ICMP_TYPE] == ECHO_REQUEST {
-                packet[12..20].rotate_left(4);
-                (packet[TTL], packet[ICMP_TYPE]) = (64, 0);
-                self.route(node, packet);
+            if !self.trouble(node).is_swamped {
+                self.input(
+                    node,
+                    Input::Routed { sender: source, bytes: packet.split_off(PAYLOAD) },
+                );
             }
+        } else if packet[PROTOCOL] == ICMP {
+            echo_reply(packet).into_iter().for_each(|reply| self.route(node, reply));
         } else if let Some((_, arrival)) = self.record_of(&packet) {
             arrival.get_or_insert(now);
         }
@@ -227,4 +232,12 @@ impl Network {
 
 fn word(bytes: &[u8], offset: usize) -> usize {
     u32::from_be_bytes(bytes[offset..offset + 4].try_into().unwrap()) as usize
+}
+
+pub(super) fn echo_reply(mut packet: Vec<u8>) -> Option<Vec<u8>> {
+    (packet[PROTOCOL] == ICMP && packet[ICMP_TYPE] == ECHO_REQUEST).then(|| {
+        packet[12..20].rotate_left(4);
+        (packet[TTL], packet[ICMP_TYPE]) = (64, 0);
+        packet
+    })
 }

@@ -21,7 +21,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use self::air::Transmission;
-pub use self::air::{Link, Sent};
+pub use self::air::{Link, RADIO, Sent};
 pub use self::field::Field;
 pub use self::kernel::{Flow, FlowId};
 pub use self::keys::{authority, both_modes, keyed, keys_for, keys_from};

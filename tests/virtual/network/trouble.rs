@@ -1,5 +1,6 @@
 //! The innocent reasons for which a node's packets go missing.
 
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use aodvd::daemon::node::Input;
@@ -25,6 +26,14 @@ pub struct Trouble {
     pub is_foreign: bool,
     /// It sends false data frames under the MAC of this node.
     pub frames_up: Option<usize>,
+    /// It answers the echo requests that it overhears, in the name of whoever they are for.
+    pub forges_echoes: bool,
+    /// Its flows bear this source address.
+    pub source: Option<Ipv4Addr>,
+    /// It has no default route, so its kernel refuses packets from outside the mesh.
+    pub filters_sources: bool,
+    /// A flood crowds out the routed messages that are for it.
+    pub is_swamped: bool,
     /// Which of its messages reach nobody.
     pub loses: Option<fn(&Message) -> bool>,
     pub(super) busy_until: Instant,
