@@ -5,6 +5,7 @@ mod construction;
 mod detection;
 mod leases;
 mod mobile;
+mod thresholds;
 
 use std::time::Duration;
 
