@@ -44,6 +44,7 @@ use crate::wire::statement::StatementId;
 pub const NAME: &str = "backbone";
 
 const MAX_WEIGHED: usize = 4096;
+const MAX_LONE_HEADS: usize = 256;
 const REVIEW_OF_MEMBERS: Duration = Duration::from_millis(200);
 const REVIEW_OF_OTHERS: Duration = Duration::from_secs(1);
 /// Lets a burst of statements end before it is acted on.
@@ -71,6 +72,8 @@ pub struct Backbone {
     leasing: Leasing,
     /// The reports that have been acted on.
     weighed: TimedMap<StatementId, ()>,
+    /// A seed's heads that lately found nobody to appoint.
+    lone_heads: TimedMap<Ipv4Addr, ()>,
     schedule: Schedule,
     /// `None` in a mesh without a seed, where the backbone does nothing at all.
     next_review: Option<Instant>,
@@ -129,6 +132,7 @@ impl Backbone {
             tracer: Tracer::new(),
             leasing: Leasing::new(),
             weighed: TimedMap::new(MAX_WEIGHED),
+            lone_heads: TimedMap::new(MAX_LONE_HEADS),
             schedule: Schedule::default(),
             next_review: Some(Instant::ORIGIN),
             wakes_at: Instant::ORIGIN,

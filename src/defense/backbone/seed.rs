@@ -1,15 +1,21 @@
 //! A seed's duties: appoint a head, sleep, and wake to check on it.
 
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::hierarchy::{Seat, pulse_of};
 use super::{Backbone, Turn};
-use crate::wire::backbone::{Act, Appointment, Charge, Role};
+use crate::wire::backbone::{Act, Appointment, Beacon, Charge, Role};
 
 /// Time to learn from the neighbors what the seed itself has stated before a restart.
 pub const WAKING: Duration = Duration::from_secs(3);
 /// Time for a new head to be heard from.
 const FIRST_PULSE: Duration = Duration::from_secs(10);
+/// Time for a new head to seat somebody. One that only hands packets to their destinations sees
+/// nobody relay, and never will.
+const FIRST_APPOINTMENT: Duration = Duration::from_secs(6);
+/// Where no candidate does better, this keeps the office from going round and round.
+const PASSED_OVER_FOR: Duration = Duration::from_secs(600);
 
 impl Backbone {
     pub(super) fn act_as_seed(&mut self, turn: &mut Turn, seed: Seat) {
@@ -22,12 +28,13 @@ impl Backbone {
         match head {
             _ if now < self.started + WAKING => {}
             Some(head) => self.check_on_head(turn, seed, head),
-            None => self.appoint_head(turn, seed),
+            None => self.appoint_head(turn, seed, |_| true),
         }
     }
 
-    fn appoint_head(&mut self, turn: &mut Turn, seed: Seat) {
-        let Some(candidate) = self.best_candidate(turn, &seed, |_| Some(1.0)) else { return };
+    fn appoint_head(&mut self, turn: &mut Turn, seed: Seat, may_be: impl Fn(Ipv4Addr) -> bool) {
+        let need = |(node, _): (Ipv4Addr, &Beacon)| may_be(node).then_some(1.0);
+        let Some(candidate) = self.best_candidate(turn, &seed, need) else { return };
         let term = self.hierarchy.latest_term(seed.cluster).saturating_add(1);
         self.appoint(turn, candidate.appointment(Role::Head, seed.cluster, term));
     }
@@ -46,11 +53,27 @@ impl Backbone {
             self.testify(turn, node, key, Charge::Unfit);
         } else if pulse_of(&self.acts.book, &head).is_none() {
             if now - came > FIRST_PULSE {
-                self.appoint_head(turn, seed);
+                self.appoint_head(turn, seed, |_| true);
             }
         } else if head.appointer != seed.node || is_aging {
             // A vice that has taken over then no longer depends on its predecessor's appointment.
             self.state(turn, Act::Appointment(charter));
+        } else if now - came > FIRST_APPOINTMENT {
+            self.replace_if_alone(turn, seed, head);
         }
+    }
+
+    fn replace_if_alone(&mut self, turn: &mut Turn, seed: Seat, head: Seat) {
+        let now = turn.now();
+        let is_junior = |seat: &Seat| {
+            seat.cluster == head.cluster && matches!(seat.role, Role::Vice | Role::Capable)
+        };
+        if self.hierarchy.members().any(is_junior) {
+            return;
+        }
+        self.lone_heads.expire(now);
+        self.lone_heads.insert(head.node, (), now + PASSED_OVER_FOR);
+        let tried = self.lone_heads.keys_where(|_, ()| true);
+        self.appoint_head(turn, seed, |node| !tried.contains(&node));
     }
 }

@@ -96,6 +96,42 @@ fn seed_finds_a_new_head_when_head_and_vice_are_both_gone() {
 }
 
 #[test]
+fn head_that_sees_nobody_relay_makes_way_for_each_other_candidate_once() {
+    let paths: [&[usize]; 3] = [&[0, 1, 2], &[0, 3, 4], &[0, 5, 6, 7]];
+    let mut network = Network::with_paths(&paths, &backbone_only(""), 1);
+    network.make_seed(0);
+    network.flow(0, 2, 5, 600);
+    network.run(secs(20));
+    assert_eq!(holders(&mut network, Role::Head), [1], "there is no other");
+
+    network.flow(0, 4, 5, 600);
+    network.run(secs(15));
+    let changes = network.events("role").len();
+    network.run(secs(30));
+    assert_eq!(holders(&mut network, Role::Head), [3]);
+    assert_eq!(network.events("role").len(), changes, "the office goes round");
+
+    network.flow(0, 7, 5, 300);
+    until(&mut network, secs(15), "a vice", |network| holders(network, Role::Vice) == [6]);
+    network.run(secs(20));
+    assert_eq!(holders(&mut network, Role::Head), [5]);
+}
+
+/// Which neighbors a node sees relaying depends on the routes, and so on chance.
+#[test]
+fn grid_with_one_way_flows_has_a_vice_within_thirty_seconds() {
+    let flows = [(0, 3), (7, 4), (8, 11), (15, 12), (12, 0), (1, 13), (14, 2), (5, 15), (10, 0)];
+    for_seeds(3, |seed| {
+        let mut network = grid(4, 4, &backbone_only(""), seed);
+        network.make_seed(5);
+        for (from, to) in flows {
+            network.flow(from, to, 10, 300);
+        }
+        until(&mut network, secs(30), "a vice", |network| holders(network, Role::Vice).len() == 1);
+    });
+}
+
+#[test]
 fn restarted_head_and_seed_resume_their_parts_and_appointments_are_renewed() {
     let mut network = Network::line(4, &backbone_only("backbone.appointment_time = '20s'"));
     network.make_seed(0);
