@@ -140,6 +140,23 @@ fn relay_without_a_route_is_not_blacklisted_though_none_of_its_errors_arrives() 
 }
 
 #[test]
+fn relay_whose_queue_outlasts_a_round_is_not_blacklisted_on_its_own_word() {
+    for_seeds(4, |seed| {
+        let settings = &both_modes(Settings::default())[seed as usize % 2];
+        let mut network = Network::with_paths(&[&[1, RELAY, 3], &[0, RELAY]], settings, seed);
+        network.flow(1, 3, 25, 25 * 20);
+        network.run(secs(1));
+        network.trouble(RELAY).queue = Some((ms(10), 56 + 4 * seed as u32));
+        // No question gets through, so only the relay can say what it has sent so far.
+        network.trouble(3).is_swamped = true;
+        network.flow(0, 3, 130, 130 * 19);
+        network.run(secs(19));
+        assert!(network.suspected().contains(&RELAY), "it must have looked guilty");
+        assert_eq!(network.convicted(), [0; 0], "seed {seed}");
+    });
+}
+
+#[test]
 fn keyed_relay_is_heard_in_its_defense_though_a_flood_crowds_out_routed_questions() {
     let paths: &[&[usize]] = &[&[0, 1, 2, 3, 4], &[1, 5, 6, 7, 8, 4]];
     let mut network = Network::with_paths(paths, &keyed(Settings::default()), 1);

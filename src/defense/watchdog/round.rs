@@ -58,6 +58,15 @@ impl Round {
         (self.nonce as u32).wrapping_add(self.echoes.len() as u32)
     }
 
+    /// A reply has no more time than the forward that it is compared with. Else a queue that is
+    /// longer than the round would hide every forward, and none of the replies.
+    pub fn take_echo_reply(&mut self, tag: u32) {
+        let is_in_time = self.questions == 0;
+        if let Some(echo) = self.echoes.iter_mut().find(|echo| echo.tag == tag) {
+            echo.is_answered |= is_in_time;
+        }
+    }
+
     /// The destination's word, or else the neighbor's own on what it has sent.
     pub fn delivered(&self) -> Option<&BTreeSet<u64>> {
         match (&self.from_destination, &self.from_neighbor) {
@@ -106,5 +115,33 @@ impl Round {
             }
         }
         slow.rate() > 0.5
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn echo_whose_reply_comes_after_the_first_question_counts_as_lost() {
+        let mut round = Round {
+            nonce: 0,
+            began: Instant::ORIGIN,
+            to_send: 0,
+            echoes: (0..2).map(|tag| Echo { tag, digest: 0, is_answered: false }).collect(),
+            packets: Vec::new(),
+            has_asked_about_echoes: false,
+            questions: 0,
+            asked_at: Instant::ORIGIN,
+            from_destination: None,
+            from_neighbor: None,
+        };
+        round.take_echo_reply(0);
+        round.questions = 1;
+        (0..2).for_each(|tag| round.take_echo_reply(tag));
+
+        let mut evidence = Evidence::default();
+        round.add_to(&mut evidence, None);
+        assert_eq!((evidence.echoes.hits, evidence.echoes.trials), (1, 2));
     }
 }

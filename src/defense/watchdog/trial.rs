@@ -102,9 +102,7 @@ impl Trial {
     }
 
     pub fn echo_answered(&mut self, tag: u32) {
-        if let Some(echo) = self.round.echoes.iter_mut().find(|echo| echo.tag == tag) {
-            echo.is_answered = true;
-        }
+        self.round.take_echo_reply(tag);
     }
 
     pub fn take_answer(&mut self, context: &Context, sender: Ipv4Addr, receipts: Receipts) {
