@@ -17,6 +17,7 @@ use super::host::{Host, warn_of_guards};
 use super::node::report::Snapshot;
 use super::node::{Input, Node, Output};
 use super::port::Port;
+use super::queues::Queues;
 use super::sensors::Sensors;
 use super::startup::Signals;
 use super::state_file::StateFile;
@@ -77,6 +78,7 @@ pub(super) struct Daemon {
     /// When systemd is next to hear from us.
     pub(super) report_at: Option<support::Instant>,
     pub(super) radios_read_at: support::Instant,
+    pub(super) queues: Queues,
     pub(super) is_traffic_heavy: bool,
     pub(super) stats: KernelStats,
 }
@@ -200,6 +202,17 @@ impl Daemon {
         Ok(())
     }
 
+    async fn read_queues(&mut self) -> Result<(), SystemError> {
+        let reading = self.host.netlink.queues().await;
+        let is_in_doubt = reading.is_err();
+        let mut queues = reading.unwrap_or_default();
+        queues.retain(|queue| self.host.ports.contains_key(&queue.interface));
+        if self.queues.take_reading(self.now(), &queues) || is_in_doubt {
+            self.feed(Input::Congested).await?;
+        }
+        Ok(())
+    }
+
     /// Reads the sockets in turn, so that a flood on one starves no other. Returns the time up to
     /// which nothing is left unread, or `None` if it gave up on getting there.
     async fn read_input(
@@ -216,6 +229,9 @@ impl Daemon {
                 return Ok(Some(began));
             }
             for input in inputs {
+                if self.queues.are_due_before(self.now(), &input) {
+                    self.read_queues().await?;
+                }
                 self.feed(input).await?;
             }
         }

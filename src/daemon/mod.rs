@@ -11,6 +11,7 @@ mod logging;
 pub mod node;
 mod plan;
 mod port;
+mod queues;
 mod radios;
 mod sensors;
 mod startup;

@@ -12,6 +12,7 @@ use super::event_loop::Daemon;
 use super::host::{self, Host, NETLINK_REMEDY};
 use super::node::Node;
 use super::plan::Plan;
+use super::queues::Queues;
 use super::sensors::Sensors;
 use super::state_file::{self, StateFile};
 use super::workers::Workers;
@@ -97,6 +98,7 @@ pub(super) async fn start(
         sync_error: None,
         report_at: Some(support::Instant::ORIGIN),
         radios_read_at: support::Instant::ORIGIN,
+        queues: Queues::default(),
         is_traffic_heavy: false,
         stats: KernelStats::default(),
     })

@@ -50,6 +50,10 @@ pub enum CaptureNews {
     Audible(Mac),
     /// The kernel had no route for a packet to this address, so it did not leave.
     Unrouted(Ipv4Addr),
+    /// This node's own queue has lately kept packets from leaving.
+    Congested,
+    /// A neighbor has asked everybody for the MAC of a third node.
+    Resolving { neighbor: Hop, target: Ipv4Addr },
     /// The radio gave up on handing this packet over.
     NotReceived { neighbor: Hop, digest: u64 },
 }

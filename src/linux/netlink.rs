@@ -11,6 +11,7 @@ use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMe
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteScope, RouteType,
 };
+use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 use rtnetlink::sys::AsyncSocket;
 use rtnetlink::{AddressMessageBuilder, Handle, LinkUnspec, RouteMessageBuilder};
 
@@ -44,6 +45,14 @@ pub(crate) struct Route {
     pub(crate) source: Option<Ipv4Addr>,
     /// Declares the destination a broadcast address.
     pub(crate) broadcast: bool,
+}
+
+/// An interface's root qdisc, whose counts include those of its children.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Queue {
+    pub(crate) interface: u32,
+    pub(crate) dropped: u32,
+    pub(crate) waiting: u32,
 }
 
 #[derive(Debug, Default)]
@@ -100,6 +109,15 @@ impl Netlink {
             }
         }
         Ok(snapshot)
+    }
+
+    pub(crate) async fn queues(&self) -> io::Result<Vec<Queue>> {
+        let mut queues = Vec::new();
+        let mut qdiscs = self.handle.qdisc().get().execute();
+        while let Some(message) = qdiscs.try_next().await.map_err(io_error)? {
+            queues.extend(parse_queue(&message));
+        }
+        Ok(queues)
     }
 
     /// With `replace`, takes the place of the route with the same destination and metric in one
@@ -195,6 +213,16 @@ fn parse_address(message: &AddressMessage) -> Option<Ipv4Net> {
     message.attributes.iter().find_map(|attribute| match attribute {
         AddressAttribute::Local(IpAddr::V4(address)) => {
             Ipv4Net::new(*address, message.header.prefix_len).ok()
+        }
+        _ => None,
+    })
+}
+
+fn parse_queue(message: &TcMessage) -> Option<Queue> {
+    let interface = u32::try_from(message.header.index).ok()?;
+    message.attributes.iter().find_map(|attribute| match attribute {
+        TcAttribute::Stats(stats) if message.header.parent == TcHandle::ROOT => {
+            Some(Queue { interface, dropped: stats.drops, waiting: stats.qlen })
         }
         _ => None,
     })

@@ -189,8 +189,10 @@ impl Router {
         self.handed_to_us.insert(destination, (), now + self.parameters.active_route_timeout);
         self.refresh_if_through(now, neighbor.address.into(), neighbor);
         if let Some((network, route)) = self.route_to(destination) {
-            let turns_back = route.next_hop == neighbor;
+            let (next_hop, turns_back) = (route.next_hop, route.next_hop == neighbor);
             self.add_precursor(network, neighbor);
+            // It is not seen to leave while the kernel waits in vain for the next hop's MAC.
+            self.link_carried_data(now, next_hop);
             if turns_back && network.prefix_len() < 32 {
                 // The neighbor has a longer match that leads here, and ours is gone. Sequence
                 // numbers cannot rule this out, as they order only routes to the same network.

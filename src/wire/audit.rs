@@ -132,8 +132,13 @@ record! {
 impl Receipts {
     pub const QUESTION: u8 = 0;
     pub const ANSWER: u8 = 1;
-    /// The node's capture has not seen all of the flow's packets.
+    /// The node's capture has not seen all of the flow's packets, or its queue has lost some.
     pub const UNSURE: u8 = 2;
+
+    /// What a relay's answer lists for a packet that never reached it.
+    pub const fn denial(digest: u64) -> u64 {
+        !digest
+    }
 }
 
 record! {

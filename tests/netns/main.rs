@@ -20,6 +20,7 @@ mod kernel;
 mod keys;
 mod lifecycle;
 mod links;
+mod queues;
 mod reload;
 mod startup;
 mod support;

@@ -186,12 +186,7 @@ fn suspect_is_still_convicted_after_the_rest_of_its_test_was_lost() {
     let mut network = Network::with_paths(paths, &defenses("enabled = ['bait']"), 1);
     network.corrupt(HOLE, Attack::black_hole(3));
     network.flow(0, 2, 10, 100);
-    for _ in 0..1000 {
-        network.run(ms(1));
-        if !network.suspected().is_empty() {
-            break;
-        }
-    }
+    network.await_suspicion(secs(1));
     network.cut(0, HOLE);
     network.run(secs(3));
     assert_eq!((network.suspected(), network.convicted()), (vec![HOLE], vec![]));
@@ -213,12 +208,7 @@ fn suspect_that_answers_only_for_real_nodes_is_chased_with_those_after_a_lost_te
     }
     network.run(secs(7));
     network.flow(0, 6, 10, 100);
-    for _ in 0..2000 {
-        network.run(ms(1));
-        if !network.suspected().is_empty() {
-            break;
-        }
-    }
+    network.await_suspicion(secs(2));
     network.cut(0, HOLE);
     network.run(secs(2));
     assert_eq!((network.suspected(), network.convicted()), (vec![HOLE], vec![]));

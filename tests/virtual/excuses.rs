@@ -30,7 +30,7 @@ const HARDSHIPS: [Hardship; 14] = [
     }),
     ("a congested queue", |network| {
         let room = network.random.random_range(1..20);
-        network.trouble(RELAY).queue = Some((ms(10), room));
+        network.trouble(RELAY).queue = Queue::new(ms(10), room);
         network.flow(BYSTANDER, 3, 150, 150 * 15);
     }),
     ("a smaller MTU", |network| network.trouble(RELAY).mtu = Some(30)),
@@ -146,7 +146,7 @@ fn relay_whose_queue_outlasts_a_round_is_not_blacklisted_on_its_own_word() {
         let mut network = Network::with_paths(&[&[1, RELAY, 3], &[0, RELAY]], settings, seed);
         network.flow(1, 3, 25, 25 * 20);
         network.run(secs(1));
-        network.trouble(RELAY).queue = Some((ms(10), 56 + 4 * seed as u32));
+        network.trouble(RELAY).queue = Queue::new(ms(10), 56 + 4 * seed as u32);
         // No question gets through, so only the relay can say what it has sent so far.
         network.trouble(3).is_swamped = true;
         network.flow(0, 3, 130, 130 * 19);
@@ -154,6 +154,55 @@ fn relay_whose_queue_outlasts_a_round_is_not_blacklisted_on_its_own_word() {
         assert!(network.suspected().contains(&RELAY), "it must have looked guilty");
         assert_eq!(network.convicted(), [0; 0], "seed {seed}");
     });
+}
+
+/// The flow overfills a queue of its own at `place`, which the watchdog's echoes do not share.
+fn overfill_flow_queue(place: usize, is_foreign: bool) {
+    // Too short to look slow, and too long for a packet to be remembered until it leaves.
+    let queues = [Queue::new(ms(10), 3), Queue::new(ms(30), 1), Queue::new(ms(20), 150)];
+    for_seeds(2 * queues.len() as u64, |seed| {
+        let settings = &both_modes(Settings::default())[seed as usize % 2];
+        let mut network = Network::with_paths(&[&[1, RELAY, 3], &[0, RELAY]], settings, seed);
+        if is_foreign {
+            network.trouble(RELAY).is_swamped = true;
+            network.configure(RELAY, |settings| {
+                settings.defense = defenses("enabled = ['signatures']").defense
+            });
+        }
+        network.flow(1, 3, 150, 150 * 15);
+        network.run(secs(1));
+        network.trouble(place).flow_queue = queues[seed as usize / 2];
+        network.run(secs(14));
+        assert!(network.suspected().contains(&RELAY), "it must have looked guilty");
+        assert_eq!(network.convicted(), [0; 0], "seed {seed}");
+    });
+}
+
+#[test]
+fn relay_is_not_blacklisted_for_a_flow_that_overfills_the_senders_own_radio() {
+    overfill_flow_queue(1, false);
+}
+
+#[test]
+fn relay_that_answers_no_question_is_not_blacklisted_for_a_queue_that_echoes_pass_by() {
+    overfill_flow_queue(1, true);
+    overfill_flow_queue(RELAY, true);
+}
+
+#[test]
+fn relay_is_not_blacklisted_for_one_outage_however_many_copies_it_takes() {
+    for settings in both_modes(Settings::default()) {
+        let mut network = Network::line(5, &settings);
+        network.flow(0, DESTINATION, 25, 25 * 10);
+        network.run(secs(2));
+        network.trouble(RELAY).is_stuck = true;
+        network.await_suspicion(secs(1));
+        // The whole first round of copies.
+        network.run(ms(900));
+        network.trouble(RELAY).is_stuck = false;
+        network.run(secs(7));
+        assert_eq!(network.convicted(), [0; 0]);
+    }
 }
 
 #[test]

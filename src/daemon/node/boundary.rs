@@ -44,6 +44,9 @@ pub enum Input {
     },
     /// A capture had no room for this many frames. Give it before the next tick.
     FramesMissed(u32),
+    /// A mesh interface's queue drops packets or holds them back. Give it before the message that
+    /// asks about them.
+    Congested,
     /// The first bytes of a frame that the mesh interface, or a monitor on its radio, captured.
     Frame {
         interface: InterfaceId,

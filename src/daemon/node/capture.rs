@@ -60,6 +60,9 @@ impl Node {
         let (now, Frame { transmitter, receiver, payload, .. }) = (self.now, *frame);
         let packet = match payload {
             Payload::Arp(arp) if direction == Direction::Arrived => {
+                if !receiver.is_unicast() {
+                    self.take_broadcast_arp(interface, transmitter, arp);
+                }
                 return self
                     .with_router(|router| router.observe_arp(now, interface, transmitter, arp));
             }
@@ -146,6 +149,17 @@ impl Node {
             }));
         }
         self.adjust_sampling();
+    }
+
+    fn take_broadcast_arp(&mut self, interface: InterfaceId, transmitter: Mac, arp: Arp) {
+        let target = arp.target;
+        let neighbor = self.inspect(|router| {
+            let is_about_a_third = !arp.is_reply && router.attachment().is_peer(target);
+            router.neighbor_with_mac(interface, transmitter).filter(|_| is_about_a_third)
+        });
+        if let Some(neighbor) = neighbor {
+            self.tell_defenses(&Event::Capture(CaptureNews::Resolving { neighbor, target }));
+        }
     }
 
     fn learn_mac(&mut self, interface: InterfaceId, transmitter: Mac, arp: Arp) {

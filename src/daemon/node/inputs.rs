@@ -3,7 +3,7 @@
 use super::staff::LEDGER;
 use super::worker::Stimulus;
 use super::{Input, Node, Settings};
-use crate::defense::Event;
+use crate::defense::{CaptureNews, Event};
 use crate::routing::{Command, Hop, Received};
 use crate::support::{Discard, Instant};
 use crate::wire::Message;
@@ -40,6 +40,7 @@ impl Node {
                 }
             }
             Input::FramesMissed(frames) => self.take_overrun(frames),
+            Input::Congested => self.tell_defenses(&Event::Capture(CaptureNews::Congested)),
             Input::Frame { interface, link_type, outgoing, bytes } => {
                 self.take_frame(interface, link_type, outgoing, &bytes)
             }

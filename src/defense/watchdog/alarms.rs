@@ -92,7 +92,7 @@ impl Watchdog {
     pub(super) fn take_echo_reply(&mut self, context: &mut Context, reply: &Packet) {
         let (now, tag, cap) = (context.now, reply.transport_word, self.settings.max_miss_rate);
         for neighbor in self.records.keys_where(|hop, _| hop.address == reply.source) {
-            self.change_trial(neighbor, |trial| trial.echo_answered(tag));
+            self.change_trial(neighbor, |trial| trial.echo_answered(now, tag));
             let record = self.record(now, neighbor);
             if !record.echoes.remove(&tag) {
                 continue;

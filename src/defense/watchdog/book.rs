@@ -1,6 +1,6 @@
 //! The packets that ended here or passed through, for the watchdogs of other nodes to ask about.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -17,12 +17,27 @@ const TRAVEL_TIME: Duration = Duration::from_millis(500);
 const MAX_ENTRIES: usize = 16_384;
 const MAX_GAPS: usize = 256;
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    /// It arrived here, for another node.
+    Taken,
+    /// It ended here, or was sent on.
+    Done,
+}
+
+struct Entry {
+    at: Instant,
+    digest: u64,
+    stage: Stage,
+}
+
 pub struct Book {
-    entries: VecDeque<(Instant, u64)>,
+    entries: VecDeque<Entry>,
     /// When a packet of any flow may last have passed without an entry.
     overrun_at: Option<Instant>,
     /// The same by source and destination, where no source stands for all.
     gaps: TimedMap<(Option<Ipv4Addr>, Ipv4Addr), Instant>,
+    congested_at: Option<Instant>,
     answers: Budget,
 }
 
@@ -32,35 +47,42 @@ impl Book {
             entries: VecDeque::new(),
             overrun_at: None,
             gaps: TimedMap::new(MAX_GAPS),
+            congested_at: None,
             answers: Budget::new(100, Duration::from_millis(10)),
         }
     }
 
     pub fn enter(&mut self, context: &Context, data: &Observation) {
         let (now, packet, attachment) = (context.now, data.packet, context.router.attachment());
-        let belongs = match data.direction {
-            Direction::Arrived => attachment.is_own(packet.destination),
-            Direction::Sent => !attachment.is_own(packet.source),
+        let stage = match data.direction {
+            Direction::Arrived if attachment.is_own(packet.destination) => Stage::Done,
+            Direction::Arrived => Stage::Taken,
+            Direction::Sent if !attachment.is_own(packet.source) => Stage::Done,
+            Direction::Sent => {
+                if let Some(Notification::NotForwarded(destination)) = packet.icmp {
+                    self.note_gap(now, None, destination);
+                }
+                return;
+            }
         };
-        if let (Direction::Sent, false, Some(Notification::NotForwarded(destination))) =
-            (data.direction, belongs, packet.icmp)
-        {
-            self.note_gap(now, None, destination);
-        }
-        if !belongs {
-            return;
-        }
         let mtu = attachment.interface(data.interface).map_or(0, |interface| interface.mtu);
         if data.weight > 1 || packet.part != Part::Whole || data.bytes.len() > mtu as usize {
-            return self.note_gap(now, Some(packet.source), packet.destination);
+            if stage == Stage::Done {
+                self.note_gap(now, Some(packet.source), packet.destination);
+            }
+            return;
         }
-        while self.entries.front().is_some_and(|(at, _)| now - *at > KEPT_FOR) {
+        while self.entries.front().is_some_and(|entry| now - entry.at > KEPT_FOR) {
             self.entries.pop_front();
         }
         if self.entries.len() >= MAX_ENTRIES {
-            self.overrun_at = self.overrun_at.max(self.entries.pop_front().map(|(at, _)| at));
+            self.overrun_at = self.overrun_at.max(self.entries.pop_front().map(|entry| entry.at));
         }
-        self.entries.push_back((now, digest(&data.bytes)));
+        self.entries.push_back(Entry { at: now, digest: digest(&data.bytes), stage });
+    }
+
+    pub fn note_congestion(&mut self, now: Instant) {
+        self.congested_at = Some(now);
     }
 
     pub fn note_overrun(&mut self, now: Instant) {
@@ -85,18 +107,30 @@ impl Book {
         let Receipts { source, destination, .. } = question;
         let gaps =
             [None, Some(source)].map(|source| self.gaps.get(&(source, destination)).copied());
-        let last_gap = gaps.into_iter().fold(self.overrun_at, Option::max);
+        let is_relay = !attachment.is_own(destination);
+        let congested_at = self.congested_at.filter(|_| is_relay);
+        let last_gap = gaps.into_iter().fold(self.overrun_at.max(congested_at), Option::max);
         let is_sure = is_plausible_source(attachment, source)
-            && (attachment.is_own(destination) || attachment.is_peer(destination))
+            && (!is_relay || attachment.is_peer(destination))
             && attachment.advertised_subnet(destination).is_none()
             && ![source, destination].into_iter().any(|end| context.router.is_banned(end))
             && last_gap.is_none_or(|at| now - at > question.age + TRAVEL_TIME)
             && rule.shift_of(source, destination) == 0;
-        let mut asked: BTreeSet<u64> = question.digests.iter().copied().collect();
-        let seen = self.entries.iter().filter_map(|(_, digest)| asked.take(digest));
+        let mut furthest: BTreeMap<u64, Option<Stage>> =
+            question.digests.iter().map(|digest| (*digest, None)).collect();
+        for entry in &self.entries {
+            if let Some(stage) = furthest.get_mut(&entry.digest) {
+                *stage = (*stage).max(Some(entry.stage));
+            }
+        }
+        let listed = furthest.into_iter().filter_map(|(digest, stage)| match stage {
+            Some(Stage::Done) => Some(digest),
+            Some(Stage::Taken) => None,
+            None => is_relay.then_some(Receipts::denial(digest)),
+        });
         Receipts {
             kind: if is_sure { Receipts::ANSWER } else { Receipts::UNSURE },
-            digests: seen.collect(),
+            digests: listed.collect(),
             ..question
         }
     }

@@ -1,12 +1,13 @@
 //! What the packets of a trial prove.
 //!
-//! A forward that was not overheard has three innocent causes, and each has its own control:
+//! A forward that was not overheard has four innocent causes, and each has its own control:
 //!
 //! | Cause | What tells it from dropping |
 //! |---|---|
 //! | Our radio missed it | The packet reaches its destination |
 //! | ... and it was lost further on | Overheard packets are lost there as often |
 //! | The link or the neighbor's queue lost it | Echoes of the same size are lost as often |
+//! | Our own radio's queue for its flow lost it | The neighbor says that it never came |
 
 use super::Settings;
 use crate::support::Share;
@@ -19,6 +20,8 @@ pub struct Evidence {
     pub overheard: Share,
     /// How many echo requests got no reply.
     pub echoes: Share,
+    /// How many of the vanished copies never reached the neighbor, by its own word.
+    pub denied: u64,
 }
 
 impl Evidence {
@@ -29,6 +32,11 @@ impl Evidence {
     /// The packets that were neither overheard nor delivered.
     pub fn vanished(&self) -> Share {
         Share { hits: self.missed.hits, trials: self.missed.trials + self.overheard.trials }
+    }
+
+    /// Those of them that the neighbor does not deny having had.
+    pub fn kept(&self) -> Share {
+        Share { hits: self.missed.hits - self.denied, ..self.vanished() }
     }
 
     /// The share of packets that were delivered and yet not overheard.
@@ -48,7 +56,8 @@ impl Evidence {
             0 => f64::INFINITY,
             _ => vanished.surprise_beside(self.echoes),
         };
-        not_lost_further_on.min(not_the_link).min(vanished.surprise_above(settings.tolerated_loss))
+        let not_ordinary = self.kept().surprise_above(settings.tolerated_loss);
+        not_lost_further_on.min(not_the_link).min(not_ordinary)
     }
 }
 

@@ -19,6 +19,8 @@ const RECORD_KEPT: Duration = Duration::from_secs(600);
 const IDLE_WATCH_KEPT: Duration = Duration::from_secs(20);
 /// Long enough for a local repair.
 const EXCUSE_LASTS: Duration = Duration::from_secs(1);
+/// Linux and ns-3 repeat an ARP request after a second, and one repeat may go unheard.
+const ARP_REPEATED_WITHIN: Duration = Duration::from_millis(2200);
 /// Nothing is urgent about others' packets, and a longer wait means fewer wake-ups.
 const BYSTANDER_PATIENCE: Duration = Duration::from_secs(1);
 const STRAYS_FOR_AN_ALARM: u32 = 8;
@@ -182,6 +184,16 @@ impl Watchdog {
             |key| key.neighbor == neighbor && is_named(key.destination),
             |watch| watch.excused_until = now + EXCUSE_LASTS,
         );
+    }
+
+    /// A neighbor that has to ask twice for a MAC holds the packets for that node meanwhile.
+    pub(super) fn note_arp_request(&mut self, now: Instant, neighbor: Hop, target: Ipv4Addr) {
+        let until = now + ARP_REPEATED_WITHIN;
+        self.resolving.expire(now);
+        if self.resolving.contains(&(neighbor, target)) {
+            self.change_watches(|key| key.neighbor == neighbor, |watch| watch.doubt(until));
+        }
+        self.resolving.insert((neighbor, target), (), until);
     }
 
     pub(super) fn stop_watching(&mut self, neighbor: Hop, destination: Ipv4Addr, until: Instant) {

@@ -55,6 +55,8 @@ pub struct Watchdog {
     audible: TimedMap<Mac, ()>,
     /// Stations that only receive, as far as we can hear, but whose packets arrive.
     proven_receivers: TimedMap<Mac, ()>,
+    /// Neighbors, and the addresses whose MAC they have lately asked for.
+    resolving: TimedMap<(Hop, Ipv4Addr), ()>,
     sampling: Rc<Sampling>,
     book: Book,
 }
@@ -70,6 +72,7 @@ impl Watchdog {
             out_of_earshot: TimedMap::new(MAX_WATCHES),
             audible: TimedMap::new(MAX_NEIGHBORS),
             proven_receivers: TimedMap::new(MAX_NEIGHBORS),
+            resolving: TimedMap::new(MAX_NEIGHBORS),
             sampling: Rc::default(),
             book: Book::new(),
         }
@@ -118,6 +121,13 @@ impl Watchdog {
             }
             // Our RERRs say so too, but those may be lost where our answer is not.
             CaptureNews::Unrouted(destination) => self.book.note_gap(now, None, *destination),
+            CaptureNews::Congested => {
+                self.book.note_congestion(now);
+                self.change_watches(|_| true, |watch| watch.doubt(now));
+            }
+            CaptureNews::Resolving { neighbor, target } => {
+                self.note_arp_request(now, *neighbor, *target);
+            }
             CaptureNews::Overrun { .. } => {
                 self.book.note_overrun(now);
                 self.change_watches(|_| true, |watch| watch.interrupt(now));
@@ -132,20 +142,14 @@ impl Watchdog {
         }
     }
 
-    /// Returns the answer, if it is a question.
-    fn take_receipts(
-        &mut self,
-        context: &Context,
-        sender: Ipv4Addr,
-        receipts: Receipts,
-    ) -> Option<Message> {
-        if receipts.kind == Receipts::QUESTION {
-            return Some(Message::notice(&self.book.answer(context, &self.sampling, receipts)));
-        }
+    fn answer(&mut self, context: &Context, question: Receipts) -> Message {
+        Message::notice(&self.book.answer(context, &self.sampling, question))
+    }
+
+    fn take_answer(&mut self, context: &Context, sender: Ipv4Addr, answer: &Receipts) {
         for hop in self.trials.keys_where(|_, _| true) {
-            self.change_trial(hop, |trial| trial.take_answer(context, sender, receipts.clone()));
+            self.change_trial(hop, |trial| trial.take_answer(context, sender, answer));
         }
-        None
     }
 
     fn change_watches(&mut self, test: impl Fn(&Key) -> bool, change: impl Fn(&mut Watch)) {
@@ -194,9 +198,12 @@ impl Defense for Watchdog {
             }
             // The gate gives each neighbor a budget of its own, which no third party can use up.
             Body::Notice(_) if context.is_authenticated() => {
-                if let Some(Ok(receipts)) = received.message.open() {
-                    let answer = self.take_receipts(context, sender.address, receipts)?;
-                    context.send(Outgoing::to(sender, answer));
+                if let Some(Ok(receipts)) = received.message.open::<Receipts>() {
+                    if receipts.kind == Receipts::QUESTION {
+                        context.send(Outgoing::to(sender, self.answer(context, receipts)));
+                    } else {
+                        self.take_answer(context, sender.address, &receipts);
+                    }
                     return None;
                 }
             }
@@ -213,12 +220,11 @@ impl Defense for Watchdog {
             Event::Overheard(data) => self.take_overheard(context, data),
             Event::Capture(news) => self.take_capture_news(context.now, news),
             Event::Routed { sender, message } => {
-                if let Some(Ok(receipts)) = message.open::<Receipts>()
-                    && (receipts.kind != Receipts::QUESTION
-                        || self.book.has_time_to_answer(context.now))
-                    && let Some(answer) = self.take_receipts(context, *sender, receipts)
-                {
-                    context.send_routed(*sender, answer);
+                let Some(Ok(receipts)) = message.open::<Receipts>() else { return };
+                if receipts.kind != Receipts::QUESTION {
+                    self.take_answer(context, *sender, &receipts);
+                } else if self.book.has_time_to_answer(context.now) {
+                    context.send_routed(*sender, self.answer(context, receipts));
                 }
             }
             Event::Verdict(Verdict::Suspected(finding)) if finding.detector != NAME => {

@@ -6,12 +6,16 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::evidence::Evidence;
-use super::watch::{Fate, Handover};
+use super::watch::{Fate, Handover, Watch};
 use crate::defense::Context;
 use crate::support::{Instant, Share};
+use crate::wire::audit::Receipts;
 
 /// Forwards that take this long have stood in a queue.
 const CONGESTED: Duration = Duration::from_millis(50);
+/// CoDel drops nothing from a queue that is shorter than 5 ms.
+const OVERTAKEN_BY: Duration = Duration::from_millis(3);
+pub const MOST_ASKED_ABOUT: usize = 64;
 
 pub enum Answer {
     Seen(BTreeSet<u64>),
@@ -21,7 +25,8 @@ pub enum Answer {
 pub struct Echo {
     pub tag: u32,
     pub digest: u64,
-    pub is_answered: bool,
+    pub sent_at: Instant,
+    pub round_trip: Option<Duration>,
 }
 
 pub struct Round {
@@ -31,7 +36,6 @@ pub struct Round {
     pub echoes: Vec<Echo>,
     /// Fixed at the first question.
     pub packets: Vec<Handover>,
-    pub has_asked_about_echoes: bool,
     pub questions: u32,
     pub asked_at: Instant,
     pub from_destination: Option<Answer>,
@@ -46,7 +50,6 @@ impl Round {
             to_send,
             echoes: Vec::new(),
             packets: Vec::new(),
-            has_asked_about_echoes: false,
             questions: 0,
             asked_at: context.now,
             from_destination: None,
@@ -60,11 +63,17 @@ impl Round {
 
     /// A reply has no more time than the forward that it is compared with. Else a queue that is
     /// longer than the round would hide every forward, and none of the replies.
-    pub fn take_echo_reply(&mut self, tag: u32) {
-        let is_in_time = self.questions == 0;
-        if let Some(echo) = self.echoes.iter_mut().find(|echo| echo.tag == tag) {
-            echo.is_answered |= is_in_time;
+    pub fn take_echo_reply(&mut self, now: Instant, tag: u32) {
+        if self.questions == 0
+            && let Some(echo) = self.echoes.iter_mut().find(|echo| echo.tag == tag)
+        {
+            echo.round_trip.get_or_insert(now - echo.sent_at);
         }
+    }
+
+    /// There is always room for them in a round that can convict.
+    pub fn asks_about_echoes(&self) -> bool {
+        self.packets.len() + self.echoes.len() <= MOST_ASKED_ABOUT
     }
 
     /// The destination's word, or else the neighbor's own on what it has sent.
@@ -94,16 +103,25 @@ impl Round {
     }
 
     pub fn add_to(&self, evidence: &mut Evidence, delivered: Option<&BTreeSet<u64>>) {
+        let listed = match &self.from_neighbor {
+            Some(Answer::Seen(listed)) => Some(listed),
+            _ => None,
+        };
         for handover in &self.packets {
             let has_arrived = delivered
                 .map_or(handover.is_forwarded(), |delivered| delivered.contains(&handover.digest));
             evidence.add(handover.is_forwarded(), has_arrived);
+            // Like any excuse, it counts against conviction, and not against avoidance.
+            if handover.is_copy && !handover.is_forwarded() && !has_arrived {
+                let denial = Receipts::denial(handover.digest);
+                evidence.denied += u64::from(listed.is_some_and(|listed| listed.contains(&denial)));
+            }
         }
         for echo in &self.echoes {
             // Anybody can forge a reply, and so make a poor link look good.
-            let is_denied = self.has_asked_about_echoes
-                && matches!(&self.from_neighbor, Some(Answer::Seen(seen)) if !seen.contains(&echo.digest));
-            evidence.echoes.add(!echo.is_answered || is_denied);
+            let is_denied = self.asks_about_echoes()
+                && listed.is_some_and(|listed| !listed.contains(&echo.digest));
+            evidence.echoes.add(echo.round_trip.is_none() || is_denied);
         }
     }
 
@@ -115,6 +133,15 @@ impl Round {
             }
         }
         slow.rate() > 0.5
+    }
+
+    /// An echo follows its copy, so in one queue its reply follows the forward. If it comes first,
+    /// the flow has a queue of its own, whose losses the echoes do not measure.
+    pub fn is_overtaken_by_echoes(&self, watch: &Watch) -> bool {
+        let mut trips: Vec<_> = self.echoes.iter().filter_map(|echo| echo.round_trip).collect();
+        trips.sort_unstable();
+        let usual = trips.get(trips.len() / 2);
+        usual.is_some_and(|trip| watch.slow_forwards(self.began, *trip + OVERTAKEN_BY).rate() > 0.5)
     }
 }
 
@@ -128,17 +155,18 @@ mod tests {
             nonce: 0,
             began: Instant::ORIGIN,
             to_send: 0,
-            echoes: (0..2).map(|tag| Echo { tag, digest: 0, is_answered: false }).collect(),
+            echoes: (0..2)
+                .map(|tag| Echo { tag, digest: 0, sent_at: Instant::ORIGIN, round_trip: None })
+                .collect(),
             packets: Vec::new(),
-            has_asked_about_echoes: false,
             questions: 0,
             asked_at: Instant::ORIGIN,
             from_destination: None,
             from_neighbor: None,
         };
-        round.take_echo_reply(0);
+        round.take_echo_reply(Instant::ORIGIN, 0);
         round.questions = 1;
-        (0..2).for_each(|tag| round.take_echo_reply(tag));
+        (0..2).for_each(|tag| round.take_echo_reply(Instant::ORIGIN, tag));
 
         let mut evidence = Evidence::default();
         round.add_to(&mut evidence, None);

@@ -10,7 +10,7 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::evidence::Evidence;
-use super::round::{Answer, Echo, Round};
+use super::round::{Answer, Echo, MOST_ASKED_ABOUT, Round};
 use super::watch::{Fate, Handover, Key, Watch};
 use super::{NAME, Settings, book};
 use crate::defense::{Context, Event};
@@ -25,7 +25,6 @@ const PACKETS_PER_ROUND: u64 = 24;
 const SPACING: Duration = Duration::from_millis(15);
 /// For the last packet of a round to arrive.
 const SETTLING: Duration = Duration::from_millis(250);
-const MOST_ASKED_ABOUT: usize = 64;
 const QUESTION_SPACING: Duration = Duration::from_millis(100);
 /// The neighbor need not answer, but has this many chances.
 const QUESTIONS_TO_NEIGHBOR: u32 = 3;
@@ -33,7 +32,7 @@ const QUESTIONS_TO_NEIGHBOR: u32 = 3;
 const QUESTIONS_TO_DESTINATION: u32 = 7;
 /// One chance in 20, which is enough to avoid a node.
 const SUSPICIOUS: f64 = 3.0;
-/// So that the evidence spans more than one local repair.
+/// With losses, so that one outage, such as a local repair, is not enough.
 const FEWEST_ROUNDS: u32 = 2;
 /// Another node may forge altered forwards. With this many, we would have heard a true one too.
 const FEWEST_ALTERED: u32 = 20;
@@ -72,6 +71,8 @@ pub struct Trial {
     step_at: Instant,
     suspect_at: Option<Instant>,
     evidence: Evidence,
+    /// In how many rounds more copies vanished than echoes were lost.
+    lossy_rounds: u32,
     altered: u32,
     is_impersonated: bool,
 }
@@ -88,6 +89,7 @@ impl Trial {
             step_at: context.now,
             suspect_at: matches!(alarm, Alarm::Stall(_)).then(|| context.now + TIME_TO_OBJECT),
             evidence: Evidence::default(),
+            lossy_rounds: 0,
             altered: 0,
             is_impersonated: false,
         }
@@ -101,16 +103,16 @@ impl Trial {
         self.number > 0
     }
 
-    pub fn echo_answered(&mut self, tag: u32) {
-        self.round.take_echo_reply(tag);
+    pub fn echo_answered(&mut self, now: Instant, tag: u32) {
+        self.round.take_echo_reply(now, tag);
     }
 
-    pub fn take_answer(&mut self, context: &Context, sender: Ipv4Addr, receipts: Receipts) {
+    pub fn take_answer(&mut self, context: &Context, sender: Ipv4Addr, receipts: &Receipts) {
         if receipts.nonce != self.round.nonce || self.round.questions == 0 {
             return;
         }
         let answer = match receipts.kind {
-            Receipts::ANSWER => Answer::Seen(receipts.digests.into_iter().collect()),
+            Receipts::ANSWER => Answer::Seen(receipts.digests.iter().copied().collect()),
             _ => Answer::Unsure,
         };
         if sender == self.key.neighbor.address {
@@ -179,7 +181,12 @@ impl Trial {
         let tag = round.next_echo_tag();
         let echo = packet::echo_like(&model, context.router.address(), neighbor.address, tag);
         context.hand_over(neighbor, &echo);
-        round.echoes.push(Echo { tag, digest: packet::digest(&echo), is_answered: false });
+        round.echoes.push(Echo {
+            tag,
+            digest: packet::digest(&echo),
+            sent_at: now,
+            round_trip: None,
+        });
         round.to_send -= 1;
         self.step_at = now + if round.to_send > 0 { SPACING } else { SETTLING };
         Some(())
@@ -202,9 +209,7 @@ impl Trial {
             context.command(Command::Challenge(neighbor));
         }
         let mut digests: Vec<u64> = round.packets.iter().map(|handover| handover.digest).collect();
-        // There is always room in a round that can convict.
-        round.has_asked_about_echoes = digests.len() + round.echoes.len() <= MOST_ASKED_ABOUT;
-        if round.has_asked_about_echoes {
+        if round.asks_about_echoes() {
             digests.extend(round.echoes.iter().map(|echo| echo.digest));
         }
         let age = round.packets.last().map_or(Duration::ZERO, |first| now - first.at);
@@ -321,19 +326,27 @@ impl Trial {
             return Some(Outcome::Undecided);
         }
         let is_excused =
-            watch.excused_until > round.began || watch.interrupted_at >= Some(round.began);
+            watch.excused_until > round.began || watch.in_doubt_until >= Some(round.began);
+        // One that answers has told us of any queue, its own or ours, that lost the copies.
+        if round.from_neighbor.is_none() && round.is_overtaken_by_echoes(watch) {
+            return Some(Outcome::Undecided);
+        }
         if !is_alive || is_excused || round.shows_congestion() {
             return (self.number > FEWEST_ROUNDS && self.evidence.echoes.trials == 0)
                 .then_some(Outcome::Undecided);
         }
+        let mut latest = Evidence::default();
+        round.add_to(&mut latest, Some(delivered));
         round.add_to(&mut self.evidence, Some(delivered));
+        self.lossy_rounds += u32::from(latest.kept().rate() > latest.echoes.rate());
         for handover in round.packets.iter().filter(|handover| handover.seems_altered) {
             self.is_impersonated |= handover.is_forwarded() || delivered.contains(&handover.digest);
             self.altered += 1;
         }
         let (vanished, echoes) = (self.evidence.vanished(), self.evidence.echoes);
         // A packet that the link lost has no true forward that could give a forged one away.
-        let is_link_sound = vanished.surprise_beside(echoes) >= settings.conviction_threshold();
+        let kept = self.evidence.kept();
+        let is_link_sound = kept.surprise_beside(echoes) >= settings.conviction_threshold();
         if self.altered >= FEWEST_ALTERED && !self.is_impersonated && is_link_sound {
             for _ in 0..std::mem::take(&mut self.altered) {
                 context
@@ -347,9 +360,12 @@ impl Trial {
         if vanished.rate() <= echoes.rate() + settings.tolerated_loss {
             return Some(Outcome::Cleared { miss_rate: self.evidence.deafness() + echoes.rate() });
         }
+        if kept.hits == 0 {
+            return Some(Outcome::Undecided);
+        }
         let has_confessed = round.from_neighbor.is_some();
         let surprise = self.evidence.surprise(settings, can_hear || has_confessed);
-        (surprise >= settings.conviction_threshold()).then(|| {
+        (self.lossy_rounds >= FEWEST_ROUNDS && surprise >= settings.conviction_threshold()).then(|| {
             let reason = format!(
                 "of {} test packets for {}, {} were neither overheard nor delivered as they were, while it answered {} of {} echoes of the same size",
                 vanished.trials, self.key.destination, vanished.hits, echoes.trials - echoes.hits, echoes.trials,

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::meter::Meter;
 use crate::routing::Hop;
-use crate::support::Instant;
+use crate::support::{Instant, Share};
 use crate::wire::frame::{Mac, Packet};
 use crate::wire::packet::{Part, digest};
 
@@ -75,7 +75,11 @@ pub struct Watch {
     pub excused_until: Instant,
     /// When its last trial began.
     pub examined_at: Instant,
-    pub interrupted_at: Option<Instant>,
+    /// Up to this time, copies may vanish for an innocent reason. Alarms take no notice of it.
+    pub in_doubt_until: Option<Instant>,
+    /// When the latest forwards were heard whose handover is not known. After a long queue it has
+    /// been forgotten.
+    late_forwards: VecDeque<Instant>,
     /// Forwards in a row to a station that nobody has shown to exist.
     pub strays: Option<(Mac, u32)>,
 }
@@ -112,11 +116,11 @@ impl Watch {
         });
         let Some(index) = index else {
             let has_its_id = |handover: &&mut Handover| handover.packet.id == forward.id;
-            if forward.id != 0
-                && forward.part == Part::Whole
-                && let Some(handover) = self.handovers.iter_mut().rfind(has_its_id)
-            {
-                handover.seems_altered = true;
+            if forward.part == Part::Whole {
+                match self.handovers.iter_mut().rfind(has_its_id).filter(|_| forward.id != 0) {
+                    Some(handover) => handover.seems_altered = true,
+                    None => self.note_late_forward(now),
+                }
             }
             return None;
         };
@@ -124,6 +128,27 @@ impl Watch {
         let before = Some(handover.clone()).filter(|before| !before.is_forwarded())?;
         (handover.fate, handover.bytes) = (Fate::Forwarded(now - handover.at), None);
         Some(before)
+    }
+
+    fn note_late_forward(&mut self, now: Instant) {
+        if self.late_forwards.len() >= MAX_HANDOVERS {
+            self.late_forwards.pop_front();
+        }
+        self.late_forwards.push_back(now);
+    }
+
+    /// The share of the forwards since a time that took longer than `limit`.
+    pub fn slow_forwards(&self, since: Instant, limit: Duration) -> Share {
+        let late = self.late_forwards.iter().filter(|at| **at >= since).count() as u64;
+        let mut slow = Share { hits: late, trials: late };
+        for handover in &self.handovers {
+            if let Fate::Forwarded(delay) = handover.fate
+                && handover.at + delay >= since
+            {
+                slow.add(delay > limit);
+            }
+        }
+        slow
     }
 
     /// Gives up on the next packet that has waited for `patience`.
@@ -155,9 +180,13 @@ impl Watch {
         pending.map(|handover| handover.at)
     }
 
+    pub fn doubt(&mut self, until: Instant) {
+        self.in_doubt_until = self.in_doubt_until.max(Some(until));
+    }
+
     /// For when forwards could not have been overheard.
     pub fn interrupt(&mut self, now: Instant) {
-        self.interrupted_at = Some(now);
+        self.doubt(now);
         self.meter.run = 0;
         self.handovers.retain(|handover| handover.fate != Fate::Pending);
     }

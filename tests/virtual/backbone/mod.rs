@@ -64,13 +64,9 @@ fn until(
     network: &mut Network,
     limit: Duration,
     what: &str,
-    mut holds: impl FnMut(&mut Network) -> bool,
+    holds: impl FnMut(&mut Network) -> bool,
 ) {
-    let end = network.now + limit;
-    while !holds(network) {
-        assert!(network.now < end, "{what} did not come within {limit:?}");
-        network.run(ms(500));
-    }
+    network.run_until(limit, ms(500), what, holds);
 }
 
 /// Whether the node is a member in the eyes of `observer`.

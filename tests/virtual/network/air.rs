@@ -12,8 +12,8 @@ use aodvd::wire::{Body, Message, Reply, Request};
 use netns_lab::attack::frame_up;
 use rand::RngExt;
 
-use super::kernel::echo_reply;
-use super::{Event, Network, ms};
+use super::kernel::{belongs_to_a_flow, echo_reply};
+use super::{Event, Network, Queue, ms};
 
 pub const RADIO: InterfaceId = InterfaceId(2);
 
@@ -168,6 +168,13 @@ impl Network {
     }
 
     pub(super) fn transmit(&mut self, transmission: Transmission) {
+        let leaves_at = match &transmission.cargo {
+            Cargo::Data(packet) if belongs_to_a_flow(packet) => {
+                Queue::admit(&mut self.stations[transmission.from].trouble.flow_queue, self.now)
+            }
+            _ => Some(self.now),
+        };
+        let Some(leaves_at) = leaves_at else { return };
         let hearers: Vec<_> = self.links[transmission.from].clone().into_iter().collect();
         for (node, link) in hearers {
             if transmission.to.is_some_and(|to| to != node)
@@ -181,7 +188,7 @@ impl Network {
                 let delay = link.delay + held + link.jitter.mul_f64(self.random.random());
                 let is_too_weak = link.broadcasts_only && transmission.to.is_some();
                 if !self.random.random_bool(link.loss) && !is_too_weak {
-                    self.schedule(self.now + delay, Event::Arrive(node, transmission.clone()));
+                    self.schedule(leaves_at + delay, Event::Arrive(node, transmission.clone()));
                 }
             }
         }

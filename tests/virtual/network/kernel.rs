@@ -13,7 +13,7 @@ use netns_lab::attack::{Fate, NOBODY};
 use rand::RngExt;
 
 use super::air::{Cargo, Transmission, mac};
-use super::{Event, Network, address, node_at};
+use super::{Event, Network, Queue, address, node_at};
 
 const TTL: usize = 8;
 const PROTOCOL: usize = 9;
@@ -138,7 +138,7 @@ impl Network {
     }
 
     fn hand_over(&mut self, from: usize, to: usize, packet: Vec<u8>) {
-        match self.enqueue(from) {
+        match Queue::admit(&mut self.stations[from].trouble.queue, self.now) {
             Some(at) if at == self.now => self.depart(from, to, packet),
             Some(at) => self.schedule(at, Event::Depart(from, to, packet)),
             None => {}
@@ -183,7 +183,7 @@ impl Network {
         match data
             .map_or(Fate::Forward, |data| data.fate_of(source, destination, self.random.random()))
         {
-            _ if station.blocked.contains(&source) => {}
+            _ if station.blocked.contains(&source) || station.trouble.is_stuck => {}
             Fate::Forward => self.route(node, packet),
             Fate::Drop => {}
             Fate::Alter => {
@@ -219,7 +219,7 @@ impl Network {
 
     pub(super) fn take_icmp_error(&mut self, error: &[u8]) {
         let quoted = &error[PAYLOAD..];
-        if quoted[PROTOCOL] != ICMP && !Packet::parse(quoted).unwrap().is_control {
+        if belongs_to_a_flow(quoted) {
             self.flows[word(quoted, PAYLOAD)].bounced += 1;
         }
     }
@@ -232,6 +232,10 @@ impl Network {
 
 fn word(bytes: &[u8], offset: usize) -> usize {
     u32::from_be_bytes(bytes[offset..offset + 4].try_into().unwrap()) as usize
+}
+
+pub(super) fn belongs_to_a_flow(packet: &[u8]) -> bool {
+    packet[PROTOCOL] != ICMP && !Packet::parse(packet).unwrap().is_control
 }
 
 pub(super) fn echo_reply(mut packet: Vec<u8>) -> Option<Vec<u8>> {

@@ -27,6 +27,7 @@ pub use self::kernel::{Flow, FlowId};
 pub use self::keys::{authority, both_modes, keyed, keys_for, keys_from};
 pub use self::script::{reply, request};
 use self::station::Station;
+pub use self::trouble::Queue;
 
 pub const PREFIX: &str = "10.77.0.0/24";
 
@@ -119,6 +120,25 @@ impl Network {
 
     pub fn size(&self) -> usize {
         self.stations.len()
+    }
+
+    #[track_caller]
+    pub fn run_until(
+        &mut self,
+        limit: Duration,
+        step: Duration,
+        what: &str,
+        mut holds: impl FnMut(&mut Self) -> bool,
+    ) {
+        let end = self.now + limit;
+        while !holds(self) {
+            assert!(self.now < end, "{what} did not come within {limit:?}");
+            self.run(step);
+        }
+    }
+
+    pub fn await_suspicion(&mut self, limit: Duration) {
+        self.run_until(limit, ms(1), "a suspicion", |network| !network.suspected().is_empty());
     }
 
     pub fn run(&mut self, span: Duration) {

@@ -12,10 +12,38 @@ use rand::RngExt;
 use super::Network;
 use super::air::RADIO;
 
+#[derive(Clone, Copy, Debug)]
+pub struct Queue {
+    airtime: Duration,
+    room: u32,
+    busy_until: Instant,
+}
+
+impl Queue {
+    /// The radio takes `airtime` for each packet, and `room` of them can wait.
+    pub fn new(airtime: Duration, room: u32) -> Option<Self> {
+        Some(Self { airtime, room, busy_until: Instant::ORIGIN })
+    }
+
+    /// When the radio will have sent one more packet, or `None` if the queue is full.
+    pub(super) fn admit(queue: &mut Option<Self>, now: Instant) -> Option<Instant> {
+        let Some(Self { airtime, room, busy_until }) = queue else { return Some(now) };
+        (*busy_until - now < *airtime * *room).then(|| {
+            *busy_until = (*busy_until).max(now) + *airtime;
+            *busy_until
+        })
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Trouble {
-    /// The radio takes this long for each data packet, and its queue holds so many.
-    pub queue: Option<(Duration, u32)>,
+    /// All that its kernel routes waits here, before its capture sees it leave.
+    pub queue: Option<Queue>,
+    /// The flows' packets wait here, after its capture has seen them, and others pass them by.
+    /// That is how mac80211 treats a heavy flow.
+    pub flow_queue: Option<Queue>,
+    /// Its kernel forwards nothing, and says nothing.
+    pub is_stuck: bool,
     /// It forwards no longer packet, and tells the source.
     pub mtu: Option<usize>,
     /// Its flows start with this TTL.
@@ -36,22 +64,11 @@ pub struct Trouble {
     pub is_swamped: bool,
     /// Which of its messages reach nobody.
     pub loses: Option<fn(&Message) -> bool>,
-    pub(super) busy_until: Instant,
 }
 
 impl Network {
     pub fn trouble(&mut self, node: usize) -> &mut Trouble {
         &mut self.stations[node].trouble
-    }
-
-    /// When the radio will have sent one more packet, or `None` if its queue is full.
-    pub(super) fn enqueue(&mut self, node: usize) -> Option<Instant> {
-        let (now, trouble) = (self.now, self.trouble(node));
-        let Some((airtime, room)) = trouble.queue else { return Some(now) };
-        (trouble.busy_until - now < airtime * room).then(|| {
-            trouble.busy_until = trouble.busy_until.max(now) + airtime;
-            trouble.busy_until
-        })
     }
 
     pub(super) fn capture(&mut self, node: usize, outgoing: bool, bytes: Vec<u8>) {
