@@ -179,7 +179,9 @@ impl Router {
             self.errors.networks.iter().copied().partition(was_used);
         batch.extend(unused);
         batch.truncate(DESTINATIONS_PER_MESSAGE);
-        self.errors.networks.retain(|network| !batch.contains(network));
+        for network in &batch {
+            self.errors.networks.remove(network);
+        }
         let unreachable = batch.into_iter().map(|network| self.unreachable(network)).collect();
         let recipients = match self.errors.to_everyone {
             true => vec![Recipient::Everyone],

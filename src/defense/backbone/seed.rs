@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::hierarchy::{Seat, pulse_of};
+use super::members::Candidate;
 use super::{Backbone, Turn};
 use crate::wire::backbone::{Act, Appointment, Beacon, Charge, Role};
 
@@ -28,13 +29,17 @@ impl Backbone {
         match head {
             _ if now < self.started + WAKING => {}
             Some(head) => self.check_on_head(turn, seed, head),
-            None => self.appoint_head(turn, seed, |_| true),
+            None => self.appoint_head(turn, seed),
         }
     }
 
-    fn appoint_head(&mut self, turn: &mut Turn, seed: Seat, may_be: impl Fn(Ipv4Addr) -> bool) {
-        let need = |(node, _): (Ipv4Addr, &Beacon)| may_be(node).then_some(1.0);
-        let Some(candidate) = self.best_candidate(turn, &seed, need) else { return };
+    fn appoint_head(&mut self, turn: &mut Turn, seed: Seat) {
+        if let Some(candidate) = self.best_candidate(turn, &seed, |_| Some(1.0)) {
+            self.make_head(turn, seed, candidate);
+        }
+    }
+
+    fn make_head(&mut self, turn: &mut Turn, seed: Seat, candidate: Candidate) {
         let term = self.hierarchy.latest_term(seed.cluster).saturating_add(1);
         self.appoint(turn, candidate.appointment(Role::Head, seed.cluster, term));
     }
@@ -53,7 +58,7 @@ impl Backbone {
             self.testify(turn, node, key, Charge::Unfit);
         } else if pulse_of(&self.acts.book, &head).is_none() {
             if now - came > FIRST_PULSE {
-                self.appoint_head(turn, seed, |_| true);
+                self.appoint_head(turn, seed);
             }
         } else if head.appointer != seed.node || is_aging {
             // A vice that has taken over then no longer depends on its predecessor's appointment.
@@ -73,7 +78,10 @@ impl Backbone {
         }
         self.lone_heads.expire(now);
         self.lone_heads.insert(head.node, (), now + PASSED_OVER_FOR);
-        let tried = self.lone_heads.keys_where(|_, ()| true);
-        self.appoint_head(turn, seed, |node| !tried.contains(&node));
+        let need =
+            |(node, _): (Ipv4Addr, &Beacon)| (!self.lone_heads.contains(&node)).then_some(1.0);
+        if let Some(candidate) = self.best_candidate(turn, &seed, need) {
+            self.make_head(turn, seed, candidate);
+        }
     }
 }
