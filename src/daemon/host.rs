@@ -88,6 +88,7 @@ impl Host {
         self.radios.survey(config, &mut kernel.links);
         let mut plan = Plan::new(config, &kernel.links, Some(self.tun.index()), &self.plan);
         plan.choose_gateway_role(config.gateway, &kernel);
+        plan.find_diversions(&kernel);
 
         let sysctls = self.set_sysctls(&mut plan, config, &kernel, state);
         let ports = self.open_ports(&mut plan, config);

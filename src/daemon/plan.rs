@@ -30,6 +30,7 @@ pub(super) struct Plan {
     pub(super) gateway: GatewayRole,
     /// The interface by which a gateway sends packets out.
     uplink: Option<u32>,
+    diverted: Vec<Ipv4Net>,
     /// One for each configured name.
     pub(super) interfaces: Vec<Interface>,
 }
@@ -121,6 +122,19 @@ impl Plan {
         };
     }
 
+    /// Notes the administrator's routes that take mesh traffic out of the captures' sight.
+    pub(super) fn find_diversions(&mut self, kernel: &Snapshot) {
+        // A route that discards its packets has no interface.
+        let is_other_link =
+            |index: u32| index != 0 && self.present().all(|(_, mesh)| mesh.index != index);
+        let diverts = |route: &&Route| {
+            self.prefix.is_some_and(|prefix| prefix.contains(&route.destination))
+                && is_other_link(route.interface)
+        };
+        self.diverted =
+            kernel.other_routes.iter().filter(diverts).map(|route| route.destination).collect();
+    }
+
     pub(super) fn usable(&self) -> impl Iterator<Item = (&Interface, &Link)> {
         self.present().filter(|(interface, _)| interface.state == InterfaceState::Up)
     }
@@ -142,6 +156,7 @@ impl Plan {
             prefix: self.prefix?,
             subnets: config.subnets.clone(),
             advertised: config.advertise.clone(),
+            diverted: self.diverted.clone(),
             gateway: self.gateway,
             interfaces: self.usable().filter_map(describe).collect(),
         })

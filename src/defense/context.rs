@@ -128,6 +128,8 @@ impl Context<'_> {
         };
         stays_on_air
             && packet.ttl > 1
+            // Kernels refuse source routes, and timestamps that have overflowed.
+            && !packet.has_options
             && packet.part != Part::LaterFragment
             && ![packet.source, packet.destination].contains(&neighbor.address)
     }

@@ -43,6 +43,8 @@ pub struct Attachment {
     pub subnets: Vec<Ipv4Net>,
     /// Networks for which this node is the subnet router (RFC 3561 section 7).
     pub advertised: Vec<Ipv4Net>,
+    /// Parts of the prefix that the administrator routes by an interface outside the mesh.
+    pub diverted: Vec<Ipv4Net>,
     pub gateway: GatewayRole,
     pub interfaces: Vec<Interface>,
 }
@@ -56,6 +58,7 @@ impl Attachment {
             prefix: Ipv4Addr::UNSPECIFIED.into(),
             subnets: Vec::new(),
             advertised: Vec::new(),
+            diverted: Vec::new(),
             gateway: GatewayRole::Off,
             interfaces: Vec::new(),
         }

@@ -15,6 +15,7 @@ use super::{PORT, ROUTED_PORT};
 const HEADER_LENGTH: usize = 20;
 /// As much of a payload as every capture holds.
 const MOST_DIGESTED: usize = 1480;
+const DONT_FRAGMENT: u8 = 0x40;
 const ECHO_REPLY: u8 = 0;
 const UNREACHABLE: u8 = 3;
 const ECHO_REQUEST: u8 = 8;
@@ -36,6 +37,7 @@ pub struct Packet {
     /// Of the whole packet, as its header says.
     pub length: u16,
     pub part: Part,
+    pub has_options: bool,
     /// TCP's or ICMP's sequence number, or the start of UDP's data; 0 if there is none.
     pub transport_word: u32,
     pub icmp: Option<Notification>,
@@ -85,6 +87,7 @@ impl Packet {
             tos: header.get_dscp() << 2,
             length: header.get_total_length(),
             part,
+            has_options: usize::from(header.get_header_length()) * 4 > HEADER_LENGTH,
             transport_word: word.map_or(0, u32::from_be_bytes),
             icmp: Notification::parse(payload).filter(|_| protocol == Some(Icmp)),
         })
@@ -137,9 +140,12 @@ pub(super) fn split_ip(bytes: &[u8]) -> Option<(Ipv4Packet<'_>, &[u8])> {
     Some((header, bytes.get(length..end).or(bytes.get(length..))?))
 }
 
-/// The same packet under another ID.
+/// The same packet under another ID, and free to be fragmented, so that no MTU stops it.
 pub fn renumbered(packet: &[u8], id: u16) -> Vec<u8> {
-    with_header(packet, |header| header[4..6].copy_from_slice(&id.to_be_bytes()))
+    with_header(packet, |header| {
+        header[4..6].copy_from_slice(&id.to_be_bytes());
+        header[6] &= !DONT_FRAGMENT;
+    })
 }
 
 /// The packet as a relay sends it on.

@@ -214,6 +214,7 @@ fn attachment(variant: u8) -> Attachment {
         prefix: "10.77.0.0/24".parse().unwrap(),
         subnets: vec![subnet],
         advertised: (variant & 4 != 0).then_some(subnet).into_iter().collect(),
+        diverted: Vec::new(),
         gateway: roles[usize::from(variant % 4)],
         interfaces: vec![Interface { id: RADIO, name: "wlan0".into(), mac: mac(OWN), mtu: 1500 }],
     }

@@ -12,6 +12,7 @@ macro_rules! needs_namespaces {
 mod config;
 mod control;
 mod doctor;
+mod excuses;
 mod exports;
 mod forwarding;
 mod gateway;
@@ -20,7 +21,6 @@ mod kernel;
 mod keys;
 mod lifecycle;
 mod links;
-mod queues;
 mod reload;
 mod startup;
 mod support;

@@ -190,19 +190,35 @@ fn relay_that_answers_no_question_is_not_blacklisted_for_a_queue_that_echoes_pas
 }
 
 #[test]
-fn relay_is_not_blacklisted_for_one_outage_however_many_copies_it_takes() {
+fn relay_is_not_blacklisted_for_an_outage_that_takes_a_whole_round_of_copies() {
     for settings in both_modes(Settings::default()) {
         let mut network = Network::line(5, &settings);
         network.flow(0, DESTINATION, 25, 25 * 10);
         network.run(secs(2));
         network.trouble(RELAY).is_stuck = true;
         network.await_suspicion(secs(1));
-        // The whole first round of copies.
         network.run(ms(900));
         network.trouble(RELAY).is_stuck = false;
         network.run(secs(7));
         assert_eq!(network.convicted(), [0; 0]);
     }
+}
+
+#[test]
+fn relay_is_not_tried_with_packets_of_which_the_capture_has_only_a_part() {
+    let mut network = Network::line(5, &Settings::default());
+    for node in 0..5 {
+        network.attach(node, |attachment| attachment.interfaces[0].mtu = 2304);
+        network.trouble(node).snap_length = Some(2048);
+    }
+    network.trouble(0).padding = 2200;
+    network.flow(0, DESTINATION, 25, 25 * 6);
+    network.run(secs(2));
+    network.trouble(RELAY).is_stuck = true;
+    network.await_suspicion(secs(1));
+    network.trouble(RELAY).is_stuck = false;
+    network.run(secs(4));
+    assert_eq!(network.convicted(), [0; 0]);
 }
 
 #[test]

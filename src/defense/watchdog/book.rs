@@ -112,6 +112,8 @@ impl Book {
         let last_gap = gaps.into_iter().fold(self.overrun_at.max(congested_at), Option::max);
         let is_sure = is_plausible_source(attachment, source)
             && (!is_relay || attachment.is_peer(destination))
+            && !(is_relay
+                && attachment.diverted.iter().any(|network| network.contains(&destination)))
             && attachment.advertised_subnet(destination).is_none()
             && ![source, destination].into_iter().any(|end| context.router.is_banned(end))
             && last_gap.is_none_or(|at| now - at > question.age + TRAVEL_TIME)

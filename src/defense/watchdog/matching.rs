@@ -62,7 +62,9 @@ impl Watchdog {
             self.watches.insert(key, Watch::default(), now);
         }
         let Some(watch) = self.watches.get_mut(&key) else { return };
-        let can_be_copied = key.is_first_hand && packet.part == Part::Whole;
+        // The capture keeps only the start of a jumbo frame.
+        let is_complete = packet.part == Part::Whole && bytes.len() >= packet.length.into();
+        let can_be_copied = key.is_first_hand && is_complete;
         let handover = Handover::new(now, packet, bytes, weight);
         let digest = handover.digest;
         if watch.add(Handover { bytes: can_be_copied.then(|| Rc::clone(bytes)), ..handover }) {

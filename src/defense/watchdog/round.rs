@@ -85,7 +85,8 @@ impl Round {
         }
     }
 
-    /// Whether the neighbor says that it sent packets of which nothing has been seen since.
+    /// Whether the neighbor says that it sent packets of which nothing has been seen since. Those
+    /// that never reached it count neither way.
     pub fn has_objection(&self) -> bool {
         let has_arrived = |digest| matches!(&self.from_destination, Some(Answer::Seen(seen)) if seen.contains(digest));
         let sent = match &self.from_neighbor {
@@ -95,7 +96,8 @@ impl Round {
         };
         let mut claimed = Share::default();
         for handover in &self.packets {
-            if !handover.is_forwarded() && !has_arrived(&handover.digest) {
+            let is_denied = sent.contains(&Receipts::denial(handover.digest));
+            if !handover.is_forwarded() && !has_arrived(&handover.digest) && !is_denied {
                 claimed.add(sent.contains(&handover.digest));
             }
         }
@@ -148,22 +150,39 @@ impl Round {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::packet::{Packet, routed_datagram};
 
-    #[test]
-    fn echo_whose_reply_comes_after_the_first_question_counts_as_lost() {
-        let mut round = Round {
+    fn round() -> Round {
+        Round {
             nonce: 0,
             began: Instant::ORIGIN,
             to_send: 0,
-            echoes: (0..2)
-                .map(|tag| Echo { tag, digest: 0, sent_at: Instant::ORIGIN, round_trip: None })
-                .collect(),
+            echoes: Vec::new(),
             packets: Vec::new(),
             questions: 0,
             asked_at: Instant::ORIGIN,
             from_destination: None,
             from_neighbor: None,
-        };
+        }
+    }
+
+    #[test]
+    fn neighbor_that_sent_all_that_reached_it_objects_however_few_did() {
+        let bytes = routed_datagram([10, 0, 0, 1].into(), [10, 0, 0, 2].into(), &[]);
+        let missed = Handover::new(Instant::ORIGIN, Packet::parse(&bytes).unwrap(), &bytes, 1);
+        let packets = (0..16).map(|digest| Handover { digest, ..missed.clone() }).collect();
+        let mut round = Round { packets, ..round() };
+        let denials = || (0..10).map(Receipts::denial);
+        round.from_neighbor = Some(Answer::Seen(denials().chain(10..16).collect()));
+        assert!(round.has_objection());
+        round.from_neighbor = Some(Answer::Seen(denials().chain(10..12).collect()));
+        assert!(!round.has_objection());
+    }
+
+    #[test]
+    fn echo_whose_reply_comes_after_the_first_question_counts_as_lost() {
+        let echo = |tag| Echo { tag, digest: 0, sent_at: Instant::ORIGIN, round_trip: None };
+        let mut round = Round { echoes: (0..2).map(echo).collect(), ..round() };
         round.take_echo_reply(Instant::ORIGIN, 0);
         round.questions = 1;
         (0..2).for_each(|tag| round.take_echo_reply(Instant::ORIGIN, tag));

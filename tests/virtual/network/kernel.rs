@@ -110,11 +110,13 @@ impl Network {
         let ttl = self.trouble(self.flows[id.0].source).ttl.unwrap_or(64);
         let station = &self.stations[self.flows[id.0].source];
         let sender = station.trouble.source.unwrap_or(station.attachment.address);
+        let padding = station.trouble.padding;
         let flow = &mut self.flows[id.0];
         let number = flow.packets.len() as u32;
         flow.packets.push((self.now, None));
         let packet = [
-            &[0x45, 0, 0, 36][..],
+            &[0x45, 0][..],
+            &(36 + padding).to_be_bytes(),
             &(number as u16).to_be_bytes(),
             &[0, 0, ttl, 17, 0, 0],
             &sender.octets(),
@@ -122,6 +124,7 @@ impl Network {
             &[0x23, 0x28, 0x23, 0x28, 0, 16, 0, 0],
             &(id.0 as u32).to_be_bytes(),
             &number.to_be_bytes(),
+            &vec![0; padding.into()],
         ];
         let (packet, source, next) = (packet.concat(), flow.source, self.now + flow.interval);
         if flow.packets.len() < flow.count {
@@ -153,7 +156,10 @@ impl Network {
 
     pub(super) fn receive_data(&mut self, node: usize, from: usize, mut packet: Vec<u8>) {
         self.capture(node, false, frame::ethernet(mac(from), mac(node), &packet));
-        let Packet { source, destination, .. } = Packet::parse(&packet).unwrap();
+        let Packet { source, destination, length, .. } = Packet::parse(&packet).unwrap();
+        if packet.len() < length.into() {
+            return;
+        }
         let station = &self.stations[node];
         if station.attachment.is_own(destination)
             || station.attachment.advertised_subnet(destination).is_some()

@@ -60,6 +60,7 @@ impl Station {
                 prefix: PREFIX.parse().unwrap(),
                 subnets: Vec::new(),
                 advertised: Vec::new(),
+                diverted: Vec::new(),
                 gateway: GatewayRole::Off,
                 interfaces: vec![radio],
             },

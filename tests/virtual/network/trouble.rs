@@ -46,10 +46,14 @@ pub struct Trouble {
     pub is_stuck: bool,
     /// It forwards no longer packet, and tells the source.
     pub mtu: Option<usize>,
+    /// Its flows' packets are longer by so many bytes.
+    pub padding: u16,
     /// Its flows start with this TTL.
     pub ttl: Option<u8>,
     /// The share of frames for which its capture has no room.
     pub capture_loss: f64,
+    /// Its capture keeps no more of a frame than this.
+    pub snap_length: Option<usize>,
     /// It runs another implementation, on which the port for routed messages is closed.
     pub is_foreign: bool,
     /// It sends false data frames under the MAC of this node.
@@ -71,7 +75,8 @@ impl Network {
         &mut self.stations[node].trouble
     }
 
-    pub(super) fn capture(&mut self, node: usize, outgoing: bool, bytes: Vec<u8>) {
+    pub(super) fn capture(&mut self, node: usize, outgoing: bool, mut bytes: Vec<u8>) {
+        bytes.truncate(self.trouble(node).snap_length.unwrap_or(usize::MAX));
         let loss = self.trouble(node).capture_loss;
         let input = match loss > 0.0 && self.random.random_bool(loss) {
             true => Input::FramesMissed(1),
