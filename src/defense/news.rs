@@ -122,8 +122,10 @@ impl News {
         self.flood(context, keyring, Message::notice(revocation));
         // The gate shuts the key out for good. The entry ends its routes, and tells the operator.
         let (key, address) = (revocation.revoked.key, revocation.revoked.address);
-        let address = keyring.neighbor_with_key(&key).unwrap_or(address);
-        if context.router.attachment().is_peer(address) {
+        let unless_replaced = || (!keyring.knows_a_holder_of(address)).then_some(address);
+        if let Some(address) = keyring.neighbor_with_key(&key).or_else(unless_replaced)
+            && context.router.attachment().is_peer(address)
+        {
             let reason = format!("the authority has revoked its key {}", keys::fingerprint(&key));
             convict(context, address, key, "revocation", reason);
         }

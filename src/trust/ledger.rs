@@ -63,8 +63,7 @@ impl Ledger {
 
     pub fn report(&mut self, now: Instant, finding: Finding) {
         let Some(times) = self.file(now, &finding) else { return };
-        let convicts = finding.weight >= Weight::Evidence
-            || finding.weight == Weight::Quorum && self.settings.quorum == Quorum::Convict;
+        let convicts = self.convicts_on(finding.weight);
         match (finding.weight, finding.subject) {
             (_, Subject::Node(node)) if self.sentences.contains(&node) => {}
             (_, Subject::Node(node)) if convicts => self.convict(now, node, finding),
@@ -73,6 +72,11 @@ impl Ledger {
             (Weight::Vote { .. }, _) => self.count_votes(now, finding),
             _ => self.suspect(now, finding, times),
         }
+    }
+
+    pub fn convicts_on(&self, weight: Weight) -> bool {
+        weight >= Weight::Evidence
+            || weight == Weight::Quorum && self.settings.quorum == Quorum::Convict
     }
 
     /// Blacklists a node on the operator's word.

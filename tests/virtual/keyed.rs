@@ -1,6 +1,7 @@
 //! Keyed mode: outsiders, forgers with keys, false accusers, and changes of keys.
 
 use aodvd::daemon::node::{Input, Settings};
+use aodvd::routing::{Interface, InterfaceId};
 use aodvd::trust::Quorum;
 use aodvd::trust::keys::{Authority, Keyring, SEAL, SignedRoute, sealed_bytes};
 use aodvd::wire::codec::{Blob, Field};
@@ -259,10 +260,12 @@ fn insider_cannot_wind_a_number_by_request_or_by_error() {
         settings.keys.as_mut().unwrap().accept_open = true;
     });
     network.run(secs(1));
+    // A stranger becomes its next hop, and then reports the route broken.
+    network.inject(9, 1, 1, &Message::new(Body::Reply(reply(1, 2, before + 5))));
     let unreachable =
         vec![Unreachable { destination: address(2), sequence: SequenceNumber(1 << 30) }];
     network.inject(
-        2,
+        9,
         1,
         1,
         &Message::new(Body::Error(RouteError { no_delete: false, unreachable })),
@@ -396,6 +399,61 @@ fn new_key_at_a_revoked_address_is_served_at_once_also_by_distant_relays() {
     network.run(secs(2));
     assert_eq!(delivery(&mut network, 0, 4), 1.0);
     assert!((1..5).all(|node| blacklist_of(&mut network, node).is_empty()));
+}
+
+#[test]
+fn revoking_a_key_that_has_been_replaced_leaves_its_successor_alone() {
+    let mut network = keyed_line(5);
+    network.configure(0, |settings| settings.keys = Some(keys_from(&authority(), 0, 1)));
+    network.run(secs(2));
+    let flow = network.flow(0, 4, 20, 80);
+    network.run(secs(2));
+    network.input(4, Input::Revoke(authority().revoke(&keys_for(0).identity.certificate().grant)));
+    network.run(secs(4));
+    assert_eq!((network.convicted(), network.result(flow).lost()), (vec![], 0));
+}
+
+/// Else one answer to a test would count as the two that mark a black hole.
+#[test]
+fn sealed_unicast_cannot_be_replayed_on_another_link_to_the_same_neighbor() {
+    const SECOND: InterfaceId = InterfaceId(3);
+    let mut network = keyed_line(2);
+    network.attach(0, |attachment| {
+        attachment.interfaces.push(Interface { id: SECOND, ..attachment.interfaces[0].clone() });
+    });
+    network.trouble(0).also_hears_on = Some(SECOND);
+    network.flow(1, 0, 10, 200);
+    network.run(secs(10));
+    network.trouble(0).also_hears_on = None;
+    network.sent.clear();
+    let is_unicast = |sent: &Sent| (sent.from, sent.to) == (1, Some(0));
+    network.run_until(secs(5), ms(10), "a unicast", |network| network.sent.iter().any(is_unicast));
+    network.run(ms(10));
+
+    let Sent { ttl, message, .. } = network.sent.iter().find(|sent| is_unicast(sent)).unwrap();
+    let (sender, ttl, bytes) = (address(1), *ttl, message.to_bytes());
+    let before = network.dropped(0, "replayed");
+    network.input(0, Input::Datagram { interface: SECOND, sender, ttl, broadcast: false, bytes });
+    assert_eq!(network.dropped(0, "replayed"), before + 1);
+}
+
+/// Else an outsider could draw from it the answers by which a strict neighbor convicts.
+#[test]
+fn node_that_accepts_open_messages_takes_none_in_the_name_of_a_neighbor_that_is_sealing() {
+    let mut network = keyed_line(2);
+    network.configure(1, |settings| settings.keys.as_mut().unwrap().accept_open = true);
+    network.run(secs(3));
+    network.flow(0, 1, 10, 1);
+    network.run(secs(1));
+    for (id, is_answered) in [(900, false), (901, true)] {
+        network.sent.clear();
+        network.inject(0, 1, 2, &Message::new(Body::Request(request(0, 1, id))));
+        network.run(ms(100));
+        assert_eq!(!network.replies_by(1).is_empty(), is_answered);
+        // It may have gone back to open mode.
+        network.crash(0);
+        network.run(secs(10));
+    }
 }
 
 #[test]

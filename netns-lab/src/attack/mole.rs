@@ -50,7 +50,8 @@ impl Mole {
             Some(Act::Appointment(Appointment { node, key, role, cluster, term, mtv }))
         });
         let reports = attack.accused.iter().filter_map(|&node| {
-            let key = keyring.neighbor_key(node).or(self.keys.get(&node).copied())?;
+            let own_key = keyring.neighbor_key(node).or(self.keys.get(&node).copied());
+            let key = attack.planted_key.or(own_key)?;
             Some(Act::Report(Report {
                 node,
                 key,

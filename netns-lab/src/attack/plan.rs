@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use aodvd::defense;
 use aodvd::wire::frame::Mac;
+use aodvd::wire::keyed::PublicKey;
 use serde::{Deserialize, Serialize};
 
 use super::Story;
@@ -25,6 +26,8 @@ pub struct Attack {
     pub tamper: Option<u32>,
     /// Tells the mesh that these nodes are malicious.
     pub accused: Vec<Ipv4Addr>,
+    /// From a seat in the backbone, it reports them under this key in place of their own.
+    pub planted_key: Option<PublicKey>,
     /// Feeds these neighbors answers to bait, so that they look like black holes.
     pub framed: Vec<Ipv4Addr>,
     /// Sends forged messages under these nodes' addresses.

@@ -114,8 +114,9 @@ impl Backbone {
                     .map(|reason| (news[0].report.key, Weight::Quorum, reason)),
             };
             if let Some((key, weight, reason)) = finding {
-                if !turn.context.router.is_banned(node) {
-                    // So that a sentence ends when the address goes to a new key.
+                // So that a sentence ends when the address goes to a new key. Witnesses who may not
+                // convict may not name the key either, as that could bring a convict's sentence.
+                if turn.context.ledger.convicts_on(weight) && !turn.context.router.is_banned(node) {
                     turn.context.actions.push(Action::Identify(node, key));
                 }
                 turn.context.report(Finding::new(node, NAME, weight, reason));

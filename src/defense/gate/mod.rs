@@ -87,6 +87,13 @@ impl Gate {
         self.epoch.get_or_insert_with(|| Epoch::new(context))
     }
 
+    /// The neighbor's sessions, of which it has one for each interface that hears it.
+    fn sessions_with(&self, context: &Context, neighbor: Hop) -> impl Iterator<Item = &Session> {
+        let interfaces = context.router.attachment().interfaces.iter();
+        interfaces
+            .filter_map(move |link| self.sessions.get(&Hop { interface: link.id, ..neighbor }))
+    }
+
     /// Lets the message in, drops it, or holds it for a handshake.
     fn admit(
         &mut self,
@@ -98,9 +105,14 @@ impl Gate {
         if let Err(Discard::UnknownSession | Discard::Expired) = outcome {
             self.begin_handshake(context, keyring, received.sender);
         }
+        // What we answered to a forgery in a tester's name would bear our seal, and convict us.
+        let may_be_open = keyring.accepts_open()
+            && !self
+                .sessions_with(context, received.sender)
+                .any(|session| session.is_live(context.now));
         match outcome {
             Ok(()) => Some(received),
-            Err(Discard::Unauthenticated | Discard::UnknownSession) if keyring.accepts_open() => {
+            Err(Discard::Unauthenticated | Discard::UnknownSession) if may_be_open => {
                 received.message.extensions.remove::<Seal>();
                 Some(received)
             }
@@ -123,6 +135,12 @@ impl Gate {
         let (now, router, sender) = (context.now, context.router, received.sender);
         let mut message = received.message.clone();
         let seal = message.extensions.take::<Seal>().ok_or(Discard::Unauthenticated)?;
+        // Only a broadcast goes out on several links.
+        let has_had_it =
+            |session: &Session| session.epoch == seal.epoch && session.has_accepted(seal.stamp);
+        if !received.broadcast && self.sessions_with(context, sender).any(has_had_it) {
+            return Err(Discard::Replayed);
+        }
         let session = self.sessions.get_mut(&sender).filter(|session| session.epoch == seal.epoch);
         let session = session.ok_or(Discard::UnknownSession)?;
         session.check_unseen(seal.stamp)?;

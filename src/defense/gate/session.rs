@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::microseconds;
+use crate::routing::ONE_ANSWER_WITHIN;
 use crate::support::{Budget, Discard, Instant};
 use crate::wire::keyed::{PublicKey, Secrets};
 
@@ -30,6 +31,7 @@ pub(super) struct Session {
     /// Every stamp up to here counts as seen.
     floor: u64,
     seen: BTreeSet<u64>,
+    heard_at: Instant,
 }
 
 impl Session {
@@ -45,6 +47,7 @@ impl Session {
             anchor: (now, secrets.stamp),
             floor: secrets.stamp.saturating_sub(microseconds(watched)),
             seen: BTreeSet::new(),
+            heard_at: now,
         }
     }
 
@@ -61,6 +64,15 @@ impl Session {
         }
     }
 
+    pub fn has_accepted(&self, stamp: u64) -> bool {
+        self.seen.contains(&stamp)
+    }
+
+    /// Whether the neighbor may be in the middle of testing us.
+    pub fn is_live(&self, now: Instant) -> bool {
+        now - self.heard_at < ONE_ANSWER_WITHIN
+    }
+
     pub fn check_recent(&self, now: Instant, stamp: u64) -> Result<(), Discard> {
         if stamp < self.oldest_fresh(now) { Err(Discard::Expired) } else { Ok(()) }
     }
@@ -70,6 +82,7 @@ impl Session {
             self.set_clock(now, stamp);
         }
         self.seen.insert(stamp);
+        self.heard_at = now;
         while let Some(&oldest) = self.seen.first()
             && (oldest < self.oldest_fresh(now) || self.seen.len() > MAX_STAMPS)
         {

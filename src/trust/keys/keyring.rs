@@ -119,6 +119,13 @@ impl Keyring {
         grant.fixed_address().or_else(|| self.leases.borrow().get(&grant.key).copied())
     }
 
+    /// Whether a certificate that is still good has been seen for this address.
+    pub fn knows_a_holder_of(&self, address: Ipv4Addr) -> bool {
+        self.known.borrow().iter().any(|(key, known)| {
+            self.address_of(&known.certificate.grant) == Some(address) && !self.is_revoked(key)
+        })
+    }
+
     /// Takes the holders of addresses, in ascending order. A key with two keeps the lower. One
     /// that is not listed keeps its address until that goes to another.
     pub fn update_leases(&self, holders: &[(Ipv4Addr, PublicKey)]) {

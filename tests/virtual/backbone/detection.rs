@@ -1,6 +1,6 @@
 //! Restricted-address bait, the MTV, demotion and removal.
 
-use aodvd::daemon::node::Settings;
+use aodvd::daemon::node::{Input, Settings};
 use aodvd::wire::Request;
 use netns_lab::attack::{Attack, DataPlane, Fate};
 
@@ -151,6 +151,26 @@ fn head_and_its_vice_cannot_get_an_honest_node_blacklisted_even_where_a_quorum_c
         assert!(view.suspicious[0].combined_trust > 0.8);
         assert_eq!(network.convicted(), [0; 0]);
     }
+}
+
+#[test]
+fn quorum_that_names_a_convicts_key_does_not_pass_its_sentence_to_an_honest_node() {
+    let (victim, retired) = (7, 20);
+    let mut network = Network::line(9, &backbone_only(""));
+    network.make_seed(0);
+    let grant = keys_for(retired).identity.certificate().grant.clone();
+    network.input(0, Input::Revoke(authority().revoke(&grant)));
+    for node in 1..=3 {
+        let (accused, planted_key) = (vec![address(victim)], Some(grant.key));
+        let accomplices = (1..=3).filter(|other| *other != node).map(address).collect();
+        let attack = Attack { accused, planted_key, accomplices, ..Attack::default() };
+        network.subvert(node, Attack { is_patient: true, ..attack });
+    }
+    network.flow(8, 0, 10, 900);
+    network.flow(0, 8, 10, 900);
+    until(&mut network, secs(60), "a quorum", |network| network.suspected().contains(&victim));
+    network.run(secs(2));
+    assert_eq!(network.convicted(), [retired]);
 }
 
 #[test]

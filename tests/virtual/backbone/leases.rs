@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 use aodvd::daemon::node::{Input, Settings};
+use netns_lab::attack::Attack;
 use rand::RngExt;
 
 use super::*;
@@ -111,6 +112,25 @@ fn static_node_that_arrives_later_gets_its_address_back() {
     until(&mut network, secs(40), "another lease", |network| {
         network.address_of(3) == address(3 - owner)
     });
+}
+
+#[test]
+fn static_node_does_not_inherit_the_sentence_of_the_tenant_that_had_its_address() {
+    let (tenant, distant) = (3, 5);
+    let paths: &[&[usize]] = &[&[0, 1], &[0, 2], &[0, tenant], &[0, 4, distant]];
+    let mut network = Network::with_paths(paths, &keyed(defenses("backbone.pool_size = 2")), 1);
+    network.make_seed(0);
+    [1, 2].into_iter().for_each(|node| network.crash(node));
+    network.make_tenant(tenant);
+    until(&mut network, secs(15), "a lease", all_have_addresses);
+    let owner = node_at(network.address_of(tenant));
+    network.subvert(tenant, Attack::black_hole(30));
+    network.flow(0, distant, 1, 10);
+    let is_clear = |network: &mut Network| network.describe(distant).blacklist.is_empty();
+    until(&mut network, secs(65), "a conviction", |network| !is_clear(network));
+    network.crash(tenant);
+    network.start(owner);
+    until(&mut network, secs(40), "a pardon", is_clear);
 }
 
 #[test]

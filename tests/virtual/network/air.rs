@@ -205,10 +205,10 @@ impl Network {
             Cargo::Forged(bytes) => self.capture(node, false, bytes),
             Cargo::Control { ttl, bytes } => {
                 let (sender, broadcast) = (self.address_of(from), to.is_none());
-                self.input(
-                    node,
-                    Input::Datagram { interface: RADIO, sender, ttl, broadcast, bytes },
-                );
+                for interface in [RADIO].into_iter().chain(self.trouble(node).also_hears_on) {
+                    let bytes = bytes.clone();
+                    self.input(node, Input::Datagram { interface, sender, ttl, broadcast, bytes });
+                }
             }
             Cargo::Arp(arp) => {
                 let bytes = arp.to_frame(mac(from), to.map_or(Mac::BROADCAST, mac));

@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use aodvd::daemon::node::Input;
+use aodvd::routing::InterfaceId;
 use aodvd::support::Instant;
 use aodvd::wire::Message;
 use aodvd::wire::frame::LinkType;
@@ -64,6 +65,8 @@ pub struct Trouble {
     pub source: Option<Ipv4Addr>,
     /// It has no default route, so its kernel refuses packets from outside the mesh.
     pub filters_sources: bool,
+    /// A second interface, on which it hears every message once more.
+    pub also_hears_on: Option<InterfaceId>,
     /// A flood crowds out the routed messages that are for it.
     pub is_swamped: bool,
     /// Which of its messages reach nobody.

@@ -169,6 +169,12 @@ impl Backbone {
         book.take_change();
         self.leasing.register = Register::of(book, |key| keyring.is_revoked(key));
         keyring.update_leases(&self.leasing.register.holders().collect::<Vec<_>>());
+        // Far from an address, this is the only sign that it has passed from a convict to another.
+        for (address, key) in self.leasing.register.holders() {
+            if turn.context.ledger.sentenced_key(address).is_some_and(|convict| convict != key) {
+                turn.context.actions.push(Action::Identify(address, key));
+            }
+        }
     }
 
     /// What this node has signed and what proves its own address. The rest it can learn again.
