@@ -13,7 +13,7 @@ const BYSTANDER: usize = 9;
 
 type Hardship = (&'static str, fn(&mut Network));
 
-const HARDSHIPS: [Hardship; 14] = [
+const HARDSHIPS: [Hardship; 15] = [
     ("30% overhearing loss", |network| deafen(network, 0.3)),
     ("overhearing loss, and loss further on", |network| {
         deafen(network, 0.3);
@@ -32,6 +32,15 @@ const HARDSHIPS: [Hardship; 14] = [
         let room = network.random.random_range(1..20);
         network.trouble(RELAY).queue = Queue::new(ms(10), room);
         network.flow(BYSTANDER, 3, 150, 150 * 15);
+    }),
+    ("queues that hold the flow, and not the echoes", |network| {
+        network.run(secs(1));
+        network.flow(0, DESTINATION, 100, 100 * 14);
+        for node in [1, RELAY] {
+            let (airtime, room) =
+                (network.random.random_range(5..25), network.random.random_range(0..8));
+            network.trouble(node).flow_queue = Queue::new(ms(airtime), 1 << room);
+        }
     }),
     ("a smaller MTU", |network| network.trouble(RELAY).mtu = Some(30)),
     ("spent TTLs", |network| network.trouble(0).ttl = Some(network.random.random_range(1..=3))),
