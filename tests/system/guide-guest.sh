@@ -1,12 +1,12 @@
 #!/bin/bash
-# Runs inside the radio VM. It boots systemd on node 0, and there runs /share/guide, the commands
-# of docs/deployment.md. Node 1 is started by hand.
+# Runs inside the radio VM. It boots systemd on node 0, and there runs /share/take-radio and then
+# /share/guide, the commands of docs/deployment.md. Node 1 is started by hand.
 set -eu
 mount -t cgroup2 none /sys/fs/cgroup
 mkdir -p /var/lib/dpkg /tmp/node/share
 cp /share/dpkg-status /var/lib/dpkg/status
 cp -a /share/etc/. /etc/
-cp /share/guide /share/*.deb /tmp/node/share/
+cp /share/{guide,take-radio,manager.tar} /share/*.deb /tmp/node/share/
 
 for node in 0 1; do
     ip netns add "n$node"
@@ -27,6 +27,6 @@ until inside 'systemctl is-active basic.target' &>/dev/null; do
     kill -0 "$container"
     sleep 1
 done
-inside 'chmod 666 /dev/net/tun; mkdir -p /etc/apt/{apt.conf,preferences,sources.list}.d \
-    /var/{lib/apt/lists,cache/apt/archives}/partial /var/log/apt; cd /share; bash -ex guide'
+inside 'set -e; chmod 666 /dev/net/tun; mkdir -p /etc/apt/{apt.conf,preferences,sources.list}.d \
+    /var/{lib/apt/lists,cache/apt/archives}/partial /var/log/apt; cd /share; bash -ex take-radio; bash -ex guide'
 echo "the guide ran to its end"

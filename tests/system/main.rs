@@ -1,6 +1,7 @@
 //! The product as it is deployed: on 802.11 radios in a virtual machine, and as a package under
 //! systemd in a container.
 
+mod guide;
 mod package;
 mod radio;
 
