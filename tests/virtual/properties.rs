@@ -10,6 +10,10 @@ use rand::RngExt;
 
 use crate::network::*;
 
+/// The smallest mesh may have only two honest nodes, and so two pairs.
+const FEWEST_PAIRS: usize = 2;
+const MOST_PAIRS: usize = 3;
+
 fn rough_link(network: &mut Network) -> Link {
     let random = &mut network.random;
     Link {
@@ -58,7 +62,18 @@ fn disturb(network: &mut Network) {
     }
 }
 
-/// Lets the storm pass, and then sends between pairs that have a path.
+/// By source and destination, the honest nodes that honest ones join.
+fn joined_pairs(network: &Network) -> Vec<(usize, usize)> {
+    let size = network.size();
+    let pairs = (0..size).flat_map(|one| (0..size).map(move |other| (one, other)));
+    let is_joined = |&(one, other): &(usize, usize)| {
+        one != other && network.has_honest_path(one, other) && network.has_honest_path(other, one)
+    };
+    pairs.filter(is_joined).collect()
+}
+
+/// Lets the storm pass, and then sends between pairs that have a path. Where the storm has
+/// left too few, new links join them.
 fn assert_routes_are_found(network: &mut Network, least_delivery: f64, seed: u64) {
     for node in 0..network.size() {
         if !network.is_on(node) {
@@ -66,22 +81,20 @@ fn assert_routes_are_found(network: &mut Network, least_delivery: f64, seed: u64
         }
     }
     network.set_every_link(Link::default());
+    while joined_pairs(network).len() < FEWEST_PAIRS {
+        let (one, other) = random_pair(network);
+        network.link(one, other, Link::default());
+    }
     network.run(secs(45));
-    for _ in 0..3 {
-        let (source, destination) = random_pair(network);
-        if network.has_honest_path(source, destination)
-            && network.has_honest_path(destination, source)
-        {
-            // One-way links are found out one ring at a time.
-            let flow = network.flow(source, destination, 10, 200);
-            let settled = network.now + secs(15);
-            network.run(secs(21));
-            let delivery = network.result(flow).delivery_during(settled..network.now);
-            assert!(
-                delivery >= least_delivery,
-                "seed {seed}: {source} to {destination}: {delivery}"
-            );
-        }
+    let mut pairs = joined_pairs(network);
+    for _ in 0..pairs.len().min(MOST_PAIRS) {
+        let (source, destination) = pairs.swap_remove(network.random.random_range(0..pairs.len()));
+        // One-way links are found out one ring at a time.
+        let flow = network.flow(source, destination, 10, 200);
+        let settled = network.now + secs(15);
+        network.run(secs(21));
+        let delivery = network.result(flow).delivery_during(settled..network.now);
+        assert!(delivery >= least_delivery, "seed {seed}: {source} to {destination}: {delivery}");
     }
 }
 
