@@ -13,6 +13,7 @@ mod innocence;
 mod keyed;
 mod maintenance;
 mod network;
+mod on_air;
 mod properties;
 mod radios;
 mod restarts;

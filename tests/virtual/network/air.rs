@@ -1,5 +1,6 @@
 //! The medium: who hears whom, and what happens to a frame on the way.
 
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use aodvd::daemon::node::Input;
@@ -8,11 +9,11 @@ use aodvd::support::Instant;
 use aodvd::wire::codec::Field;
 use aodvd::wire::frame::{self, Arp, Frame, Mac, Payload};
 use aodvd::wire::packet::routed_datagram;
-use aodvd::wire::{Body, Message, Reply, Request};
+use aodvd::wire::{Body, Message, PORT, Reply, Request};
 use netns_lab::attack::frame_up;
 use rand::RngExt;
 
-use super::kernel::{belongs_to_a_flow, echo_reply};
+use super::kernel::{TTL, belongs_to_a_flow, echo_reply};
 use super::{Event, Network, Queue, ms};
 
 pub const RADIO: InterfaceId = InterfaceId(2);
@@ -58,13 +59,24 @@ pub(super) struct Transmission {
     pub cargo: Cargo,
 }
 
+impl Transmission {
+    /// Whether the capture on a mesh interface keeps it.
+    pub fn passes_filter(&self) -> bool {
+        self.to.is_some() || matches!(self.cargo, Cargo::Arp { .. })
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(super) enum Cargo {
     Control {
         ttl: u8,
         bytes: Vec<u8>,
     },
-    Arp(Arp),
+    Arp {
+        arp: Arp,
+        /// It is the daemon's request or the answer to one, and not the kernel's own.
+        is_probe: bool,
+    },
     Data(Vec<u8>),
     /// A frame that only captures take in.
     Forged(Vec<u8>),
@@ -93,6 +105,7 @@ impl Network {
     pub fn cut(&mut self, one: usize, other: usize) {
         self.links[one].remove(&other);
         self.links[other].remove(&one);
+        self.channel.iter_mut().for_each(|channel| channel.cut(one, other));
     }
 
     pub fn set_every_link(&mut self, link: Link) {
@@ -149,7 +162,11 @@ impl Network {
             return;
         }
         self.sent.push(Sent { at: self.now, from, to, ttl, message });
-        self.transmit(Transmission { from, to, cargo: Cargo::Control { ttl, bytes } });
+        let transmission = Transmission { from, to, cargo: Cargo::Control { ttl, bytes } };
+        match self.channel {
+            Some(_) => self.resolve_and_emit(transmission),
+            None => self.transmit(transmission),
+        }
     }
 
     pub(super) fn send_frame(&mut self, from: usize, bytes: Vec<u8>) {
@@ -158,7 +175,7 @@ impl Network {
         match (frame.payload, to) {
             (Payload::Arp(arp), _) => {
                 self.probes += 1;
-                self.transmit(Transmission { from, to, cargo: Cargo::Arp(arp) });
+                self.transmit(Transmission { from, to, cargo: Cargo::Arp { arp, is_probe: true } });
             }
             // A packet socket does not see its own frames.
             (_, to) => {
@@ -168,6 +185,9 @@ impl Network {
     }
 
     pub(super) fn transmit(&mut self, transmission: Transmission) {
+        if let Some(channel) = &mut self.channel {
+            return channel.send(self.now, transmission);
+        }
         let leaves_at = match &transmission.cargo {
             Cargo::Data(packet) if belongs_to_a_flow(packet) => {
                 Queue::admit(&mut self.stations[transmission.from].trouble.flow_queue, self.now)
@@ -210,19 +230,40 @@ impl Network {
                     self.input(node, Input::Datagram { interface, sender, ttl, broadcast, bytes });
                 }
             }
-            Cargo::Arp(arp) => {
+            Cargo::Arp { arp, is_probe } => {
                 let bytes = arp.to_frame(mac(from), to.map_or(Mac::BROADCAST, mac));
                 self.capture(node, false, bytes);
                 if !arp.is_reply && arp.target == self.address_of(node) {
                     let answer = Arp { is_reply: true, sender: arp.target, target: arp.sender };
-                    self.transmit(Transmission {
-                        from: node,
-                        to: Some(from),
-                        cargo: Cargo::Arp(answer),
-                    });
+                    let cargo = Cargo::Arp { arp: answer, is_probe };
+                    let answer = Transmission { from: node, to: Some(from), cargo };
+                    match self.channel {
+                        Some(_) => self.emit(answer),
+                        None => self.transmit(answer),
+                    }
                 }
             }
             Cargo::Data(packet) => self.receive_data(node, from, packet),
+        }
+    }
+
+    pub(super) fn ethernet_frame(
+        &self,
+        Transmission { from, to, cargo }: &Transmission,
+    ) -> Vec<u8> {
+        let (transmitter, receiver) = (mac(*from), to.map_or(Mac::BROADCAST, mac));
+        match cargo {
+            Cargo::Arp { arp, .. } => arp.to_frame(transmitter, receiver),
+            Cargo::Control { ttl, bytes } => {
+                let destination = to.map_or(Ipv4Addr::BROADCAST, |to| self.address_of(to));
+                // A capture checks no checksum.
+                let mut packet = routed_datagram(self.address_of(*from), destination, bytes);
+                packet[TTL] = *ttl;
+                packet[20..24].copy_from_slice([PORT.to_be_bytes(); 2].as_flattened());
+                frame::ethernet(transmitter, receiver, &packet)
+            }
+            Cargo::Data(packet) => frame::ethernet(transmitter, receiver, packet),
+            Cargo::Forged(bytes) => bytes.clone(),
         }
     }
 
@@ -232,17 +273,7 @@ impl Network {
         {
             self.transmit(Transmission { from: node, to: Some(from), cargo: Cargo::Data(reply) });
         }
-        let bytes = match cargo {
-            Cargo::Arp(arp) => arp.to_frame(mac(from), mac(to)),
-            // A capture looks no further than the ports.
-            Cargo::Control { .. } => frame::ethernet(
-                mac(from),
-                mac(to),
-                &routed_datagram(self.address_of(from), self.address_of(to), &[]),
-            ),
-            Cargo::Data(packet) => frame::ethernet(mac(from), mac(to), &packet),
-            Cargo::Forged(bytes) => bytes,
-        };
+        let bytes = self.ethernet_frame(&Transmission { from, to: Some(to), cargo });
         for forged in self
             .trouble(node)
             .frames_up

@@ -1,4 +1,4 @@
-//! Nodes that move by random waypoints, and hear each other within 250 m.
+//! Nodes that move by random waypoints, and hear each other within 250 m or as the channel has it.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -7,7 +7,8 @@ use std::time::Duration;
 use aodvd::daemon::node::Input;
 use aodvd::defense::Readings;
 use aodvd::wire::Position;
-use rand::RngExt;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 
 use super::{Link, Network};
 
@@ -27,6 +28,8 @@ pub struct Field {
     side_m: f64,
     speeds: Range<f64>,
     walkers: Vec<Walker>,
+    /// In place of the network's.
+    random: Option<StdRng>,
     /// With the higher node first.
     links: BTreeSet<(usize, usize)>,
 }
@@ -43,11 +46,24 @@ impl Field {
     /// Scatters the nodes over a square, in place of any links that they had.
     pub fn new(network: &mut Network, side_m: f64, speeds: Range<f64>) -> Self {
         let size = network.size();
-        pairs(size).for_each(|(one, other)| network.cut(one, other));
+        network.links.iter_mut().for_each(|links| links.clear());
         let mut place = |_| [(); 2].map(|()| network.random.random_range(0.0..side_m));
         let walkers =
             (0..size).map(&mut place).map(|at| Walker { at, goal: at, speed: 1.0 }).collect();
-        Self { link: Link::default(), side_m, speeds, walkers, links: BTreeSet::new() }
+        Self {
+            link: Link::default(),
+            side_m,
+            speeds,
+            walkers,
+            random: None,
+            links: BTreeSet::new(),
+        }
+    }
+
+    /// Makes the waypoints independent of what the nodes do, so that two runs can be compared.
+    #[must_use]
+    pub fn seeded(self, seed: u64) -> Self {
+        Self { random: Some(StdRng::seed_from_u64(!seed)), ..self }
     }
 
     pub fn are_in_range(&self, one: usize, other: usize) -> bool {
@@ -73,15 +89,20 @@ impl Field {
     }
 
     fn walk(&mut self, network: &mut Network) {
+        let random = self.random.as_mut().unwrap_or(&mut network.random);
         for walker in &mut self.walkers {
             let share = walker.speed * STEP.as_secs_f64() / distance(walker.at, walker.goal);
             if share >= 1.0 {
-                walker.goal = [(); 2].map(|()| network.random.random_range(0.0..self.side_m));
-                walker.speed = network.random.random_range(self.speeds.clone());
+                walker.goal = [(); 2].map(|()| random.random_range(0.0..self.side_m));
+                walker.speed = random.random_range(self.speeds.clone());
             } else {
                 walker.at = [0, 1]
                     .map(|axis| walker.at[axis] + share * (walker.goal[axis] - walker.at[axis]));
             }
+        }
+        if let Some(channel) = &mut network.channel {
+            let walkers = self.walkers.iter().enumerate();
+            return walkers.for_each(|(node, walker)| channel.place(node, walker.at));
         }
         let is_near = |&(one, other): &(usize, usize)| {
             distance(self.walkers[one].at, self.walkers[other].at) <= RANGE_M

@@ -13,13 +13,17 @@ use netns_lab::attack::{Fate, NOBODY};
 use rand::RngExt;
 
 use super::air::{Cargo, Transmission, mac};
-use super::{Event, Network, Queue, address, node_at};
+use super::{Event, Network, Queue, address, node_at, tcp};
 
-const TTL: usize = 8;
+pub(super) const TTL: usize = 8;
 const PROTOCOL: usize = 9;
 const ICMP_TYPE: usize = 20;
-const PAYLOAD: usize = 28;
+pub(super) const PAYLOAD: usize = 28;
 const ICMP: u8 = 1;
+pub(super) const TCP: u8 = 6;
+const UDP: u8 = 17;
+/// The flow and the packet's number, with which a flow's payload begins.
+const LABEL_LENGTH: u16 = 8;
 const PORT_UNREACHABLE: u8 = 3;
 const ECHO_REQUEST: u8 = 8;
 
@@ -31,6 +35,10 @@ pub struct Flow {
     destination: Ipv4Addr,
     interval: Duration,
     count: usize,
+    began: Instant,
+    /// Each packet is late by up to this much.
+    jitter: Duration,
+    padding: u16,
     /// When each packet was sent, and when it arrived.
     pub packets: Vec<(Instant, Option<Instant>)>,
     /// How many came back as ICMP host unreachable.
@@ -78,11 +86,41 @@ impl Network {
             destination,
             interval,
             count,
+            began: self.now,
+            jitter: Duration::ZERO,
+            padding: 0,
             packets: Vec::new(),
             bounced: 0,
         });
         let id = FlowId(self.flows.len() - 1);
         self.schedule(self.now, Event::NextPacket(id));
+        id
+    }
+
+    /// Datagrams with `size` bytes of payload. A random phase and jitter keep two such flows from
+    /// colliding in step.
+    pub fn stream(
+        &mut self,
+        (source, destination): (usize, usize),
+        per_second: f64,
+        size: u16,
+        during: Range<Instant>,
+    ) -> FlowId {
+        let interval = Duration::from_secs(1).div_f64(per_second);
+        let began = during.start + interval.mul_f64(self.random.random());
+        self.flows.push(Flow {
+            source,
+            destination: self.address_of(destination),
+            interval,
+            count: (during.end - began).div_duration_f64(interval).ceil() as usize,
+            began,
+            jitter: interval / 4,
+            padding: size - LABEL_LENGTH,
+            packets: Vec::new(),
+            bounced: 0,
+        });
+        let id = FlowId(self.flows.len() - 1);
+        self.schedule(began, Event::NextPacket(id));
         id
     }
 
@@ -110,7 +148,7 @@ impl Network {
         let ttl = self.trouble(self.flows[id.0].source).ttl.unwrap_or(64);
         let station = &self.stations[self.flows[id.0].source];
         let sender = station.trouble.source.unwrap_or(station.attachment.address);
-        let padding = station.trouble.padding;
+        let padding = station.trouble.padding + self.flows[id.0].padding;
         let flow = &mut self.flows[id.0];
         let number = flow.packets.len() as u32;
         flow.packets.push((self.now, None));
@@ -118,7 +156,7 @@ impl Network {
             &[0x45, 0][..],
             &(36 + padding).to_be_bytes(),
             &(number as u16).to_be_bytes(),
-            &[0, 0, ttl, 17, 0, 0],
+            &[0, 0, ttl, UDP, 0, 0],
             &sender.octets(),
             &flow.destination.octets(),
             &[0x23, 0x28, 0x23, 0x28, 0, 16, 0, 0],
@@ -126,7 +164,11 @@ impl Network {
             &number.to_be_bytes(),
             &vec![0; padding.into()],
         ];
-        let (packet, source, next) = (packet.concat(), flow.source, self.now + flow.interval);
+        let (packet, source) = (packet.concat(), flow.source);
+        let mut next = flow.began + flow.interval * (number + 1);
+        if !flow.jitter.is_zero() {
+            next += flow.jitter.mul_f64(self.random.random());
+        }
         if flow.packets.len() < flow.count {
             self.schedule(next, Event::NextPacket(id));
         }
@@ -149,8 +191,12 @@ impl Network {
     }
 
     pub(super) fn depart(&mut self, from: usize, to: usize, packet: Vec<u8>) {
-        let bytes = frame::ethernet(mac(from), mac(to), &packet);
-        self.transmit(Transmission { from, to: Some(to), cargo: Cargo::Data(packet) });
+        let transmission = Transmission { from, to: Some(to), cargo: Cargo::Data(packet) };
+        if self.channel.is_some() {
+            return self.resolve_and_emit(transmission);
+        }
+        let bytes = self.ethernet_frame(&transmission);
+        self.transmit(transmission);
         self.capture(from, true, bytes);
     }
 
@@ -216,7 +262,9 @@ impl Network {
                     Input::Routed { sender: source, bytes: packet.split_off(PAYLOAD) },
                 );
             }
-        } else if packet[PROTOCOL] == ICMP {
+        } else if packet[PROTOCOL] == TCP {
+            self.take_segment(&packet);
+        } else if is_icmp(&packet) {
             echo_reply(packet).into_iter().for_each(|reply| self.route(node, reply));
         } else if let Some((_, arrival)) = self.record_of(&packet) {
             arrival.get_or_insert(now);
@@ -225,7 +273,7 @@ impl Network {
 
     pub(super) fn take_icmp_error(&mut self, error: &[u8]) {
         let quoted = &error[PAYLOAD..];
-        if belongs_to_a_flow(quoted) {
+        if quoted[PROTOCOL] == UDP && belongs_to_a_flow(quoted) {
             self.flows[word(quoted, PAYLOAD)].bounced += 1;
         }
     }
@@ -236,12 +284,23 @@ impl Network {
     }
 }
 
-fn word(bytes: &[u8], offset: usize) -> usize {
+pub(super) fn word(bytes: &[u8], offset: usize) -> usize {
     u32::from_be_bytes(bytes[offset..offset + 4].try_into().unwrap()) as usize
 }
 
+pub(super) fn is_icmp(packet: &[u8]) -> bool {
+    packet[PROTOCOL] == ICMP
+}
+
+/// Names one packet of one flow or transfer. It ends in the IP ID with which that was sent.
+pub(super) fn label_of(packet: &[u8]) -> Option<u64> {
+    let offset = if packet[PROTOCOL] == TCP { tcp::LABEL } else { PAYLOAD };
+    let label = packet.get(offset..)?.first_chunk().filter(|_| belongs_to_a_flow(packet))?;
+    Some(u64::from_be_bytes(*label))
+}
+
 pub(super) fn belongs_to_a_flow(packet: &[u8]) -> bool {
-    packet[PROTOCOL] != ICMP && !Packet::parse(packet).unwrap().is_control
+    !is_icmp(packet) && !Packet::parse(packet).unwrap().is_control
 }
 
 pub(super) fn echo_reply(mut packet: Vec<u8>) -> Option<Vec<u8>> {

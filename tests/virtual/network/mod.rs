@@ -1,6 +1,10 @@
 //! A mesh in virtual time, which jumps from one event to the next.
 
 mod air;
+mod arp;
+mod channel;
+mod cheapest;
+mod driver;
 mod field;
 mod kernel;
 mod keys;
@@ -8,10 +12,12 @@ mod leases;
 mod script;
 mod stall;
 mod station;
+mod tcp;
 mod trouble;
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
+use std::ops::Range;
 use std::time::Duration;
 
 use aodvd::daemon::node::report::{Activity, Snapshot};
@@ -22,11 +28,15 @@ use rand::rngs::StdRng;
 
 use self::air::Transmission;
 pub use self::air::{Link, RADIO, Sent};
+use self::channel::Channel;
+pub use self::channel::{Kind, Layout, Standard, Usage};
+pub use self::driver::Hardware;
 pub use self::field::Field;
 pub use self::kernel::{Flow, FlowId};
 pub use self::keys::{authority, both_modes, keyed, keys_for, keys_from};
 pub use self::script::{reply, request};
 use self::station::Station;
+use self::tcp::{Transfer, TransferId};
 pub use self::trouble::Queue;
 
 pub const PREFIX: &str = "10.77.0.0/24";
@@ -64,6 +74,14 @@ enum Event {
     /// A data packet has waited its turn in a node's queue.
     Depart(usize, usize, Vec<u8>),
     NextPacket(FlowId),
+    TransferTimer(TransferId),
+    /// A node's capture sees an Ethernet frame leave for the channel.
+    Leave(usize, Vec<u8>),
+    /// A node's kernel may have to ask for a neighbor's MAC.
+    Solicit(usize, usize),
+    ReadCounters(usize),
+    /// Never scheduled, as the channel keeps its own timers.
+    Channel,
 }
 
 pub struct Network {
@@ -75,11 +93,16 @@ pub struct Network {
     pub activity: Vec<(Instant, usize, Activity)>,
     /// Link probes so far.
     pub probes: usize,
+    /// While this is set, a routing loop is counted here and does not fail the test.
+    pub loops: Option<usize>,
     seed: u64,
     stations: Vec<Station>,
     /// For each transmitter, who hears it.
     links: Vec<BTreeMap<usize, Link>>,
+    /// Takes the place of the links.
+    channel: Option<Channel>,
     flows: Vec<Flow>,
+    transfers: Vec<Transfer>,
     events: BTreeMap<(Instant, u64), Event>,
     scheduled: u64,
 }
@@ -87,21 +110,28 @@ pub struct Network {
 impl Network {
     /// Running nodes that do not yet hear each other.
     pub fn new(size: usize, settings: &Settings, seed: u64) -> Self {
-        let mut network = Self {
+        let mut network = Self::switched_off(size, settings, seed);
+        (0..size).for_each(|node| network.start(node));
+        network
+    }
+
+    fn switched_off(size: usize, settings: &Settings, seed: u64) -> Self {
+        Self {
             now: Instant::ORIGIN,
             random: StdRng::seed_from_u64(seed),
             sent: Vec::new(),
             activity: Vec::new(),
             probes: 0,
+            loops: None,
             seed,
             stations: (0..size).map(|node| Station::new(node, settings)).collect(),
             links: vec![BTreeMap::new(); size],
+            channel: None,
             flows: Vec::new(),
+            transfers: Vec::new(),
             events: BTreeMap::new(),
             scheduled: 0,
-        };
-        (0..size).for_each(|node| network.start(node));
-        network
+        }
     }
 
     /// Nodes joined along each of the paths.
@@ -144,8 +174,7 @@ impl Network {
     pub fn run(&mut self, span: Duration) {
         let end = self.now + span;
         let mut at_one_instant = 0;
-        while let Some(entry) = self.events.first_entry().filter(|entry| entry.key().0 <= end) {
-            let ((at, _), event) = entry.remove_entry();
+        while let Some((at, event)) = self.next_event(end) {
             at_one_instant = if at == self.now { at_one_instant + 1 } else { 0 };
             assert!(at_one_instant < 100_000, "seed {}: time stands still", self.seed);
             self.now = at;
@@ -155,9 +184,24 @@ impl Network {
                 Event::Arrive(node, transmission) => self.arrive(node, transmission),
                 Event::Depart(from, to, packet) => self.depart(from, to, packet),
                 Event::NextPacket(flow) => self.send_next_packet(flow),
+                Event::TransferTimer(transfer) => self.check_transfer_timers(transfer),
+                Event::Leave(node, bytes) => self.capture(node, true, bytes),
+                Event::Solicit(node, neighbor) => self.solicit(node, neighbor),
+                Event::ReadCounters(node) => self.read_counters(node),
+                Event::Channel => self.step_channel(),
             }
         }
         self.now = end;
+    }
+
+    fn next_event(&mut self, end: Instant) -> Option<(Instant, Event)> {
+        let on_channel = self.channel.as_ref().and_then(Channel::deadline).filter(|at| *at <= end);
+        match self.events.first_entry() {
+            Some(entry) if entry.key().0 <= on_channel.unwrap_or(end) => {
+                Some((entry.key().0, entry.remove()))
+            }
+            _ => on_channel.map(|at| (at, Event::Channel)),
+        }
     }
 
     /// What `aodvctl` would show.
@@ -201,12 +245,16 @@ impl Network {
     }
 }
 
-/// Runs `test` for `count` seeds. `AODV_SEEDS=FIRST..END` picks others, for a wider sweep or to
-/// repeat a failure.
 pub fn for_seeds(count: u64, test: impl Fn(u64)) {
+    seeds(count).for_each(test);
+}
+
+/// The first `count`. `AODV_SEEDS=FIRST..END` picks others, for a wider sweep or to repeat a
+/// failure.
+pub fn seeds(count: u64) -> Range<u64> {
     let chosen = std::env::var("AODV_SEEDS").ok().map(|range| {
         let (first, end) = range.split_once("..").expect("AODV_SEEDS looks like 0..1000");
         first.parse().unwrap()..end.parse().unwrap()
     });
-    chosen.unwrap_or(0..count).for_each(test);
+    chosen.unwrap_or(0..count)
 }

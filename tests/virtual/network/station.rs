@@ -13,6 +13,8 @@ use netns_lab::attack::{Attack, Attacker};
 use rand::RngExt;
 
 use super::air::{RADIO, mac};
+use super::arp::NeighborTable;
+use super::driver::Driver;
 use super::stall::Backlog;
 use super::trouble::Trouble;
 use super::{Event, Network, PREFIX, address, keys_for};
@@ -30,6 +32,10 @@ pub(super) struct Station {
     pub attachment: Attachment,
     /// The kernel's table, to next hops by number.
     pub routes: BTreeMap<Ipv4Net, usize>,
+    /// Its kernel forwards by routes that no daemon set.
+    pub is_static: bool,
+    pub neighbors: NeighborTable,
+    pub driver: Driver,
     pub blocked: Vec<Ipv4Addr>,
     pub attack: Option<Attack>,
     pub started: Instant,
@@ -65,6 +71,9 @@ impl Station {
                 interfaces: vec![radio],
             },
             routes: BTreeMap::new(),
+            is_static: false,
+            neighbors: NeighborTable::default(),
+            driver: Driver::default(),
             blocked: Vec::new(),
             attack: None,
             started: Instant::ORIGIN,
@@ -76,7 +85,7 @@ impl Station {
     }
 
     pub fn is_on(&self) -> bool {
-        self.node.is_some()
+        self.node.is_some() || self.is_static
     }
 }
 
@@ -99,6 +108,7 @@ impl Network {
             attacker,
         ));
         station.started = self.now;
+        self.switch_radio(node, true);
         self.carry_out(node);
         self.attach(node, |_| {});
     }
@@ -117,6 +127,12 @@ impl Network {
         station.workers.clear();
         station.routes.clear();
         station.blocked.clear();
+        (station.is_static, station.neighbors) = (false, NeighborTable::default());
+        self.switch_radio(node, false);
+    }
+
+    pub(super) fn switch_radio(&mut self, node: usize, is_on: bool) {
+        self.channel.iter_mut().for_each(|channel| channel.switch(node, is_on));
     }
 
     pub fn is_on(&self, node: usize) -> bool {
@@ -221,7 +237,13 @@ impl Network {
                 }
                 Output::Lease(address) => lease = Some(address.unwrap_or(Ipv4Addr::UNSPECIFIED)),
                 Output::Block(nodes) => station.blocked = nodes,
-                Output::Pin { .. } | Output::Sample(_) | Output::Discovered { .. } => {}
+                Output::Pin { neighbor, mac } => {
+                    let neighbor = self.holder_of(neighbor.address);
+                    let pinned = &mut self.stations[node].neighbors.pinned;
+                    pinned.remove(&neighbor);
+                    pinned.extend(mac.map(|_| neighbor));
+                }
+                Output::Sample(_) | Output::Discovered { .. } => {}
             }
         }
         let station = &mut self.stations[node];
@@ -240,13 +262,16 @@ impl Network {
     }
 
     /// A path that reaches an attacker ends there, as it can send packets wherever it likes.
-    fn assert_no_loop(&self, from: usize, destination: Ipv4Net) {
+    fn assert_no_loop(&mut self, from: usize, destination: Ipv4Net) {
         let mut path = vec![from];
         while let station = &self.stations[*path.last().unwrap()]
             && station.attack.is_none()
             && let Some(&next) = station.routes.get(&destination)
             && next < self.size()
         {
+            if let Some(loops) = self.loops.as_mut().filter(|_| path.contains(&next)) {
+                return *loops += 1;
+            }
             assert!(
                 !path.contains(&next),
                 "seed {}: loop to {destination} at {:?}: {path:?}",

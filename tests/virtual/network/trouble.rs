@@ -78,14 +78,22 @@ impl Network {
         &mut self.stations[node].trouble
     }
 
-    pub(super) fn capture(&mut self, node: usize, outgoing: bool, mut bytes: Vec<u8>) {
+    pub(super) fn capture(&mut self, node: usize, outgoing: bool, bytes: Vec<u8>) {
+        self.capture_as(node, LinkType::Ethernet, outgoing, bytes);
+    }
+
+    pub(super) fn capture_as(
+        &mut self,
+        node: usize,
+        link_type: LinkType,
+        outgoing: bool,
+        mut bytes: Vec<u8>,
+    ) {
         bytes.truncate(self.trouble(node).snap_length.unwrap_or(usize::MAX));
         let loss = self.trouble(node).capture_loss;
         let input = match loss > 0.0 && self.random.random_bool(loss) {
             true => Input::FramesMissed(1),
-            false => {
-                Input::Frame { interface: RADIO, link_type: LinkType::Ethernet, outgoing, bytes }
-            }
+            false => Input::Frame { interface: RADIO, link_type, outgoing, bytes },
         };
         self.input(node, input);
     }

@@ -1,0 +1,7 @@
+//! Whole meshes on the 802.11 channel.
+
+mod cases;
+mod channel;
+mod figures;
+mod run;
+mod sweep;
