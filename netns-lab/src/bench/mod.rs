@@ -3,6 +3,7 @@
 mod attacks;
 mod cost;
 mod flood;
+mod radio;
 mod room;
 mod sheet;
 mod speed;
@@ -10,11 +11,14 @@ mod tcp;
 
 use std::num::NonZero;
 use std::path::Path;
+use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::thread;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use radio::Honesty;
+pub use radio::Selection;
 use room::Room;
 use sheet::Sheet;
 
@@ -64,25 +68,44 @@ const ALL: &[Benchmark] = &[
     shared("soak", "Memory over a long run", cost::soak),
     alone("scale", "25 against 250 nodes", cost::scale),
     alone("flood", "A flood of junk", flood::run),
+    alone("radio-udp", "UDP on the radio", radio::delivery::udp),
+    alone("radio-tcp", "TCP on the radio", radio::delivery::tcp),
+    alone("radio-idle", "An idle mesh on the radio", radio::trouble::idle),
+    alone("radio-overload", "Four times what the radio can carry", radio::trouble::overload),
+    alone("radio-mobile", "Moving nodes on the radio", radio::delivery::mobile),
+    alone("radio-cut", "A silent cut on the radio", radio::trouble::cut),
+    alone("radio-attack", "A black hole and a dropper on the radio", radio::trouble::attack),
+    alone("radio-meshes", "Real meshes on the radio", radio::delivery::meshes),
 ];
 
 /// What every benchmark works with.
 pub struct Bench<'a> {
     is_trial: bool,
     room: Room,
+    selection: Selection,
+    /// Over all runs of aodvd on the radio.
+    honesty: Mutex<Honesty>,
+    out: &'a Path,
     interrupted: &'a AtomicBool,
 }
 
 impl<'a> Bench<'a> {
     /// `nodes` is how many may run at once.
-    pub fn new(is_trial: bool, nodes: NonZero<usize>, interrupted: &'a AtomicBool) -> Self {
-        Self { is_trial, room: Room::new(nodes.get()), interrupted }
+    pub fn new(
+        is_trial: bool,
+        nodes: NonZero<usize>,
+        selection: Selection,
+        out: &'a Path,
+        interrupted: &'a AtomicBool,
+    ) -> Self {
+        let (room, honesty) = (Room::new(nodes.get()), Mutex::default());
+        Self { is_trial, room, selection, honesty, out, interrupted }
     }
 
-    /// Runs the named benchmarks, or all. Each is printed, and saved in `out`, as soon as it is
+    /// Runs the named benchmarks, or all; `radio` names all on the radio. Each is printed, and saved in `out`, as soon as it is
     /// done, and one that fails does not stop the others.
-    pub fn run(&self, names: &[String], out: &Path) -> Result<()> {
-        let known = || ALL.iter().map(|benchmark| benchmark.name);
+    pub fn run(&self, names: &[String]) -> Result<()> {
+        let known = || ALL.iter().map(|benchmark| benchmark.name).chain(["radio"]);
         if let Some(name) = names.iter().find(|name| known().all(|known| known != *name)) {
             bail!("no benchmark is named `{name}`; {}", suggest(name, known()));
         }
@@ -90,23 +113,29 @@ impl<'a> Bench<'a> {
         let peers = Scenario::parse("duration = 1\nvariants = [\"babeld\"]\ntopology.line = 2")?;
         Programs::prepare(&peers, &peers.variants)?;
 
-        let is_chosen =
-            |one: &&Benchmark| names.is_empty() || names.iter().any(|name| name == one.name);
+        let is_chosen = |one: &&Benchmark| {
+            let names_it =
+                |name: &String| name == one.name || (name == "radio" && one.name.starts_with(name));
+            names.is_empty() || names.iter().any(names_it)
+        };
         let (alone, shared): (Vec<_>, Vec<_>) =
             ALL.iter().filter(is_chosen).partition(|one| one.is_alone);
-        let mut outcomes: Vec<_> =
-            alone.iter().map(|benchmark| self.publish(benchmark, out)).collect();
-        outcomes.extend(each(&shared, |benchmark| self.publish(benchmark, out)));
+        let mut outcomes: Vec<_> = alone.iter().map(|benchmark| self.publish(benchmark)).collect();
+        outcomes.extend(each(&shared, |benchmark| self.publish(benchmark)));
+        let honesty = *self.honesty.lock().expect("no holder panics");
+        if honesty.runs > 0 {
+            println!("{honesty}");
+        }
         outcomes.into_iter().collect()
     }
 
-    fn publish(&self, Benchmark { name, title, run, .. }: &Benchmark, out: &Path) -> Result<()> {
+    fn publish(&self, Benchmark { name, title, run, .. }: &Benchmark) -> Result<()> {
         eprintln!("Measuring {name}");
         let sheet = run(self).context(*name).inspect_err(|error| eprintln!("{error:#}"))?;
         let trial = if self.is_trial { " --trial" } else { "" };
         let section = format!("## {title}\n\n`netns-lab/run bench {name}{trial}`. {sheet}");
         println!("{section}");
-        let path = out.join(format!("{name}.md"));
+        let path = self.out.join(format!("{name}.md"));
         std::fs::write(&path, section).with_context(|| format!("cannot write {}", path.display()))
     }
 

@@ -3,8 +3,9 @@
 use std::fmt;
 
 use crate::measure::Figures;
+use crate::report::median;
 
-const STARVED: &str = "†";
+pub const STARVED: &str = "†";
 
 pub struct Sheet {
     method: String,
@@ -20,13 +21,21 @@ impl Sheet {
     pub fn row(&mut self, heading: impl Into<String>, cells: impl IntoIterator<Item = String>) {
         self.rows.push([heading.into()].into_iter().chain(cells).collect());
     }
+
+    pub fn last_row(&self) -> String {
+        line(&self.rows[self.rows.len() - 1])
+    }
+}
+
+fn line(row: &[String]) -> String {
+    format!("| {} |", row.join(" | "))
 }
 
 impl fmt::Display for Sheet {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         writeln!(out, "{}\n", self.method)?;
         for (index, row) in self.rows.iter().enumerate() {
-            writeln!(out, "| {} |", row.join(" | "))?;
+            writeln!(out, "{}", line(row))?;
             if index == 0 {
                 writeln!(out, "|{}", "---|".repeat(row.len()))?;
             }
@@ -57,7 +66,7 @@ pub fn spread(values: impl Iterator<Item = Option<f64>>, decimals: usize, unit: 
         [] => return "-".into(),
         [only] => format!("{only:.decimals$} {unit}"),
         [least, .., most] => {
-            let median = (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0;
+            let median = median(&values).unwrap_or_default();
             format!("{median:.decimals$} {unit} ({least:.decimals$} to {most:.decimals$})")
         }
     };

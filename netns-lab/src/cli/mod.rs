@@ -16,7 +16,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use batch::{Batch, make_folder, room};
 
-use crate::bench::Bench;
+use crate::bench::{Bench, Selection};
 use crate::report::Report;
 use crate::scenario::{self, Scenario, Time};
 use crate::shell;
@@ -49,6 +49,12 @@ struct Run {
     /// Run for this long in place of the scenario's duration
     #[arg(long, value_name = "SECONDS", value_parser = Time::parse)]
     duration: Option<Duration>,
+    /// On the radio, let each second last this long: above 1 is slower than the wall clock
+    #[arg(long, value_name = "SECONDS")]
+    time_scale: Option<f64>,
+    /// Run this build of aodvd on the honest nodes
+    #[arg(long, value_name = "FILE")]
+    aodvd: Option<PathBuf>,
     /// Where report.html, results.json and the logs go [default: lab-results/SCENARIO]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -69,7 +75,8 @@ enum Command {
     /// Measure the figures of docs/results.md, and print them as Markdown
     Bench {
         /// first-packet, cut, mobile, gray-holes, dropper, r-aodv, rid-aodv, matrix, tcp, idle, soak,
-        /// scale or flood [default: all]
+        /// scale, flood, radio-udp, radio-tcp, radio-idle, radio-overload, radio-mobile, radio-cut,
+        /// radio-attack, radio-meshes, or radio for those eight [default: all]
         names: Vec<String>,
         /// Shorten every run, to see that the benchmark works; the figures mean little
         #[arg(long)]
@@ -80,6 +87,8 @@ enum Command {
         /// Where each table is saved as soon as it is done
         #[arg(long, value_name = "DIR", default_value = "lab-results/bench")]
         out: PathBuf,
+        #[command(flatten)]
+        selection: Box<Selection>,
     },
     /// Keep a scenario's mesh up, with a shell in which to ping and run aodvctl on any node
     Shell {
@@ -102,10 +111,10 @@ pub fn main() -> ExitCode {
         None => run(arguments.run, &interrupted),
         Some(Command::List) => list(),
         Some(Command::Check { scenario }) => check(&scenario),
-        Some(Command::Bench { names, trial, nodes, out }) => {
+        Some(Command::Bench { names, trial, nodes, out, selection }) => {
             prepare_out(&out)?;
-            Bench::new(trial, nodes.unwrap_or_else(room), &interrupted)
-                .run(&names, &out)
+            Bench::new(trial, nodes.unwrap_or_else(room), *selection, &out, &interrupted)
+                .run(&names)
                 .map(|()| 0)
         }
         Some(Command::Shell { scenario, seed, variant }) => {
@@ -191,6 +200,12 @@ fn load_with_overrides(arguments: &Run) -> Result<Scenario> {
         let variants = distinct(&arguments.variant).map(|name| scenario.variant(name));
         scenario.variants = variants.collect::<Result<_>>()?;
     }
+    if let Some(scale) = arguments.time_scale {
+        scenario.set_time_scale(scale).context("--time-scale")?;
+    }
+    if let Some(program) = &arguments.aodvd {
+        scenario.variants.iter_mut().try_for_each(|variant| variant.set_program(program))?;
+    }
     Ok(scenario)
 }
 
@@ -202,7 +217,7 @@ fn distinct<T: PartialEq>(items: &[T]) -> impl Iterator<Item = &T> {
 
 fn list() -> Result<u8> {
     for (name, path) in scenario::bundled()? {
-        println!("{name:<20}{}", Scenario::load(&path)?.description);
+        println!("{name:<23}{}", Scenario::load(&path)?.description);
     }
     Ok(0)
 }
@@ -227,7 +242,10 @@ fn open_shell(
     variant: &str,
     interrupted: &AtomicBool,
 ) -> Result<u8> {
-    let scenario = &Scenario::load(path)?;
+    let mut scenario = Scenario::load(path)?;
+    // What the user runs keeps the wall clock's time.
+    scenario.set_time_scale(scenario.time_scale().max(1.0))?;
+    let scenario = &scenario;
     let variant = &scenario.variant(variant)?;
     let programs = &Programs::prepare(scenario, std::slice::from_ref(variant))?;
     let seed = seed.unwrap_or(scenario.seeds[0]);

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use aodvd::control::{Request, ask};
 use aodvd::defense::backbone::view::View;
@@ -15,6 +15,7 @@ use serde::Serialize;
 
 use super::Log;
 use crate::scenario::Change;
+use crate::stage::Clock;
 
 const QUESTIONS_A_SECOND: u32 = 100;
 const SHORTEST_ROUND: Duration = Duration::from_millis(100);
@@ -70,14 +71,15 @@ pub struct RollCall {
 }
 
 impl RollCall {
-    pub fn start(sockets: Vec<(usize, PathBuf)>, addresses: Vec<Ipv4Addr>, begin: Instant) -> Self {
+    pub fn start(sockets: Vec<(usize, PathBuf)>, addresses: Vec<Ipv4Addr>, clock: Clock) -> Self {
         let (rolls, (stop, stopped)) = (Arc::new(Mutex::new(Vec::new())), mpsc::channel());
-        let round =
-            SHORTEST_ROUND.max(Duration::from_secs(sockets.len() as u64) / QUESTIONS_A_SECOND);
+        let round = SHORTEST_ROUND
+            .mul_f64(clock.scale)
+            .max(Duration::from_secs(sockets.len() as u64) / QUESTIONS_A_SECOND);
         let shared = Arc::clone(&rolls);
         let thread = thread::spawn(move || {
             while stopped.recv_timeout(round) == Err(RecvTimeoutError::Timeout) {
-                let roll = Roll::call(begin.elapsed().as_secs_f64(), &sockets, &addresses);
+                let roll = Roll::call(clock.now().as_secs_f64(), &sockets, &addresses);
                 shared.lock().expect("no holder panics").push(roll);
             }
         });
@@ -147,7 +149,7 @@ impl BackboneFigures {
             longest_outage_elsewhere_s: death.and_then(|(time, head, _)| {
                 let flows = log.plans.iter().zip(&log.records);
                 let others = flows.filter(|(plan, _)| plan.from != head && plan.to != head);
-                let since = log.begin + Duration::from_secs_f64(time);
+                let since = log.clock.begin + Duration::from_secs_f64(time);
                 others
                     .map(|(_, record)| record.longest_outage_after(since).as_secs_f64())
                     .reduce(f64::max)

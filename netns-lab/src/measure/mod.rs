@@ -2,17 +2,21 @@
 
 mod air;
 mod backbone;
+mod convictions;
+mod delivery;
 mod figures;
+mod overhead;
+mod paths;
 mod replay;
 mod spans;
 mod starvation;
+mod traffic;
 mod usage;
 mod verdicts;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
-use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
@@ -21,23 +25,27 @@ use aodvd::control::{Request, ask};
 use air::Air;
 use backbone::{Roll, RollCall};
 pub use figures::Figures;
+use paths::Paths;
 pub use replay::Replay;
 use spans::Spans;
 use starvation::{Gauge, Load};
+use traffic::Running;
 use usage::{Meter, Usage};
 pub use usage::{processor_time, resident_kb};
-use verdicts::{Verdict, Watch};
+use verdicts::{Opinions, Watch};
 
-use crate::flow::{self, Flow, Record};
+use crate::flow::{self, Record, tcp::Arrivals};
 use crate::mesh::{Frame, Pcap};
 use crate::scenario::{Change, Event, FlowPlan};
-use crate::stage::{Cast, Software, Stage, TICK, flow_port};
+use crate::stage::{Cast, Clock, Stage, TICK};
 use crate::world;
 
-/// How long the mesh lives on after the last datagram is sent, if some have not arrived.
+/// How long the mesh lives on after the last datagram is sent, if some have not arrived and
+/// the deadline is no longer.
 const DRAIN: Duration = Duration::from_secs(2);
 
-/// Time for the attackers to wake and the flows to open before the first datagram is due.
+/// Time on the wall clock for the attackers to wake and the flows to open before the first
+/// datagram is due.
 const LEAD: Duration = Duration::from_millis(500);
 
 /// Where a run keeps its bulky records, if anywhere.
@@ -53,20 +61,24 @@ pub struct Outcome {
     pub replay: Replay,
 }
 
-/// What was seen during a run. Times are in seconds from `begin`.
+/// What was seen during a run. Times are in the scenario's seconds.
 struct Log {
-    begin: Instant,
+    clock: Clock,
+    /// The clock's beginning as Unix time, by which frames are stamped.
+    epoch: Duration,
     startup: Duration,
     warm_up: Duration,
     plans: Vec<FlowPlan>,
     records: Vec<Record>,
+    arrivals: Vec<Arrivals>,
     air: Air,
+    paths: Paths,
     links: Spans<(usize, usize)>,
     /// When each flow had a path of honest relays.
     honest_paths: Spans<usize>,
     malicious: BTreeMap<usize, Duration>,
     events: Vec<Event>,
-    verdicts: Vec<Verdict>,
+    opinions: Opinions,
     /// Empty in a mesh without a seed.
     rolls: Vec<Roll>,
     addresses: Vec<Ipv4Addr>,
@@ -77,50 +89,53 @@ struct Log {
 
 /// Carries out a run. `progress` is told of each stretch of the scenario's time that has passed.
 pub fn run(cast: Cast, files: &Files, progress: impl Fn(Duration)) -> Result<Outcome> {
-    let duration = cast.scenario.duration;
+    let (duration, scale) = (cast.scenario.duration, cast.scenario.time_scale());
+    let end = duration + DRAIN.max(cast.scenario.deadline);
     let building = Instant::now();
-    let mut stage = Stage::build(cast, duration + DRAIN, files.logs.as_deref())?;
+    let mut stage = Stage::build(cast, end, files.logs.as_deref())?;
     let startup = building.elapsed();
     stage.warm_up()?;
-    let warm_up = building.elapsed() - startup;
+    let warm_up = (building.elapsed() - startup).div_f64(scale);
 
     let mut pcap = files.pcap.as_deref().map(Pcap::create).transpose()?;
-    let capture = stage.mesh().air().capture()?;
-    let mut log = Log::new(&stage, cast.flows(), startup, warm_up);
-    // The kernel stamps frames by the wall clock.
-    let epoch = (SystemTime::now() + LEAD).duration_since(SystemTime::UNIX_EPOCH)?;
-    let flows = log.start_flows(&stage, duration)?;
-    let watch = Watch::start(stage.honest_sockets(), log.begin);
+    let capture = stage.capture()?;
+    let mut log = Log::new(&cast, &stage, startup, warm_up)?;
+    let clock = log.clock;
+    let start = |(index, plan)| Running::start(&cast, &stage, clock, index, plan);
+    let flows: Vec<_> = log.plans.iter().enumerate().map(start).collect::<Result<_>>()?;
+    let watch = Watch::start(stage.honest_sockets(), clock);
     let roll_call = (cast.variant.keyed && !cast.scenario.seed_nodes.is_empty())
-        .then(|| RollCall::start(stage.honest_sockets(), log.addresses.clone(), log.begin));
-    let gauge = Gauge::start(&stage.process_ids());
+        .then(|| RollCall::start(stage.honest_sockets(), log.addresses.clone(), clock));
+    let gauge = Gauge::start(&stage.process_ids(), scale);
+    stage.take_lag();
     let mut meter = Meter::start(&stage.process_ids(), duration);
-    log.note_links(&stage, Duration::ZERO);
+    log.note_links(&cast, &stage, Duration::ZERO);
 
     let mut events = cast.scenario.events.iter().peekable();
     let (mut time, mut wake) = (Duration::ZERO, Duration::ZERO);
-    while time < duration + DRAIN && (time < duration || !all_arrived(&flows)) {
-        thread::sleep((log.begin + wake).saturating_duration_since(Instant::now()));
-        let before = std::mem::replace(&mut time, log.begin.elapsed());
+    while time < end && (time < duration || !flows.iter().all(Running::has_arrived)) {
+        clock.sleep_until(wake);
+        let before = std::mem::replace(&mut time, clock.now());
         progress(time.min(duration) - before.min(duration));
 
-        log.hear(&capture.take(), epoch, pcap.as_mut())?;
+        log.hear(capture.take(), pcap.as_mut())?;
         while let Some(event) = events.next_if(|event| event.at <= time.min(duration)) {
             log.happen(&mut stage, event.change, time, roll_call.as_ref())?;
         }
         stage.advance(time)?;
-        log.note_links(&stage, time);
+        log.note_links(&cast, &stage, time);
         meter.read(time, || stage.process_ids());
         let next_event = events.peek().map(|event| event.at).filter(|&at| at <= duration);
         wake = next_event.map_or(time + TICK, |at| at.min(time + TICK));
     }
 
-    log.load = gauge.finish();
+    log.load = gauge.finish(stage.take_lag());
     log.usage = meter.finish(&stage.process_ids(), mean_routes(&stage));
-    log.records = flows.iter().map(flow::Running::so_far).collect();
-    log.verdicts = watch.finish()?;
+    let finish = |(flow, plan): (Running, _)| flow.finish(plan, clock);
+    (log.records, log.arrivals) = flows.into_iter().zip(&log.plans).map(finish).unzip();
+    log.opinions = watch.finish()?;
     log.rolls = roll_call.map(RollCall::finish).unwrap_or_default();
-    log.hear(&capture.finish(), epoch, pcap.as_mut())?;
+    log.hear(capture.finish(), pcap.as_mut())?;
     pcap.map(Pcap::close).transpose()?;
     Ok(Outcome { figures: Figures::new(&cast, &log), replay: Replay::new(&cast, &stage, &log) })
 }
@@ -133,61 +148,49 @@ fn mean_routes(stage: &Stage) -> Option<f64> {
     (!counts.is_empty()).then(|| counts.iter().sum::<usize>() as f64 / counts.len() as f64)
 }
 
-fn all_arrived(flows: &[flow::Running]) -> bool {
-    flows.iter().all(|flow| flow.is_sent() && flow.so_far().lost() == 0)
-}
-
 impl Log {
-    fn new(stage: &Stage, plans: Vec<FlowPlan>, startup: Duration, warm_up: Duration) -> Self {
-        let mesh = stage.mesh();
+    fn new(cast: &Cast, stage: &Stage, startup: Duration, warm_up: Duration) -> Result<Self> {
+        let (mesh, plans) = (stage.mesh(), cast.flows());
         let nodes: Vec<_> = mesh
             .nodes()
             .iter()
             .map(|node| (mesh.air().mac(node.index()), node.address()))
             .collect();
-        Self {
-            begin: Instant::now() + LEAD,
+        Ok(Self {
+            clock: Clock { begin: Instant::now() + LEAD, scale: cast.scenario.time_scale() },
+            epoch: (SystemTime::now() + LEAD).duration_since(SystemTime::UNIX_EPOCH)?,
             startup,
             warm_up,
             air: Air::new(&nodes, &plans),
             plans,
             records: Vec::new(),
+            arrivals: Vec::new(),
+            paths: Paths::default(),
             links: Spans::default(),
             honest_paths: Spans::default(),
             malicious: BTreeMap::new(),
             events: Vec::new(),
-            verdicts: Vec::new(),
+            opinions: Opinions::default(),
             rolls: Vec::new(),
             addresses: nodes.iter().map(|(_, address)| *address).collect(),
             load: Load::default(),
             usage: Usage::default(),
             warnings: Vec::new(),
-        }
+        })
     }
 
-    fn start_flows(&self, stage: &Stage, duration: Duration) -> Result<Vec<flow::Running>> {
-        let start = |(index, plan): (usize, &FlowPlan)| {
-            let mut flow = Flow::new(plan.from, plan.to)
-                .rate(plan.rate)
-                .size(plan.size)
-                .count(plan.count(duration))
-                .port(flow_port(index))
-                .begin(self.begin + plan.start);
-            if stage.software(plan.from) == Software::Ns3 {
-                flow = flow.target(Ipv4Addr::LOCALHOST);
-            }
-            flow.start(stage.mesh())
-        };
-        self.plans.iter().enumerate().map(start).collect()
-    }
-
-    fn hear(&mut self, frames: &[Frame], epoch: Duration, pcap: Option<&mut Pcap>) -> Result<()> {
-        for frame in frames {
-            if let Some(time) = frame.time.checked_sub(epoch) {
-                self.air.hear(time.as_secs_f64(), &frame.bytes);
+    fn hear(&mut self, mut frames: Vec<Frame>, pcap: Option<&mut Pcap>) -> Result<()> {
+        for frame in &mut frames {
+            if let Some(passed) = frame.time.checked_sub(self.epoch) {
+                let time = passed.div_f64(self.clock.scale);
+                frame.time = self.epoch + time;
+                self.air.hear(time.as_secs_f64(), frame);
             }
         }
-        pcap.map_or(Ok(()), |pcap| pcap.write(frames))
+        for hop in self.air.datagram_hops.drain(..) {
+            self.paths.note_hop(hop, &self.plans);
+        }
+        pcap.map_or(Ok(()), |pcap| pcap.write(&frames))
     }
 
     fn happen(
@@ -222,10 +225,11 @@ impl Log {
         Ok(())
     }
 
-    fn note_links(&mut self, stage: &Stage, time: Duration) {
+    fn note_links(&mut self, cast: &Cast, stage: &Stage, time: Duration) {
         let (links, time) = (stage.links(), time.as_secs_f64());
         self.malicious.clone_from(stage.malicious());
         self.links.set(time, &links.keys().copied().collect());
+        self.paths.note_links(time, links, &cast.scenario.topology, &self.plans);
         let shunned = self.malicious.keys().copied().collect();
         let is_open = |plan: &FlowPlan| world::path_exists(links, plan.from, plan.to, &shunned);
         let open: BTreeSet<_> =
@@ -233,11 +237,18 @@ impl Log {
         self.honest_paths.set(time, &open);
     }
 
+    /// For an instant of `records` or `arrivals`, which no longer has the clock's scale.
+    fn seconds(&self, instant: Instant) -> f64 {
+        (instant - self.clock.begin).as_secs_f64()
+    }
+
     /// Each datagram of each flow, with the flow's number and the time of sending.
     fn datagrams(&self) -> impl Iterator<Item = (usize, f64, flow::Datagram)> {
         self.records.iter().enumerate().flat_map(move |(flow, record)| {
-            let sent = move |datagram: &flow::Datagram| (datagram.sent - self.begin).as_secs_f64();
-            record.datagrams.iter().map(move |datagram| (flow, sent(datagram), *datagram))
+            record
+                .datagrams
+                .iter()
+                .map(move |datagram| (flow, self.seconds(datagram.sent), *datagram))
         })
     }
 }

@@ -59,7 +59,7 @@ impl Replay {
             let end = |until: f64| round(until.min(duration + 1.0));
             spans.iter().map(|((a, b), [from, until])| (a, b, round(from), end(until))).collect()
         };
-        let verdicts = log.verdicts.iter().filter_map(|verdict| {
+        let verdicts = log.opinions.verdicts.iter().filter_map(|verdict| {
             let convict = nodes.iter().position(|node| node.address() == verdict.convict)?;
             Some((round(verdict.time), verdict.observer, convict))
         });

@@ -10,15 +10,18 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
+use crate::mesh::Lag;
+
 const NAP: Duration = Duration::from_millis(20);
 
 /// About the time in which a silent link counts as broken.
 const LONGEST_HARMLESS_STALL: Duration = Duration::from_millis(200);
 /// One stall spoils a short run, but cannot move the figures of a long one.
 const MOST_HARMLESS_STALLING: f64 = 0.002;
+const MOST_HARMLESS_LAGGING: f64 = 0.005;
 const MOST_HARMLESS_WAITING: f64 = 0.1;
 
-/// How well the machine kept up.
+/// How well the machine kept up. Times are the scenario's.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Load {
     /// The most that a sleeping thread woke late.
@@ -31,6 +34,10 @@ pub struct Load {
     pub backlog_drops: u64,
     /// How often the neighbor tables, which all namespaces share, were full.
     pub neighbor_overflows: u64,
+    /// The most that the radio channel fell behind its clock.
+    pub longest_lag_ms: f64,
+    /// The share of the run for which it was behind by enough to do harm.
+    pub lagged: f64,
 }
 
 impl Load {
@@ -39,6 +46,13 @@ impl Load {
         if self.neighbor_overflows > 0 {
             let remedy = "raise net.ipv4.neigh.default.gc_thresh2 and 3, and those of ipv6";
             return Some(format!("too starved to trust: the neighbor table was full; {remedy}"));
+        }
+        if self.lagged > MOST_HARMLESS_LAGGING {
+            return Some(format!(
+                "too starved to trust: the radio channel lagged by up to {:.0} ms; raise \
+                 --time-scale, or stop other work",
+                self.longest_lag_ms
+            ));
         }
         let symptom = if self.stalled > MOST_HARMLESS_STALLING {
             format!("the machine stalled for {:.0} ms", self.longest_stall_ms)
@@ -55,6 +69,7 @@ impl Load {
 
 pub struct Gauge {
     begin: Instant,
+    time_scale: f64,
     stop: Sender<()>,
     sleeper: JoinHandle<(Duration, Duration)>,
     waited: HashMap<u32, Duration>,
@@ -63,14 +78,14 @@ pub struct Gauge {
 }
 
 impl Gauge {
-    pub fn start(routers: &[u32]) -> Self {
+    pub fn start(routers: &[u32], time_scale: f64) -> Self {
         let (stop, stopped) = mpsc::channel();
         let sleeper = thread::spawn(move || {
             let (mut longest, mut total, mut woke) =
                 (Duration::ZERO, Duration::ZERO, Instant::now());
             while stopped.recv_timeout(NAP) == Err(RecvTimeoutError::Timeout) {
                 let slept = std::mem::replace(&mut woke, Instant::now()).elapsed();
-                let stall = slept.saturating_sub(NAP);
+                let stall = slept.saturating_sub(NAP).div_f64(time_scale);
                 longest = longest.max(stall);
                 if stall > LONGEST_HARMLESS_STALL {
                     total += stall;
@@ -81,6 +96,7 @@ impl Gauge {
         let waited = routers.iter().filter_map(|&id| Some((id, time_waited(id)?))).collect();
         Self {
             begin: Instant::now(),
+            time_scale,
             stop,
             sleeper,
             waited,
@@ -89,14 +105,17 @@ impl Gauge {
         }
     }
 
-    pub fn finish(self) -> Load {
+    pub fn finish(self, lag: Lag) -> Load {
         drop(self.stop);
         let (stall, stalled) = self.sleeper.join().expect("the sleeper does not panic");
         let waits =
             self.waited.iter().filter_map(|(&id, &then)| time_waited(id)?.checked_sub(then));
+        let length = self.begin.elapsed().div_f64(self.time_scale);
         Load {
+            longest_lag_ms: lag.longest.as_secs_f64() * 1e3,
+            lagged: lag.behind.div_duration_f64(length),
             longest_stall_ms: stall.as_secs_f64() * 1e3,
-            stalled: stalled.div_duration_f64(self.begin.elapsed()),
+            stalled: stalled.div_duration_f64(length),
             router_waiting: waits.max().unwrap_or_default().div_duration_f64(self.begin.elapsed()),
             backlog_drops: backlog_drops().saturating_sub(self.backlog_drops),
             neighbor_overflows: neighbor_overflows().saturating_sub(self.neighbor_overflows),
@@ -138,6 +157,7 @@ mod tests {
         for (load, symptom) in [
             (Load { longest_stall_ms: 900.0, stalled: 0.09, ..calm }, "stalled for 900 ms"),
             (Load { router_waiting: 0.3, ..calm }, "30% of the time"),
+            (Load { longest_lag_ms: 300.0, lagged: 0.02, ..calm }, "lagged by up to 300 ms"),
             (Load { backlog_drops: 4, ..calm }, "dropped 4 frames"),
             (Load { neighbor_overflows: 1, ..calm }, "gc_thresh"),
         ] {

@@ -5,7 +5,7 @@ use std::io::{BufWriter, IoSliceMut, Write};
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -27,6 +27,8 @@ pub struct Frame {
     pub time: Duration,
     /// The frame, from its Ethernet header on.
     pub bytes: Vec<u8>,
+    /// How long it held the air, with its retries and their ACKs. The bridge takes no time.
+    pub airtime: Duration,
 }
 
 /// A running capture. Frames pile up in memory until they are taken.
@@ -37,8 +39,8 @@ pub struct Capture {
 }
 
 #[derive(Debug, Default)]
-struct Shared {
-    frames: Mutex<Vec<Frame>>,
+pub(super) struct Shared {
+    pub(super) frames: Mutex<Vec<Frame>>,
     stop: AtomicBool,
 }
 
@@ -52,6 +54,13 @@ impl Capture {
             move || read(&socket, &shared)
         });
         Ok(Self { shared, reader: Some(reader) })
+    }
+
+    /// A capture that another thread fills for as long as it lasts.
+    pub(super) fn with_inlet() -> (Self, Weak<Shared>) {
+        let shared = Arc::default();
+        let inlet = Arc::downgrade(&shared);
+        (Self { shared, reader: None }, inlet)
     }
 
     /// Takes the frames read since the last call. The newest few may come only with the next.
@@ -97,7 +106,7 @@ impl Pcap {
     }
 
     pub(crate) fn write(&mut self, frames: &[Frame]) -> Result<()> {
-        for Frame { time, bytes } in frames {
+        for Frame { time, bytes, .. } in frames {
             let packet = pcap_file::pcap::PcapPacket::new(*time, bytes.len() as u32, &bytes[..])?;
             self.0.write_packet(&packet)?;
         }
@@ -153,5 +162,6 @@ fn next(socket: &Socket, buffer: &mut [u8]) -> Result<Frame, Errno> {
         _ => None,
     });
     let length = message.bytes;
-    Ok(Frame { time: time.unwrap_or_default(), bytes: buffer[..length].to_vec() })
+    let bytes = buffer[..length].to_vec();
+    Ok(Frame { time: time.unwrap_or_default(), bytes, airtime: Duration::ZERO })
 }

@@ -1,34 +1,23 @@
 //! The air: a bridge that floods every frame, and a filter that says who hears whom.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use aodvd::wire::frame::Mac;
 use ipnet::Ipv4Net;
 
+use super::filter::{self, Filter, LOSS_STEPS, port};
 use super::{Capture, Namespace, Node};
 
 const BRIDGE: &str = "air";
 
-const FILTER: &str = "
-table bridge air {
-    map hears { type ifname . ifname : verdict; }
-    chain forward {
-        type filter hook forward priority 0; policy drop;
-        iifname . oifname vmap @hears
-    }
-}";
-
-/// Loss is drawn in steps of one part in this many.
-const LOSS_STEPS: f64 = 10_000.0;
-
 /// How well one node hears another. The default is a perfect link.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Link {
-    /// The chance, from 0 to 1, that a frame is lost. Nothing is sent again.
+    /// The chance, from 0 to 1, that one attempt to send a frame fails.
     pub loss: f64,
     /// Bits a second; frames beyond that wait in a queue.
     pub rate: Option<u64>,
@@ -49,33 +38,34 @@ pub type Links = BTreeMap<(usize, usize), Link>;
 pub struct Medium {
     namespace: Namespace,
     channel: u8,
-    state: Mutex<State>,
-}
-
-#[derive(Debug, Default)]
-struct State {
-    links: Links,
-    chains: BTreeSet<String>,
-    shaped_ports: BTreeSet<usize>,
+    is_bridged: bool,
+    state: Mutex<Filter>,
 }
 
 impl Medium {
-    pub(super) fn new(channel: u8) -> Result<Self> {
+    /// Without a bridge, the nodes' ports lead nowhere until a [`super::Channel`] serves them.
+    pub(super) fn new(channel: u8, is_bridged: bool) -> Result<Self> {
         let namespace = Namespace::new()?;
         namespace.set_sysctl_if_present("ipv6/conf/default/disable_ipv6", "1")?;
-        // A promiscuous bridge hands each frame up once, which is what a capture wants.
-        namespace.feed(
-            "ip -batch -",
-            &format!(
-                "link add {BRIDGE} type bridge ageing_time 0 mcast_snooping 0\n\
-                 link set {BRIDGE} promisc on arp off up\n"
-            ),
-        )?;
-        for family in ["iptables", "ip6tables", "arptables"] {
-            namespace.set_sysctl_if_present(&format!("bridge/bridge-nf-call-{family}"), "0")?;
+        if is_bridged {
+            // A promiscuous bridge hands each frame up once, which is what a capture wants.
+            namespace.feed(
+                "ip -batch -",
+                &format!(
+                    "link add {BRIDGE} type bridge ageing_time 0 mcast_snooping 0\n\
+                     link set {BRIDGE} promisc on arp off up\n"
+                ),
+            )?;
+            for family in ["iptables", "ip6tables", "arptables"] {
+                namespace.set_sysctl_if_present(&format!("bridge/bridge-nf-call-{family}"), "0")?;
+            }
+            namespace.feed("nft -f -", filter::TABLE)?;
         }
-        namespace.feed("nft -f -", FILTER)?;
-        Ok(Self { namespace, channel, state: Mutex::default() })
+        Ok(Self { namespace, channel, is_bridged, state: Mutex::default() })
+    }
+
+    pub(super) fn namespace(&self) -> &Namespace {
+        &self.namespace
     }
 
     /// The name of the nodes' interfaces on this medium.
@@ -93,13 +83,14 @@ impl Medium {
     /// deleted can be made again, and has its old links.
     pub fn attach(&self, members: &[(&Node, Ipv4Net)]) -> Result<()> {
         let interface = self.interface();
+        let master = if self.is_bridged { format!("master {BRIDGE}") } else { String::new() };
         let mut script = String::new();
         for (node, _) in members {
             let port = port(node.index());
             let mac = self.mac(node.index()).map(|byte| format!("{byte:02x}")).join(":");
             writeln!(
                 script,
-                "link add {port} up master {BRIDGE} type veth \
+                "link add {port} up {master} type veth \
                  peer name {interface} address {mac} netns {}",
                 node.path()
             )?;
@@ -152,8 +143,7 @@ impl Medium {
     /// Has each of the first `nodes` nodes miss this share of the unicast frames that are for
     /// others. A radio repeats a frame only until its addressee has it.
     pub fn set_overhearing_loss(&self, nodes: usize, loss: f64) -> Result<()> {
-        let owner = |node| format!("\"{}\" . {}", port(node), Mac(self.mac(node)));
-        let owners = (0..nodes).map(owner).collect::<Vec<_>>().join(", ");
+        let owners = self.owners(nodes);
         let heard = ((1.0 - loss) * LOSS_STEPS).round() - 1.0;
         let spare = if heard < 0.0 {
             String::new()
@@ -174,6 +164,21 @@ impl Medium {
              }}\n"
         );
         self.namespace.feed("nft -f -", &script).map(drop)
+    }
+
+    /// Gives a unicast frame to any of the first `nodes` nodes this many attempts to cross each link
+    /// that is made from now on. Bystanders get one chance to overhear it.
+    pub fn set_attempts(&self, nodes: usize, attempts: u8) -> Result<()> {
+        let script = format!("add element bridge air owners {{ {} }}", self.owners(nodes));
+        self.namespace.feed("nft -f -", &script)?;
+        self.state.lock().expect("no edit of the links panicked").retries = attempts - 1;
+        Ok(())
+    }
+
+    /// Each port with its node's MAC address, as the elements of a set.
+    fn owners(&self, nodes: usize) -> String {
+        let owner = |node| format!("\"{}\" . {}", port(node), Mac(self.mac(node)));
+        (0..nodes).map(owner).collect::<Vec<_>>().join(", ")
     }
 
     /// Lets two nodes hear each other perfectly.
@@ -201,26 +206,7 @@ impl Medium {
         let mut state = self.state.lock().expect("no edit of the links panicked");
         let mut wanted = state.links.clone();
         edit(&mut wanted);
-
-        let (mut filter, mut shaping) = (String::new(), String::new());
-        for (&pair, link) in &state.links {
-            if wanted.get(&pair) != Some(link) {
-                writeln!(filter, "delete element bridge air hears {{ {} }}", key(pair))?;
-            }
-        }
-        let mut added = Vec::new();
-        for (&pair, link) in &wanted {
-            if state.links.get(&pair) != Some(link) {
-                ensure!((0.0..=1.0).contains(&link.loss), "loss must be from 0 to 1");
-                let verdict = state.verdict(pair.0, link, &mut filter)?;
-                state.shape(pair, link, &mut shaping)?;
-                added.push(format!("{} : {verdict}", key(pair)));
-            }
-        }
-        if !added.is_empty() {
-            writeln!(filter, "add element bridge air hears {{ {} }}", added.join(", "))?;
-        }
-        for (tool, script) in [("tc -batch -", shaping), ("nft -f -", filter)] {
+        for (tool, script) in state.scripts_for(&wanted)? {
             if !script.is_empty() {
                 self.namespace.feed(tool, &script)?;
             }
@@ -233,53 +219,4 @@ impl Medium {
     pub fn capture(&self) -> Result<Capture> {
         Capture::start(&self.namespace, BRIDGE)
     }
-}
-
-impl State {
-    /// The filter's verdict for a link, after adding to `script` the chain that it needs.
-    fn verdict(&mut self, sender: usize, link: &Link, script: &mut String) -> Result<String> {
-        if *link == Link::default() {
-            return Ok("accept".into());
-        }
-        let lost = (link.loss * LOSS_STEPS).round();
-        let class = link.rate.map_or(0, |_| sender + 1);
-        let chain = format!("loss_{lost}_class_{class}");
-        if self.chains.insert(chain.clone()) {
-            let rule = format!("add rule bridge air {chain}");
-            writeln!(script, "add chain bridge air {chain}")?;
-            if lost < LOSS_STEPS {
-                writeln!(
-                    script,
-                    "{rule} numgen random mod {LOSS_STEPS} >= {lost} \
-                     meta priority set 1:{class:x} accept"
-                )?;
-            }
-            writeln!(script, "{rule} drop")?;
-        }
-        Ok(format!("goto {chain}"))
-    }
-
-    /// A slow link is a class, named after the sender, in the queue toward the hearer.
-    fn shape(&mut self, pair: (usize, usize), link: &Link, script: &mut String) -> Result<()> {
-        let Some(rate) = link.rate else { return Ok(()) };
-        let (class, port) = (pair.0 + 1, port(pair.1));
-        if self.shaped_ports.insert(pair.1) {
-            writeln!(script, "qdisc add dev {port} root handle 1: htb")?;
-        }
-        writeln!(
-            script,
-            "class replace dev {port} parent 1: classid 1:{class:x} htb rate {rate}bit quantum 1514\n\
-             qdisc replace dev {port} parent 1:{class:x} pfifo limit {}",
-            super::QUEUE_FRAMES
-        )?;
-        Ok(())
-    }
-}
-
-fn port(node: usize) -> String {
-    format!("node{node}")
-}
-
-fn key((sender, hearer): (usize, usize)) -> String {
-    format!("\"{}\" . \"{}\"", port(sender), port(hearer))
 }

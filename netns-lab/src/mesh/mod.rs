@@ -13,6 +13,8 @@
 //! ```
 
 mod capture;
+mod channel;
+mod filter;
 mod medium;
 mod namespace;
 mod process;
@@ -26,6 +28,7 @@ pub use nix::sys::signal::Signal;
 
 pub use capture::{Capture, Frame};
 pub(crate) use capture::{Pcap, packet_socket};
+pub(crate) use channel::{Channel, Lag, Strength};
 pub use medium::{Link, Links, Medium};
 pub use namespace::Namespace;
 pub(crate) use namespace::run_tool;
@@ -114,6 +117,7 @@ impl Mesh {
             host_addresses: false,
             overhearing: true,
             ipv6: false,
+            is_bridged: true,
         }
     }
 
@@ -150,7 +154,7 @@ impl Mesh {
     /// Makes a second medium, and gives each listed node a `wlan1` on it with that address.
     /// Nobody hears anybody there until linked.
     pub fn second_medium(&self, members: &[(usize, Ipv4Net)]) -> Result<Medium> {
-        let medium = Medium::new(1)?;
+        let medium = Medium::new(1, true)?;
         let members: Vec<_> =
             members.iter().map(|&(index, address)| (self.node(index), address)).collect();
         medium.attach(&members)?;
@@ -168,6 +172,7 @@ pub struct Builder {
     host_addresses: bool,
     overhearing: bool,
     ipv6: bool,
+    is_bridged: bool,
 }
 
 impl Builder {
@@ -204,6 +209,11 @@ impl Builder {
         Self { ipv6, ..self }
     }
 
+    /// Leaves out the bridge, for a [`Channel`] to take its place.
+    pub(crate) fn unbridged(self) -> Self {
+        Self { is_bridged: false, ..self }
+    }
+
     /// Makes the mesh.
     pub fn build(self) -> Result<Mesh> {
         ensure!(self.nodes <= MOST_NODES, "a mesh has at most {MOST_NODES} nodes");
@@ -221,8 +231,10 @@ impl Builder {
         let length = if self.host_addresses { 32 } else { self.prefix.prefix_len() };
         let members: Vec<_> =
             nodes.iter().map(|node| (node, Ipv4Net::new_assert(node.address, length))).collect();
-        let air = Medium::new(0)?;
-        air.set_overhearing(self.overhearing)?;
+        let air = Medium::new(0, self.is_bridged)?;
+        if !self.overhearing {
+            air.set_overhearing(false)?;
+        }
         air.attach(&members)?;
         air.change(|links| *links = self.links)?;
         Ok(Mesh { nodes, air, prefix: self.prefix })

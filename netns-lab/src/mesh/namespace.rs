@@ -77,7 +77,7 @@ impl Namespace {
     }
 
     /// Like [`Self::set_sysctl`], for a feature that the kernel may have been built without.
-    pub(super) fn set_sysctl_if_present(&self, name: &str, value: &str) -> Result<()> {
+    pub(crate) fn set_sysctl_if_present(&self, name: &str, value: &str) -> Result<()> {
         if self.enter(|| std::fs::exists(format!("/proc/sys/net/{name}")))? {
             self.set_sysctl(name, value)?;
         }

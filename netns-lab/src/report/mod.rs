@@ -1,5 +1,6 @@
 //! Shows the outcomes: as text, as `results.json`, and as `report.html`.
 
+mod spread;
 mod table;
 
 use std::fmt;
@@ -9,6 +10,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::json;
 
+pub use spread::{Format, median};
 use table::Table;
 
 use crate::measure::{Figures, Outcome};
@@ -24,6 +26,7 @@ struct Results<'a> {
     description: &'a str,
     nodes: usize,
     duration_s: f64,
+    deadline_s: f64,
     runs: Vec<&'a Figures>,
 }
 
@@ -41,6 +44,7 @@ impl<'a> Report<'a> {
             description: &scenario.description,
             nodes: scenario.nodes(),
             duration_s: scenario.duration.as_secs_f64(),
+            deadline_s: scenario.deadline.as_secs_f64(),
             runs: outcomes.iter().map(|outcome| &outcome.figures).collect(),
         };
         Self { results, outcomes }
@@ -76,6 +80,9 @@ impl fmt::Display for Report<'_> {
         let runs = &self.results.runs;
         write!(out, "{}", Table::new(runs))?;
         let has_seeds = runs.iter().any(|run| run.seed != runs[0].seed);
+        if has_seeds {
+            writeln!(out, "Counts are sums over the seeds; the rest are medians (and the worst).")?;
+        }
         let mut notes = Vec::new();
         for run in runs {
             let seed = if has_seeds { format!(", seed {}", run.seed) } else { String::new() };

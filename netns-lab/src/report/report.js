@@ -31,7 +31,7 @@ function showHeader() {
     count(results.nodes, "node"),
     count(runs[0].flows.length, "flow"),
     `${duration} s`,
-    seeds.size > 1 ? `mean of ${seeds.size} seeds` : `seed ${runs[0].seed}`,
+    seeds.size > 1 ? `median of ${seeds.size} seeds` : `seed ${runs[0].seed}`,
   ].join(" · ");
   for (const run of runs) {
     for (const warning of run.warnings) add(byId("warnings"), "li", {}, `${label(run)}: ${warning}`);

@@ -1,34 +1,49 @@
-//! The figures as a table, with a column for each variant and the mean over its seeds.
+//! The figures as a table, with a column for each variant. Counts are sums over its seeds, and the
+//! rest are medians with the worst beside them.
 
 use std::fmt;
 
 use serde::Serialize;
 
+use super::Format;
 use crate::measure::Figures;
 
 type Cell = fn(&[&Figures]) -> Option<String>;
 
+const MILLISECONDS: Format = Format::cost(1, " ms");
+const SECONDS: Format = Format::cost(2, " s");
+const RATIO: Format = Format::cost(2, "");
+const COUNT: Format = Format::cost(0, "");
+
 const ROWS: &[(&str, Cell)] = &[
     ("delivered / sent", |runs| {
-        Some(format!("{} / {}", total(runs, |run| run.delivered), total(runs, |run| run.sent)))
+        let (delivered, sent) = (total(runs, |run| run.delivered), total(runs, |run| run.sent));
+        (sent > 0).then(|| format!("{delivered} / {sent}"))
     }),
-    ("delivery", |runs| percent(runs, |run| run.delivery)),
-    ("loss", |runs| percent(runs, |run| run.loss)),
-    ("sent with no honest path", |runs| percent(runs, |run| run.sent_without_honest_path)),
-    ("delivery with an honest path", |runs| percent(runs, |run| run.delivery_with_honest_path)),
-    ("throughput", |runs| mean(runs, 1, " kbit/s", |run| Some(run.throughput_bit_s / 1e3))),
-    ("mean delay", |runs| mean(runs, 1, " ms", |run| run.mean_delay_ms)),
-    ("longest outage", |runs| mean(runs, 2, " s", |run| run.longest_outage_s)),
-    ("control packets / delivered", |runs| {
-        mean(runs, 2, "", |run| run.control_packets_per_data_packet)
+    ("delivery", |runs| over(runs, Format::GAIN, |run| run.delivery)),
+    ("delivery in time", |runs| over(runs, Format::GAIN, |run| run.delivery_in_time)),
+    ("cheapest paths would deliver", |runs| {
+        over(runs, Format::GAIN, |run| run.cheapest_path_delivery)
     }),
-    ("  of which ARP", |runs| {
-        mean(runs, 2, "", |run| {
-            (run.delivered > 0).then(|| run.arp_packets as f64 / run.delivered as f64)
-        })
+    ("path cost / cheapest", |runs| over(runs, RATIO, |run| run.path_stretch)),
+    ("loss", |runs| over(runs, Format::LOSS, |run| run.loss)),
+    ("sent with no honest path", |runs| {
+        over(runs, Format::LOSS, |run| run.sent_without_honest_path)
     }),
-    ("control bytes / delivered", |runs| {
-        mean(runs, 1, "", |run| run.control_bytes_per_data_packet)
+    ("delivery with an honest path", |runs| {
+        over(runs, Format::GAIN, |run| run.delivery_with_honest_path)
+    }),
+    ("throughput", |runs| over(runs, Format::SPEED, |run| Some(run.throughput_bit_s))),
+    ("median delay", |runs| over(runs, MILLISECONDS, |run| run.median_delay_ms)),
+    ("95th percentile", |runs| over(runs, MILLISECONDS, |run| run.p95_delay_ms)),
+    ("99th percentile", |runs| over(runs, MILLISECONDS, |run| run.p99_delay_ms)),
+    ("longest outage", |runs| over(runs, SECONDS, |run| run.longest_outage_s)),
+    ("airtime that is not data", |runs| over(runs, Format::LOSS, |run| run.control_airtime)),
+    ("other frames / packet sent", |runs| {
+        over(runs, RATIO, |run| run.overhead_frames_per_packet_sent)
+    }),
+    ("other bytes / packet sent", |runs| {
+        over(runs, COUNT, |run| run.overhead_bytes_per_packet_sent)
     }),
     ("packets handed to attackers", |runs| {
         let is_attacked = runs.iter().any(|run| !run.attackers.is_empty());
@@ -40,16 +55,21 @@ const ROWS: &[(&str, Cell)] = &[
         (attackers > 0).then(|| format!("{caught} of {attackers}"))
     }),
     ("honest nodes blacklisted", |runs| Some(total(runs, |run| run.false_convictions).to_string())),
-    ("time to block", |runs| mean(runs, 2, " s", |run| run.time_to_block_s)),
-    ("delivery after that", |runs| percent(runs, |run| run.delivery_after_conviction)),
-    ("at 95% from", |runs| {
-        let always = runs.iter().all(|run| run.restored_s.is_some());
-        mean(runs, 1, " s", |run| run.restored_s).filter(|_| always)
+    ("honest nodes avoided", |runs| {
+        Some(total(runs, |run| run.wronged.honest_avoided.len()).to_string())
     }),
-    ("head and vice after", |runs| mean(runs, 1, " s", |run| run.backbone.as_ref()?.vice_at_s)),
-    ("takeover", |runs| mean(runs, 1, " s", |run| run.backbone.as_ref()?.takeover_s)),
-    ("nodes in the backbone", |runs| percent(runs, |run| Some(run.backbone.as_ref()?.share))),
-    ("nodes covered", |runs| percent(runs, |run| Some(run.backbone.as_ref()?.coverage))),
+    ("honest nodes, links suspected", |runs| {
+        Some(total(runs, |run| run.wronged.count()).to_string())
+    }),
+    ("time to block", |runs| over(runs, SECONDS, |run| run.time_to_block_s)),
+    ("delivery after that", |runs| over(runs, Format::GAIN, |run| run.delivery_after_conviction)),
+    ("at 95% from", |runs| over(runs, SECONDS, |run| run.restored_s)),
+    ("head and vice after", |runs| over(runs, SECONDS, |run| run.backbone.as_ref()?.vice_at_s)),
+    ("takeover", |runs| over(runs, SECONDS, |run| run.backbone.as_ref()?.takeover_s)),
+    ("nodes in the backbone", |runs| {
+        over(runs, Format::LOSS, |run| Some(run.backbone.as_ref()?.share))
+    }),
+    ("nodes covered", |runs| over(runs, Format::GAIN, |run| Some(run.backbone.as_ref()?.coverage))),
     ("attackers given a seat", |runs| {
         let backbones =
             runs.iter().filter(|run| !run.attackers.is_empty()).flat_map(|run| &run.backbone);
@@ -58,7 +78,7 @@ const ROWS: &[(&str, Cell)] = &[
             .reduce(|sum, count| sum + count)
             .map(|sum| sum.to_string())
     }),
-    ("start-up", |runs| mean(runs, 1, " s", |run| Some(run.startup_s))),
+    ("start-up", |runs| over(runs, SECONDS, |run| Some(run.startup_s))),
 ];
 
 /// Rows of cells; the first row and the first column are headings.
@@ -99,21 +119,6 @@ fn total(runs: &[&Figures], figure: fn(&Figures) -> usize) -> usize {
     runs.iter().copied().map(figure).sum()
 }
 
-fn percent(runs: &[&Figures], share: fn(&Figures) -> Option<f64>) -> Option<String> {
-    mean(runs, 1, "%", |run| Some(share(run)? * 100.0))
-}
-
-fn mean(
-    runs: &[&Figures],
-    decimals: usize,
-    unit: &str,
-    figure: impl Fn(&Figures) -> Option<f64>,
-) -> Option<String> {
-    let values: Vec<_> = runs.iter().copied().filter_map(figure).collect();
-    let mean = values.iter().sum::<f64>() / values.len() as f64;
-    let part = match values.len() {
-        count if count < runs.len() => format!(" in {count} of {}", runs.len()),
-        _ => String::new(),
-    };
-    (!values.is_empty()).then(|| format!("{mean:.decimals$}{unit}{part}"))
+fn over(runs: &[&Figures], format: Format, figure: fn(&Figures) -> Option<f64>) -> Option<String> {
+    format.spread(runs.iter().copied().map(figure))
 }

@@ -69,8 +69,7 @@ pub struct Table {
     chance: Option<Share>,
     #[serde(default)]
     victims: Vec<Number>,
-    #[serde(default)]
-    story: Story,
+    story: Option<Story>,
     #[serde(default)]
     excuses: bool,
     ramp: Option<Time>,
@@ -168,7 +167,7 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
         poisoned: victims_of(Kind::ArpPoisoner),
         impersonated: victims_of(Kind::FrameForger),
         replays_replies: kind == Kind::ReplyReplayer,
-        story: table.story,
+        story: table.story.unwrap_or(Story::Forwarded),
         excuses: table.excuses,
         ramp: table.ramp.map(|ramp| ramp.0),
         data: DataPlane {

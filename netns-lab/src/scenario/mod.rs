@@ -2,6 +2,9 @@
 
 mod attackers;
 mod events;
+mod measured;
+mod radio;
+mod schedule;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -22,15 +25,19 @@ use toml::Spanned;
 
 pub use attackers::Attacker;
 pub use events::{Change, Event};
+pub use radio::{Hardware, Radio, Standard};
+pub use schedule::{FlowPlan, Kind};
 use source::Source;
 pub use source::suggest;
-pub use traffic::FlowPlan;
+pub use traffic::Traffic;
 pub use units::{LONGEST_RUN, Time};
 pub use variants::{Protocol, SET_BY_THE_LAB, Variant, defenses};
 
 use crate::world::Topology;
 
 const BUNDLED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/scenarios");
+
+const DEADLINE: Duration = Duration::from_secs(1);
 
 /// A node's number as people write it, from 1.
 type Number = Spanned<usize>;
@@ -44,10 +51,11 @@ struct File {
     duration: Spanned<Time>,
     #[serde(default)]
     warm_up: Time,
+    deadline: Option<Time>,
     seeds: Option<Spanned<BTreeSet<u64>>>,
     variants: Option<Spanned<Vec<Spanned<String>>>>,
-    overhearing: Option<bool>,
-    overhearing_loss: Option<units::Share>,
+    overhearing: Option<Spanned<bool>>,
+    overhearing_loss: Option<Spanned<units::Share>>,
     #[serde(default)]
     keyed: bool,
     #[serde(default)]
@@ -55,6 +63,7 @@ struct File {
     leased: Option<Spanned<bool>>,
     #[serde(default)]
     ns3: Vec<Number>,
+    radio: Option<radio::Table>,
     topology: Spanned<topology::Table>,
     #[serde(default)]
     link: Vec<topology::LinkTable>,
@@ -71,11 +80,14 @@ struct File {
 }
 
 /// A scenario that has been checked.
+#[derive(Clone)]
 pub struct Scenario {
     pub name: String,
     pub description: String,
     pub duration: Duration,
     pub warm_up: Duration,
+    /// A datagram that takes longer is late.
+    pub deadline: Duration,
     pub seeds: Vec<u64>,
     pub variants: Vec<Variant>,
     pub overhearing: bool,
@@ -87,11 +99,13 @@ pub struct Scenario {
     pub leased: bool,
     /// The nodes that run ns-3's AODV.
     pub ns3: BTreeSet<usize>,
+    /// Absent on the bridge.
+    pub radio: Option<Radio>,
     pub topology: Topology,
-    pub traffic: traffic::Traffic,
+    pub traffic: Traffic,
     pub attackers: Vec<Attacker>,
     pub events: Vec<Event>,
-    catalog: variants::Catalog,
+    pub catalog: variants::Catalog,
 }
 
 impl Scenario {
@@ -126,9 +140,11 @@ impl Scenario {
     }
 
     /// How many still nodes take as much processor time as one run of this variant. Moving nodes
-    /// search all the time, and keyed ones check a signature for each message of that.
+    /// search all the time, and keyed ones check a signature for each message of that. A run on
+    /// the radio needs the machine to itself.
     pub fn weight(&self, variant: &Variant) -> usize {
         match (self.topology.shape.moves(), variant.keyed) {
+            _ if self.radio.is_some() => usize::MAX,
             (false, _) => self.nodes(),
             (true, false) => self.nodes() * 3 / 2,
             (true, true) => self.nodes() * 3,
@@ -154,8 +170,9 @@ impl Scenario {
             source.require(file.keyed && !file.seed_nodes.is_empty(), leased, remedy)?;
         }
 
-        let topology = topology::read(source, &file.topology, &file.link)?;
+        let mut topology = topology::read(source, &file.topology, &file.link)?;
         let reader = &Reader { source, nodes: topology.shape.nodes() };
+        let radio = radio::read(reader, &file, &mut topology)?;
         let attackers = attackers::read(reader, &file.attacker)?;
         let is_honest = |node: &usize| attackers.iter().all(|attacker| attacker.node != *node);
         let mut ns3 = BTreeSet::new();
@@ -165,8 +182,7 @@ impl Scenario {
             ns3.insert(node);
         }
         let honest = (0..reader.nodes).filter(is_honest).collect();
-        let traffic =
-            traffic::read(reader, &file.flow, file.random_flows.as_ref(), honest, duration)?;
+        let traffic = traffic::read(reader, &file, honest, &ns3)?;
         let events = events::read(reader, &file.event, &attackers, traffic.len(), duration)?;
         let catalog = variants::Catalog {
             source: source.clone(),
@@ -174,17 +190,19 @@ impl Scenario {
             config: file.config,
             attackers: attackers.len(),
             keyed: file.keyed,
+            has_radio: radio.is_some(),
         };
-        Ok(Self {
+        let mut scenario = Self {
             name: source.path.file_stem().unwrap_or_default().to_string_lossy().into(),
             description: file.description,
             duration,
             warm_up: file.warm_up.0,
+            deadline: file.deadline.map_or(DEADLINE, |deadline| deadline.0),
             seeds: file.seeds.map_or(vec![1], |seeds| seeds.into_inner().into_iter().collect()),
             variants: catalog.read(file.variants.as_ref())?,
-            overhearing: file.overhearing.unwrap_or(true),
-            overhearing_loss: file.overhearing_loss.map(|loss| loss.0),
-            radio_rate: file.topology.get_ref().radio_rate.map(|rate| rate.0),
+            overhearing: file.overhearing.is_none_or(Spanned::into_inner),
+            overhearing_loss: file.overhearing_loss.map(|loss| loss.get_ref().0),
+            radio_rate: file.topology.into_inner().radio_rate.map(|rate| rate.get_ref().0),
             seed_nodes: file
                 .seed_nodes
                 .iter()
@@ -192,12 +210,17 @@ impl Scenario {
                 .collect::<Result<_>>()?,
             leased: leased.is_some(),
             ns3,
+            radio,
             topology,
             traffic,
             attackers,
             events,
             catalog,
-        })
+        };
+        if let Some(scale) = file.radio.and_then(|radio| radio.time_scale) {
+            scenario.set_time_scale(*scale.get_ref()).map_err(|why| source.error(&scale, why))?;
+        }
+        Ok(scenario)
     }
 }
 

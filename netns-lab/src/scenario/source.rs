@@ -23,6 +23,17 @@ impl Source {
         Ok(Self { path: path.into(), text: decode_text(&bytes, Legacy::AssumeLatin1) })
     }
 
+    /// Reads a file that this one names.
+    pub fn beside(&self, name: &Spanned<PathBuf>) -> Result<Self> {
+        Self::read(&self.resolve(name.get_ref())).map_err(|error| {
+            self.error(name, format!("{error}; the path starts at the scenario's folder"))
+        })
+    }
+
+    pub fn resolve(&self, name: &Path) -> PathBuf {
+        self.path.with_file_name("").join(name)
+    }
+
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         toml::from_str(&self.text).map_err(|error| {
             self.error_at(error.span().unwrap_or_default(), explain(error.message()))

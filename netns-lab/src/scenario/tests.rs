@@ -1,5 +1,5 @@
 use super::*;
-use crate::attack::Fate;
+use crate::attack::{Fate, Story};
 use crate::world::World;
 
 const LINE: &str = "duration = \"10s\"\n[topology]\nline = 5\n";
@@ -31,7 +31,7 @@ fn a_mistake_gets_file_line_and_remedy() {
         ("[[flow]]\nfrom = 1", "4: `to` is missing; add it"),
         ("[[flow]]\nfrom = 1\nto = 2\nrate = 0", "7: `0` will not do"),
         ("[[flow]]\nfrom = 1\nto = 2\nstart = \"soon\"", "7: `soon` is not a time"),
-        ("[random_flows]\ncount = 3", "5: each flow takes two honest nodes"),
+        ("[random_flows]\ncount = 3000", "5: lower `count` to 1000"),
         ("[[link]]\nbetween = [1, 2, 3]", "5: a link joins two different nodes"),
         ("[[attacker]]\nkind = \"blackhole\"", "5: unknown value `blackhole`; did you mean"),
         ("[[attacker]]\nkind = \"chain\"\nnode = 2", "5: a chain needs two nodes"),
@@ -97,4 +97,109 @@ fn random_flows_keep_clear_of_attackers() {
     let flows = read(&format!("{LINE}{addition}")).unwrap().traffic.flows(7);
     let ends: BTreeSet<_> = flows.iter().flat_map(|flow| [flow.from, flow.to]).collect();
     assert_eq!(ends, [0, 1, 3, 4].into());
+}
+
+#[test]
+fn a_mistake_about_the_radio_or_the_traffic_gets_file_line_and_remedy() {
+    let tcp = "[[flow]]\nfrom = 1\nto = 2\ntransport = \"tcp\"\n";
+    for (addition, expected) in [
+        ("[radio]\nstandard = \"802.11n\"", "5: unknown value `802.11n`"),
+        ("[radio]\nfading = 0", "5: give Nakagami's m from 0.5"),
+        ("[radio]\ncarrier_sense = 100", "5: a radio senses all that it can receive"),
+        ("[radio]\npi = [2]\nusb = [2]", "6: this node is in `pi` too"),
+        ("[radio]\ntime_scale = nan", "5: give a time scale from"),
+        ("radio_rate = \"2Mbit\"\n[radio]", "4: with [radio], `standard` sets the rate"),
+        (&format!("[radio]\ntime_scale = 2\n{tcp}"), "5: TCP runs on the kernel's clock"),
+        (&format!("{tcp}rate = 5"), "5: TCP sets its own pace"),
+        ("[[flow]]\nfrom = 1\nto = 2\nbytes = 5", "7: `bytes` is the length of a TCP transfer"),
+        ("[[flow]]\nfrom = 1\nto = 2\nsteps = [{ at = 0, rate = 1 }]", "7: put each step after"),
+        ("[variant.old]\nprogram = \"nowhere\"", "5: there is no such program"),
+    ] {
+        let error = read(&format!("{LINE}{addition}")).err().expect(addition).to_string();
+        assert!(error.starts_with(&format!("test.toml:{expected}")), "{addition}: {error}");
+    }
+    assert!(read(LINE).unwrap().variant("ns3-aodv").is_err());
+}
+
+#[test]
+fn a_mesh_may_mix_its_hardware() {
+    use Hardware::{Pi, Usb};
+    let scenario = read(&format!("{LINE}[radio]\nhardware = \"usb\"\npi = [2, 5]")).unwrap();
+    assert_eq!(scenario.radio.unwrap().hardware, [Usb, Pi, Usb, Usb, Pi]);
+}
+
+#[test]
+fn an_attacker_lies_unless_told_to_confess() {
+    let story = |keys: &str| {
+        let text = format!("{LINE}[[attacker]]\nkind = \"dropper\"\nnode = 3\n{keys}");
+        read(&text).unwrap().attackers[0].attack.story
+    };
+    assert_eq!((story(""), story("story = \"truth\"")), (Story::Forwarded, Story::Truth));
+}
+
+#[test]
+fn a_flow_follows_its_steps_and_jitter_keeps_each_datagram_in_its_interval() {
+    let flow = "[[flow]]\nfrom = 1\nto = 2\nrate = 2\nstart = 1\nstop = 5\n\
+                steps = [{ at = 2, rate = 4 }, { at = 3, rate = 0.5 }]\n";
+    let schedule = |keys: &str, seed| {
+        let scenario = read(&format!("{LINE}{flow}{keys}")).unwrap();
+        let times = scenario.traffic.flows(seed)[0].schedule(scenario.duration, seed);
+        times.iter().map(Duration::as_secs_f64).collect::<Vec<_>>()
+    };
+    let slots = [1.0, 1.5, 2.0, 2.25, 2.5, 2.75, 3.0, 5.0];
+    assert_eq!(schedule("", 1), slots[..7]);
+    let on_radio = schedule("[radio]", 1);
+    assert_eq!(on_radio.len(), 7);
+    assert!(slots.windows(2).zip(&on_radio).all(|(slot, &due)| slot[0] < due && due < slot[1]));
+    assert_ne!(on_radio, schedule("[radio]", 2));
+}
+
+#[test]
+fn random_flows_share_nodes_when_there_are_too_few() {
+    let flows = read(&format!("{LINE}[random_flows]\ncount = 7")).unwrap().traffic.flows(1);
+    assert!(flows.len() == 7 && flows.iter().all(|flow| flow.from != flow.to));
+}
+
+/// The percentages lost from node 1 to 2, 2 to 1, 2 to 3 and 3 to 2.
+fn measured(file: &str) -> Result<[f64; 4]> {
+    let folder = tempfile::tempdir()?;
+    std::fs::write(folder.path().join("links"), file)?;
+    let text = "duration = 1\ntopology.file = \"links\"".into();
+    let scenario = Scenario::read(&Source { path: folder.path().join("test.toml"), text })?;
+    let links = World::new(&scenario.topology, 1, 1.0).links_at(0.0);
+    assert_eq!((scenario.nodes(), links.len()), (3, 4));
+    Ok([(0, 1), (1, 0), (1, 2), (2, 1)].map(|pair| (links[&pair].loss * 100.0).round()))
+}
+
+#[test]
+fn measured_links_read_the_same_from_a_spreadsheet_and_from_netjson() {
+    for file in [
+        "a,b,a_to_b,b_to_a\n1,2,0.9,0.6\n3,2,0.5,0.50\n",
+        "\u{feff}Our mesh;;;\r\nB;A;B to A;A to B\r\n2;1;0,6;0,9\r\n;;;\r\n2;3;50%;\"0,5\"\r\n",
+        r#"{"type": "NetworkGraph", "metric": "ETX", "nodes": [{"id": "x"}, {"id": "y"}, {"id": "z"}],
+            "links": [{"source": "x", "target": "y", "cost": 1.85, "properties": {"lq": 0.6, "nlq": 0.9}},
+                      {"source": "z", "target": "y", "cost": 4}]}"#,
+    ] {
+        assert_eq!(measured(file).unwrap(), [10.0, 40.0, 50.0, 50.0], "{file}");
+    }
+}
+
+#[test]
+fn a_bad_file_of_links_gets_place_and_remedy() {
+    let graph =
+        |link: &str| format!(r#"{{"nodes": [{{"id": 1}}, {{"id": 2}}], "links": [{link}]}}"#);
+    for (file, expected) in [
+        ("1,2,0.9,0.6", "links:1: no line names the columns"),
+        ("a,b,a_to_b,b_to_a\n", "links: the file has no links"),
+        ("a,b,a_to_b,b_to_a\n1,2,90,60", "links:2: `90` is not a share"),
+        ("a,b,a_to_b,b_to_a\n0,2,1,1", "links:2: `0` is not a node"),
+        ("a,b,a_to_b,b_to_a\n1,2,0,9,0,6", "links:2: the line has more values"),
+        ("a,b,a_to_b,b_to_a\n1,2,1,1\n2,1,1,1", "links:3: nodes 2 and 1 have a line already"),
+        ("{\"nodes\": []}", "links:1: missing field `links`"),
+        (&graph(r#"{"source": 1, "target": 3}"#), "links: link 1: 3 is not in `nodes`"),
+        (&graph(r#"{"source": 1, "target": 2, "cost": 96}"#), "links: link 1: its loss is unknown"),
+    ] {
+        let error = measured(file).unwrap_err().to_string();
+        assert!(error.contains(expected), "{file}: {error}");
+    }
 }

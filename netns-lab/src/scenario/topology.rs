@@ -7,17 +7,21 @@ use anyhow::{Result, anyhow};
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::measured;
 use super::source::Source;
 use super::units::{BitRate, Positive, Share, Time};
 use super::{Number, Pair, Reader};
 use crate::mesh::{Link, MOST_NODES};
-use crate::world::{Point, Shape, Topology, Track, Waypoint, setdest};
+use crate::world::{Point, SPACING, Shape, Topology, Track, Waypoint, setdest};
 
 /// ns-2's default radio range, in metres.
 const RANGE: f64 = 250.0;
 
 /// A node that drew a speed near 0 would stand still for the rest of the run.
 const SLOWEST: f64 = 0.1;
+
+/// mac80211's limit for long frames.
+const ATTEMPTS_ON_MEASURED_LINKS: usize = 4;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -26,12 +30,21 @@ pub struct Table {
     grid: Option<Spanned<Vec<usize>>>,
     links: Option<Vec<Pair>>,
     nodes: Option<Number>,
+    file: Option<Spanned<PathBuf>>,
+    spacing: Option<Spanned<Positive>>,
     waypoint: Option<Spanned<WaypointTable>>,
     setdest: Option<Spanned<PathBuf>>,
     positions: Option<Vec<Spanned<Vec<f64>>>>,
     range: Option<Spanned<Positive>>,
     loss: Option<Share>,
-    pub radio_rate: Option<BitRate>,
+    pub attempts: Option<Number>,
+    pub radio_rate: Option<Spanned<BitRate>>,
+}
+
+impl Table {
+    pub fn range(&self) -> f64 {
+        self.range.as_ref().map_or(RANGE, |range| range.get_ref().0)
+    }
 }
 
 #[derive(Deserialize)]
@@ -50,7 +63,7 @@ struct WaypointTable {
 pub struct LinkTable {
     between: Pair,
     loss: Option<Share>,
-    rate: Option<BitRate>,
+    pub rate: Option<Spanned<BitRate>>,
     #[serde(default)]
     one_way: bool,
 }
@@ -63,7 +76,7 @@ pub fn read(source: &Source, table: &Spanned<Table>, links: &[LinkTable]) -> Res
     for link in links {
         let (a, b) = reader.pair(&link.between)?;
         let loss = link.loss.map_or(quality.loss, |loss| loss.0);
-        let forth = Some(Link { loss, rate: link.rate.map(|rate| rate.0) });
+        let forth = Some(Link { loss, rate: link.rate.as_ref().map(|rate| rate.get_ref().0) });
         special.insert((a, b), forth);
         if link.one_way {
             // Two one-way tables make a link that differs by direction.
@@ -72,22 +85,40 @@ pub fn read(source: &Source, table: &Spanned<Table>, links: &[LinkTable]) -> Res
             special.insert((b, a), forth);
         }
     }
-    Ok(Topology { shape, quality, special })
+    let attempts = match table.get_ref() {
+        Table { attempts: Some(attempts), .. } => {
+            let remedy = "give `attempts` from 1 to 16";
+            source.require((1..=16).contains(attempts.get_ref()), attempts, remedy)?;
+            *attempts.get_ref()
+        }
+        Table { file: Some(_), .. } => ATTEMPTS_ON_MEASURED_LINKS,
+        _ => 1,
+    };
+    Ok(Topology { shape, quality, special, attempts: attempts as u8, propagation: None })
 }
 
 fn shape(source: &Source, spanned: &Spanned<Table>) -> Result<Shape> {
     let table = spanned.get_ref();
     let in_field = table.waypoint.is_some() || table.setdest.is_some() || table.positions.is_some();
-    let shapes = [table.line.is_some(), table.grid.is_some(), table.links.is_some(), in_field];
+    let (is_line, is_grid) = (table.line.is_some(), table.grid.is_some());
+    let shapes = [is_line, is_grid, table.links.is_some(), table.file.is_some(), in_field];
     source.require(
         shapes.iter().filter(|&&given| given).count() == 1,
         spanned,
-        "give one shape: `line`, `grid`, `links`, or any of `waypoint`, `setdest` and `positions`",
+        "give one shape: `line`, `grid`, `links`, `file`, or any of `waypoint`, `setdest` and `positions`",
     )?;
     if let Some(range) = &table.range {
         let remedy = "`range` needs `waypoint`, `setdest` or `positions`; remove it";
         source.require(in_field, range, remedy)?;
     }
+    if let Some(spacing) = &table.spacing {
+        source.require(
+            is_line || is_grid,
+            spacing,
+            "`spacing` needs `line` or `grid`; remove it",
+        )?;
+    }
+    let spacing = table.spacing.as_ref().map_or(SPACING, |spacing| spacing.get_ref().0);
     if let Some(nodes) = &table.nodes {
         let remedy = "`nodes` goes with `links`; other shapes know their size, so remove it";
         source.require(table.links.is_some(), nodes, remedy)?;
@@ -98,21 +129,24 @@ fn shape(source: &Source, spanned: &Spanned<Table>) -> Result<Shape> {
     };
 
     if let Some(nodes) = table.line {
-        return Ok(Shape::grid(sized(nodes)?, 1));
+        return Ok(Shape::grid(sized(nodes)?, 1, spacing, RANGE));
     }
     if let Some(grid) = &table.grid {
         let [columns, rows] = grid.get_ref()[..] else {
             return Err(source.error(grid, "write the grid as [columns, rows]"));
         };
         sized(columns.saturating_mul(rows))?;
-        return Ok(Shape::grid(columns, rows));
+        return Ok(Shape::grid(columns, rows, spacing, RANGE));
     }
     if let Some(links) = &table.links {
         let named = links.iter().flat_map(Spanned::get_ref).map(|node| *node.get_ref());
         let nodes = table.nodes.as_ref().map(|nodes| *nodes.get_ref()).or(named.max());
         let reader = Reader { source, nodes: sized(nodes.unwrap_or(0))? };
         let pairs = links.iter().map(|pair| reader.pair(pair)).collect::<Result<_>>()?;
-        return Ok(Shape::Graph { nodes: reader.nodes, pairs });
+        return Ok(Shape::Graph { nodes: reader.nodes, pairs, losses: BTreeMap::new() });
+    }
+    if let Some(name) = &table.file {
+        return measured::read(&source.beside(name)?);
     }
     let field = field(source, table)?;
     sized(field.nodes())?;
@@ -122,11 +156,7 @@ fn shape(source: &Source, spanned: &Spanned<Table>) -> Result<Shape> {
 fn field(source: &Source, table: &Table) -> Result<Shape> {
     let mut tracks = Vec::new();
     if let Some(name) = &table.setdest {
-        let file = Source::read(&source.path.with_file_name("").join(name.get_ref())).map_err(
-            |error| {
-                source.error(name, format!("{error}; the path starts at the scenario's folder"))
-            },
-        )?;
+        let file = source.beside(name)?;
         tracks = setdest::parse(&file.text).map_err(|fault| {
             anyhow!("{}:{}: {}", file.path.display(), fault.line, fault.message)
         })?;
@@ -137,7 +167,7 @@ fn field(source: &Source, table: &Table) -> Result<Shape> {
     Ok(Shape::Field {
         waypoint: table.waypoint.as_ref().map(|table| waypoint(source, table)).transpose()?,
         tracks,
-        range: table.range.as_ref().map_or(RANGE, |range| range.get_ref().0),
+        range: table.range(),
     })
 }
 

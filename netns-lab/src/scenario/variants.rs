@@ -1,25 +1,47 @@
 //! The variants to compare: built-in ones, and `[variant.NAME]` tables.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::Deserialize;
 use toml::{Spanned, Value};
 
 use super::source::{Source, suggest};
 
-const BUILT_IN: [&str; 5] = ["no-attack", "undefended", "defended", "babeld", "babeld-no-attack"];
+const BUILT_IN: [&str; 8] = [
+    "no-attack",
+    "undefended",
+    "defended",
+    "babeld",
+    "babeld-no-attack",
+    "babeld-tuned",
+    "static",
+    "ns3-aodv",
+];
 
 /// Settings of `aodvd` that differ by node, or that keep a run off the host's files.
 pub const SET_BY_THE_LAB: [&str; 5] =
     ["interfaces", "prefix", "control_socket", "state_dir", "identity"];
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "kebab-case")]
 pub enum Protocol {
     #[default]
     Aodvd,
     Babeld,
+    /// babeld with short timers.
+    BabeldTuned,
+    /// The cheapest paths at the start, set by the lab.
+    Static,
+    /// ns-3's own AODV, inside the radio channel.
+    Ns3Aodv,
+}
+
+impl Protocol {
+    pub fn is_babel(self) -> bool {
+        matches!(self, Self::Babeld | Self::BabeldTuned)
+    }
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -27,6 +49,7 @@ pub enum Protocol {
 pub struct Table {
     #[serde(default)]
     router: Protocol,
+    program: Option<Spanned<PathBuf>>,
     keyed: Option<bool>,
     attackers: Option<usize>,
     defenses: Option<Vec<String>>,
@@ -38,6 +61,8 @@ pub struct Table {
 pub struct Variant {
     pub name: String,
     pub protocol: Protocol,
+    /// An `aodvd` to run in place of the one that was built with the lab.
+    pub program: Option<PathBuf>,
     /// Whether the nodes have identities.
     pub keyed: bool,
     /// How many of the scenario's attackers attack. The rest are honest nodes.
@@ -48,6 +73,14 @@ pub struct Variant {
     pub config_place: String,
 }
 
+impl Variant {
+    pub fn set_program(&mut self, program: &Path) -> Result<()> {
+        let remedy = || format!("cannot find {}; give the path of an aodvd", program.display());
+        self.program = Some(program.canonicalize().with_context(remedy)?);
+        Ok(())
+    }
+}
+
 /// All that a scenario says about variants.
 #[derive(Clone)]
 pub struct Catalog {
@@ -56,6 +89,7 @@ pub struct Catalog {
     pub config: Option<Spanned<toml::Table>>,
     pub attackers: usize,
     pub keyed: bool,
+    pub has_radio: bool,
 }
 
 impl Catalog {
@@ -97,6 +131,11 @@ impl Catalog {
                 BUILT_IN.into_iter().chain(defenses.iter().map(String::as_str)).chain(custom);
             anyhow::bail!("unknown variant `{name}`; {}", suggest(name, known));
         };
+        let is_simulated = table.router == Protocol::Ns3Aodv;
+        anyhow::ensure!(
+            self.has_radio || !is_simulated,
+            "ns-3's AODV runs inside the radio channel; add [radio]"
+        );
         let mut config = toml::Table::new();
         let own_span = self.custom.get_key_value(name).map(|(name, _)| name.span());
         let span = own_span.or(self.config.as_ref().map(Spanned::span)).unwrap_or_default();
@@ -110,8 +149,11 @@ impl Catalog {
         Ok(Variant {
             name: full_name.into(),
             protocol: table.router,
+            program: table
+                .program
+                .map(|program| Path::new(".").join(self.source.resolve(program.get_ref()))),
             keyed: table.router == Protocol::Aodvd && mode.or(table.keyed).unwrap_or(self.keyed),
-            attackers: table.attackers.unwrap_or(self.attackers),
+            attackers: if is_simulated { 0 } else { table.attackers.unwrap_or(self.attackers) },
             config,
             config_place: self.source.place(span),
         })
@@ -131,6 +173,13 @@ impl Catalog {
                 name,
                 format!("lower `attackers`: the scenario has {}", self.attackers),
             )?;
+            if let Some(program) = &table.program {
+                let remedy = "`program` is another build of aodvd; remove it, or `router`";
+                self.source.require(table.router == Protocol::Aodvd, program, remedy)?;
+                let remedy = "there is no such program; the path starts at the scenario's folder";
+                let exists = self.source.resolve(program.get_ref()).is_file();
+                self.source.require(exists, program, remedy)?;
+            }
         }
         let configs = self.custom.values().map(|table| &table.config).chain([&self.config]);
         for config in configs.flatten() {
@@ -152,6 +201,9 @@ fn built_in(name: &str) -> Option<Table> {
         "undefended" => Table { defenses: Some(Vec::new()), ..all },
         "babeld" => Table { router: Protocol::Babeld, ..all },
         "babeld-no-attack" => Table { router: Protocol::Babeld, attackers: Some(0), ..all },
+        "babeld-tuned" => Table { router: Protocol::BabeldTuned, ..all },
+        "static" => Table { router: Protocol::Static, ..all },
+        "ns3-aodv" => Table { router: Protocol::Ns3Aodv, ..all },
         _ if is_defense(true) => {
             let keyed = (!is_defense(false)).then_some(true);
             Table { defenses: Some(vec![name.into()]), keyed, ..all }

@@ -3,14 +3,12 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::process::Command;
-use std::thread;
-use std::time::Instant;
 
 use anyhow::Result;
 
 use crate::mesh::Process;
 use crate::scenario::LONGEST_RUN;
-use crate::stage::{Cast, Stage, TICK};
+use crate::stage::{Cast, Clock, Stage, TICK};
 
 const HELPERS: [(&str, &str); 3] = [
     ("on", include_str!("on")),
@@ -26,17 +24,17 @@ pub fn run(cast: Cast) -> Result<u8> {
     let mut shell = Process::spawn(shell_command(&cast, &stage)?)?;
 
     let mut events = cast.scenario.events.iter().peekable();
-    let begin = Instant::now();
+    let clock = Clock::start(cast.scenario.time_scale());
     loop {
         if let Some(status) = shell.status() {
             return Ok(status.code().map_or(1, |code| code as u8));
         }
-        let time = begin.elapsed();
+        let time = clock.now();
         while let Some(event) = events.next_if(|event| event.at <= time) {
             stage.apply(event.change, time)?;
         }
         stage.advance(time)?;
-        thread::sleep(TICK);
+        clock.sleep_until(time + TICK);
     }
 }
 

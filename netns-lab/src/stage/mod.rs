@@ -1,26 +1,30 @@
 //! One variant of a scenario, alive: its mesh, its routers, and the passing of its time.
 
+mod cast;
+mod clock;
 mod gpsd;
 mod identities;
+mod native;
 mod programs;
+mod radio;
 mod router;
+mod static_routes;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
+pub use cast::{Cast, Software, flow_of_port, flow_port};
+pub use clock::Clock;
 use gpsd::Gpsd;
 pub use programs::Programs;
 use router::Router;
-pub use router::Software;
 
-use crate::mesh::{Links, Mesh};
-use crate::scenario::{self, Attacker, Change, FlowPlan, Protocol, Scenario, Variant};
+use crate::mesh::{Capture, Channel, Lag, Links, Mesh};
+use crate::scenario::{self, Change, FlowPlan, Protocol};
 use crate::world::{self, World};
 
 /// How often links follow the movement. At 20 m/s a node goes 2 m in that time.
@@ -29,59 +33,22 @@ pub const TICK: Duration = Duration::from_millis(100);
 const START_PATIENCE: Duration = Duration::from_secs(120);
 const BABEL_PATIENCE: Duration = Duration::from_secs(60);
 
-const FIRST_FLOW_PORT: u16 = 9000;
-
-/// The UDP port of a flow, by which its packets are known on the air.
-pub fn flow_port(flow: usize) -> u16 {
-    FIRST_FLOW_PORT + flow as u16
-}
-
-/// The flow that has this port, if there are enough flows.
-pub fn flow_of_port(port: u16) -> Option<usize> {
-    port.checked_sub(FIRST_FLOW_PORT).map(usize::from)
-}
-
-/// All that decides one run.
-#[derive(Clone, Copy)]
-pub struct Cast<'a> {
-    pub scenario: &'a Scenario,
-    pub variant: &'a Variant,
-    pub seed: u64,
-    pub programs: &'a Programs,
-    /// Set to end the run early.
-    pub interrupted: &'a AtomicBool,
-}
-
-impl<'a> Cast<'a> {
-    pub fn flows(&self) -> Vec<FlowPlan> {
-        self.scenario.traffic.flows(self.seed)
-    }
-
-    pub fn attackers(&self) -> &'a [Attacker] {
-        &self.scenario.attackers[..self.variant.attackers]
-    }
-
-    fn carry_on(&self) -> Result<()> {
-        ensure!(!self.interrupted.load(Ordering::Relaxed), "interrupted");
-        Ok(())
-    }
-}
-
 pub struct Stage<'a> {
     cast: Cast<'a>,
     // Fields drop in order, and the routers must end before their folder goes.
     routers: Vec<Router>,
+    channel: Option<Channel>,
     folder: TempDir,
     gpsd: Vec<Gpsd>,
     mesh: Mesh,
     world: World,
     links: Links,
-    built: Instant,
+    built: Clock,
     /// When each attacker turned malicious.
     malicious: BTreeMap<usize, Duration>,
     /// Attackers that are to be woken as soon as they listen.
     to_wake: BTreeSet<usize>,
-    /// Whether each attacker among babeld nodes is harming data.
+    /// Whether each attacker among other routers is harming data.
     harming: BTreeMap<usize, bool>,
 }
 
@@ -94,18 +61,26 @@ impl<'a> Stage<'a> {
         let mut builder = Mesh::builder(scenario.nodes())
             .prefix(scenario::prefix(scenario.nodes()))
             .overhearing(scenario.overhearing);
-        if cast.variant.protocol == Protocol::Babeld {
-            builder = builder.host_addresses().ipv6(true);
+        match cast.variant.protocol {
+            Protocol::Babeld | Protocol::BabeldTuned => {
+                builder = builder.host_addresses().ipv6(true)
+            }
+            Protocol::Static => builder = builder.host_addresses(),
+            Protocol::Aodvd | Protocol::Ns3Aodv => {}
+        }
+        if scenario.radio.is_some() {
+            builder = builder.unbridged();
         }
         let mut stage = Self {
             cast,
             routers: Vec::new(),
+            channel: None,
             folder: tempfile::Builder::new().prefix("netns-lab-").tempdir()?,
             gpsd: Vec::new(),
             mesh: builder.build()?,
             world: World::new(&scenario.topology, cast.seed, duration.as_secs_f64()),
             links: Links::new(),
-            built: Instant::now(),
+            built: Clock::start(scenario.time_scale()),
             malicious: BTreeMap::new(),
             to_wake: BTreeSet::new(),
             harming: BTreeMap::new(),
@@ -113,7 +88,15 @@ impl<'a> Stage<'a> {
         if let Some(loss) = scenario.overhearing_loss {
             stage.mesh().air().set_overhearing_loss(scenario.nodes(), loss)?;
         }
+        if let Some(radio) = &scenario.radio {
+            stage.channel = Some(radio::start(&cast, radio, &stage.mesh, stage.folder.path())?);
+        } else if scenario.topology.attempts > 1 {
+            stage.mesh.air().set_attempts(scenario.nodes(), scenario.topology.attempts)?;
+        }
         stage.follow_world(Duration::ZERO)?;
+        if cast.variant.protocol == Protocol::Static {
+            static_routes::install(&stage.mesh, &stage.links)?;
+        }
         let folder = stage.folder.path();
         if cast.variant.keyed {
             identities::init(&cast.programs.aodvctl, folder)?;
@@ -155,7 +138,7 @@ impl<'a> Stage<'a> {
 
     /// Lets the scenario's warm-up pass, and then sets loose the attackers that wait for no event.
     pub fn warm_up(&mut self) -> Result<()> {
-        if self.cast.variant.protocol == Protocol::Babeld {
+        if self.cast.variant.protocol.is_babel() {
             self.await_babel_routes()?;
         }
         self.wait(self.cast.scenario.warm_up, |_| false)?;
@@ -170,11 +153,11 @@ impl<'a> Stage<'a> {
 
     /// A proactive protocol is measured once it has converged, as it would have in the field.
     fn await_babel_routes(&mut self) -> Result<()> {
-        let deadline = Instant::now() + BABEL_PATIENCE;
+        let deadline = self.built.now() + BABEL_PATIENCE;
         for FlowPlan { from, to, .. } in self.cast.flows() {
             if world::path_exists(&self.links, from, to, &BTreeSet::new()) {
                 let ask = format!("ip route get {}", self.mesh.address(to));
-                let patience = deadline.saturating_duration_since(Instant::now());
+                let patience = deadline.saturating_sub(self.built.now());
                 self.wait(patience, |stage| stage.mesh.node(from).run(&ask).is_ok())?;
             }
         }
@@ -183,13 +166,13 @@ impl<'a> Stage<'a> {
 
     /// Keeps the nodes at their start until `is_done`, and says whether that came in time.
     fn wait(&mut self, patience: Duration, is_done: impl Fn(&Self) -> bool) -> Result<bool> {
-        let deadline = Instant::now() + patience;
+        let deadline = self.built.now() + patience;
         while !is_done(self) {
             self.tend(Duration::ZERO)?;
-            if Instant::now() >= deadline {
+            if self.built.now() >= deadline {
                 return Ok(false);
             }
-            thread::sleep(TICK / 2);
+            self.built.sleep_until(self.built.now() + TICK / 2);
         }
         Ok(true)
     }
@@ -209,7 +192,7 @@ impl<'a> Stage<'a> {
         for (&node, &since) in &self.malicious {
             let router = &self.routers[node];
             let on = router.attack.as_ref().is_some_and(|attack| attack.is_on(time - since));
-            if router.software == Software::Babeld && self.harming.insert(node, on) != Some(on) {
+            if !router.software.is_aodvd() && self.harming.insert(node, on) != Some(on) {
                 router.set_data_plane(self.mesh.node(node), on)?;
             }
         }
@@ -243,22 +226,36 @@ impl<'a> Stage<'a> {
 
     fn tend(&mut self, time: Duration) -> Result<()> {
         self.cast.carry_on()?;
+        self.channel.as_mut().map(Channel::check).transpose()?;
         for (router, number) in self.routers.iter_mut().zip(1..) {
             router.check().with_context(|| format!("node {number}"))?;
         }
         for (gpsd, track) in self.gpsd.iter_mut().zip(self.world.tracks()) {
-            gpsd.serve(track, time.as_secs_f64(), self.built.elapsed().as_secs_f64());
+            gpsd.serve(track, time.as_secs_f64(), self.built.now().as_secs_f64());
         }
         Ok(())
     }
 
     fn follow_world(&mut self, time: Duration) -> Result<()> {
         let links = self.world.links_at(time.as_secs_f64());
-        if links != self.links {
+        let propagation = self.cast.scenario.topology.propagation;
+        if let Some((channel, propagation)) = self.channel.as_mut().zip(propagation) {
+            channel.set_strengths(&self.world.strengths_at(propagation, time.as_secs_f64()))?;
+        } else if links != self.links {
             self.mesh.air().change(|on_air| on_air.clone_from(&links))?;
-            self.links = links;
         }
+        self.links = links;
         Ok(())
+    }
+
+    /// Starts to record every frame that any node sends.
+    pub fn capture(&self) -> Result<Capture> {
+        self.channel.as_ref().map_or_else(|| self.mesh.air().capture(), |air| Ok(air.capture()))
+    }
+
+    /// The radio channel's lag since the last call.
+    pub fn take_lag(&self) -> Lag {
+        self.channel.as_ref().map(Channel::take_lag).unwrap_or_default()
     }
 
     pub fn mesh(&self) -> &Mesh {

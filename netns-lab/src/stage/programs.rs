@@ -1,25 +1,27 @@
 //! Finds the programs that the nodes run, and installs or builds the peers when first needed.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use super::native::{CHANNEL, CLOCK, NL80211, NS3_PEER, Native};
 use super::{identities, router};
 use crate::mesh::Namespace;
 use crate::scenario::{Protocol, Scenario, Variant};
 
 const SETUP: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/setup");
-const NS3_SOURCE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/peers/ns3-peer.cc");
-const NS3_MODULES: [&str; 5] = ["aodv", "internet", "fd-net-device", "network", "core"];
 
 /// Where the programs are.
 pub struct Programs {
-    pub aodvd: PathBuf,
+    aodvd: PathBuf,
     pub aodvctl: PathBuf,
     pub attacker: PathBuf,
     pub ns3_peer: PathBuf,
+    pub channel: PathBuf,
+    /// Libraries to preload.
+    pub clock: PathBuf,
+    pub nl80211: PathBuf,
 }
 
 impl Programs {
@@ -32,22 +34,36 @@ impl Programs {
             aodvd: beside_us("aodvd")?,
             aodvctl: beside_us("aodvctl")?,
             attacker: beside_us("aodv-attacker")?,
-            ns3_peer: beside_us(&ns3_peer_name()?)?,
+            ns3_peer: NS3_PEER.path()?,
+            channel: CHANNEL.path()?,
+            clock: CLOCK.path()?,
+            nl80211: NL80211.path()?,
         };
-        let uses = |protocol| variants.iter().any(|variant| variant.protocol == protocol);
-        if uses(Protocol::Babeld) {
+        if variants.iter().any(|variant| variant.protocol.is_babel()) {
             install("babeld")?;
         }
-        if uses(Protocol::Aodvd) && !scenario.ns3.is_empty() {
-            build_ns3_peer(&programs.ns3_peer)?;
+        let has_aodvd = variants.iter().any(|variant| variant.protocol == Protocol::Aodvd);
+        if has_aodvd && !scenario.ns3.is_empty() {
+            install("ns3")?;
+            NS3_PEER.build()?;
+        }
+        if scenario.radio.is_some() {
+            install("ns3")?;
+            [CHANNEL, CLOCK, NL80211].iter().try_for_each(Native::build)?;
         }
         Ok(programs)
+    }
+
+    /// What a variant's honest nodes run.
+    pub fn daemon<'a>(&'a self, variant: &'a Variant) -> &'a Path {
+        variant.program.as_ref().unwrap_or(&self.aodvd)
     }
 
     /// Lets `aodvd` judge the settings that the variants would give it.
     pub fn check_configs(scenario: &Scenario, variants: &[Variant]) -> Result<()> {
         let (aodvd, aodvctl) = (beside_us("aodvd")?, beside_us("aodvctl")?);
         for variant in variants.iter().filter(|variant| variant.protocol == Protocol::Aodvd) {
+            let aodvd = variant.program.as_ref().unwrap_or(&aodvd);
             let scratch = tempfile::tempdir()?;
             let folder = scratch.path();
             if variant.keyed {
@@ -55,7 +71,7 @@ impl Programs {
                 identities::issue(&aodvctl, folder, folder, Some(scenario.address(0)), false)?;
             }
             let config = router::write_config(folder, variant, scenario.nodes())?;
-            let check = Command::new(&aodvd).args(["--check", "--config"]).arg(&config).output();
+            let check = Command::new(aodvd).args(["--check", "--config"]).arg(&config).output();
             let check = check.with_context(|| {
                 format!("cannot run {}; `cargo build --workspace` makes it", aodvd.display())
             })?;
@@ -79,38 +95,10 @@ fn beside_us(name: &str) -> Result<PathBuf> {
 }
 
 fn install(peer: &str) -> Result<()> {
+    // Two labs cannot run apt at once.
+    let turn = std::fs::File::open(SETUP).context(SETUP)?;
+    turn.lock()?;
     let status = Command::new(SETUP).arg(peer).status().context(SETUP)?;
     ensure!(status.success(), "cannot install {peer}; see what apt said above");
     Ok(())
-}
-
-/// The name changes with the source, so a stale build is never used.
-fn ns3_peer_name() -> Result<String> {
-    let mut hasher = DefaultHasher::new();
-    std::fs::read(NS3_SOURCE)
-        .with_context(|| format!("cannot read {NS3_SOURCE}; rebuild the lab if it has moved"))?
-        .hash(&mut hasher);
-    Ok(format!("ns3-peer-{:016x}", hasher.finish()))
-}
-
-fn build_ns3_peer(program: &Path) -> Result<()> {
-    // Another lab may be building it too.
-    let turn = std::fs::File::open(NS3_SOURCE)?;
-    turn.lock()?;
-    install("ns3")?;
-    if program.exists() {
-        return Ok(());
-    }
-    eprintln!("Building the ns-3 peer, once");
-    // An interrupted build must not pass for a whole one.
-    let scratch = tempfile::tempdir_in(program.with_file_name(""))?;
-    let built = scratch.path().join("peer");
-    let status = Command::new("g++")
-        .args(["-std=c++17", NS3_SOURCE, "-o"])
-        .arg(&built)
-        .args(NS3_MODULES.map(|module| format!("-lns3-{module}")))
-        .status()
-        .context("cannot run g++; run `netns-lab/setup ns3`")?;
-    ensure!(status.success(), "cannot build {NS3_SOURCE}; it is known to work with ns-3 3.37");
-    Ok(std::fs::rename(built, program)?)
 }

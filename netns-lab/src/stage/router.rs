@@ -8,19 +8,13 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail};
 use aodvd::control::{Request, ask};
 
-use super::{Cast, flow_port, identities};
+use super::{Cast, Software, flow_port, identities, radio};
 use crate::attack::{Attack, DataPlane, rules};
 use crate::mesh::{INTERFACE, Node, Process, Signal};
 use crate::scenario::{self, Attacker, Protocol, Variant};
 
-/// What a node runs.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Software {
-    Aodvd,
-    Attacker,
-    Babeld,
-    Ns3,
-}
+/// HELLOs every second in place of every four, and no smoothing of the metric.
+const BABEL_TUNING: [&str; 4] = ["-h", "1", "-M", "0"];
 
 pub struct Router {
     pub software: Software,
@@ -39,18 +33,17 @@ pub struct Router {
 impl Router {
     pub fn new(cast: &Cast, node: &Node, folder: &Path, logs: &Path) -> Result<Self> {
         let attacker = cast.attackers().iter().find(|attacker| attacker.node == node.index());
-        let software = match cast.variant.protocol {
-            Protocol::Babeld => Software::Babeld,
-            Protocol::Aodvd if attacker.is_some() => Software::Attacker,
-            Protocol::Aodvd if cast.scenario.ns3.contains(&node.index()) => Software::Ns3,
-            Protocol::Aodvd => Software::Aodvd,
-        };
+        let software = cast.software(node.index());
         let is_seed = cast.scenario.seed_nodes.contains(&node.index());
         let leases =
             cast.scenario.leased && cast.variant.keyed && software == Software::Aodvd && !is_seed;
         if software == Software::Ns3 || leases {
             // For ns-3, the kernel would otherwise answer in the simulator's place.
             node.run(&format!("ip address flush dev {INTERFACE}"))?;
+        }
+        if cast.variant.protocol == Protocol::Ns3Aodv {
+            // The simulator finds the next hop, and has an ARP of its own.
+            node.run(&format!("ip link set {INTERFACE} arp off"))?;
         }
         let number = node.index() + 1;
         let (mesh_folder, folder) = (folder, folder.join(number.to_string()));
@@ -74,7 +67,7 @@ impl Router {
     pub fn start(&mut self, cast: &Cast, node: &Node) -> Result<()> {
         let log = OpenOptions::new().append(true).open(&self.log)?;
         self.log_start = log.metadata()?.len() as usize;
-        let mut command = self.command(cast, node)?;
+        let Some(mut command) = self.command(cast, node)? else { return Ok(()) };
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         // Ctrl-C is for the lab, which then ends its nodes in order.
         std::os::unix::process::CommandExt::process_group(&mut command, 0);
@@ -82,30 +75,33 @@ impl Router {
         Ok(())
     }
 
-    fn command(&self, cast: &Cast, node: &Node) -> Result<Command> {
+    fn command(&self, cast: &Cast, node: &Node) -> Result<Option<Command>> {
         let mut variant = cast.variant.clone();
         variant.config.extend(self.leases.then(|| ("address".into(), "auto".into())));
         let config = || write_config(&self.folder, &variant, cast.scenario.nodes());
-        let mut command = node.command(match self.software {
-            Software::Aodvd => &cast.programs.aodvd,
-            Software::Attacker => &cast.programs.attacker,
-            Software::Ns3 => &cast.programs.ns3_peer,
-            Software::Babeld => Path::new("babeld"),
-        });
+        let mut command = node.command("env");
+        let mesh_folder = self.folder.parent().expect("a node's folder is in the mesh's");
+        command.args(radio::environment(cast, node.index(), mesh_folder));
         match self.software {
-            Software::Aodvd => command.arg("--config").arg(config()?),
+            Software::Aodvd => {
+                command.arg(cast.programs.daemon(cast.variant)).arg("--config").arg(config()?)
+            }
             Software::Attacker => {
                 let plan = self.folder.join("attack.toml");
                 fs::write(&plan, toml::to_string(&self.attack)?)?;
+                command.arg(&cast.programs.attacker);
                 command.arg("--dormant").arg("--attack").arg(plan).arg("--config").arg(config()?)
             }
             // Its wireless defaults, with no file of the host's.
             Software::Babeld => {
-                command.args(["-w", "-c", "/dev/null", "-I", "", "-S", "", INTERFACE])
+                let is_tuned = cast.variant.protocol == Protocol::BabeldTuned;
+                command.args(["babeld", "-w", "-c", "/dev/null", "-I", "", "-S", ""]);
+                command.args(if is_tuned { &BABEL_TUNING[..] } else { &[] }).arg(INTERFACE)
             }
-            Software::Ns3 => command.args(ns3_arguments(cast, node)),
+            Software::Ns3 => command.arg(&cast.programs.ns3_peer).args(ns3_arguments(cast, node)),
+            Software::Nothing => return Ok(None),
         };
-        Ok(command)
+        Ok(Some(command))
     }
 
     pub fn stop(&mut self) {
@@ -129,7 +125,7 @@ impl Router {
         match self.software {
             Software::Aodvd | Software::Attacker => ask(&self.socket(), &Request::Status).is_ok(),
             Software::Ns3 => self.latest_log().contains("ready"),
-            Software::Babeld => true,
+            Software::Babeld | Software::Nothing => true,
         }
     }
 
@@ -150,7 +146,7 @@ impl Router {
         }
     }
 
-    /// The attackers speak no Babel, so among babeld nodes they route honestly and the lab
+    /// The attackers speak only AODV, so among other routers they route honestly and the lab
     /// applies their data plane.
     pub fn set_data_plane(&self, node: &Node, on: bool) -> Result<()> {
         let honest = DataPlane::default();

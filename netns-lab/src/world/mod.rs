@@ -2,19 +2,23 @@
 
 mod layout;
 mod movement;
+mod paths;
+mod radio;
 pub mod setdest;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 pub use movement::{Point, Track, Waypoint};
+pub use paths::{Cheapest, cost, path_exists};
+pub use radio::Propagation;
 
 use crate::mesh::{Link, Links};
 
-/// The distance between neighbors in a line or a grid, in metres.
-const SPACING: f64 = 200.0;
+/// The distance between neighbors in a line or a grid, in metres, unless a scenario says so.
+pub const SPACING: f64 = 200.0;
 
 /// The nodes and links of a scenario, before a seed is chosen.
 #[derive(Clone, Debug)]
@@ -24,22 +28,26 @@ pub struct Topology {
     pub quality: Link,
     /// Links that hold whatever the shape says; `None` is a direction that never works.
     pub special: BTreeMap<(usize, usize), Option<Link>>,
+    /// How often a unicast frame is tried before it is given up.
+    pub attempts: u8,
+    /// Present on the radio channel.
+    pub propagation: Option<Propagation>,
 }
 
 #[derive(Clone, Debug)]
 pub enum Shape {
-    /// Who hears whom is given; the nodes are nowhere.
-    Graph { nodes: usize, pairs: Vec<(usize, usize)> },
+    /// Who hears whom is given; the nodes are nowhere. `losses` has the measured directions.
+    Graph { nodes: usize, pairs: Vec<(usize, usize)>, losses: BTreeMap<(usize, usize), f64> },
     /// Nodes hear each other within `range`. Those that move by `waypoint` come first.
     Field { waypoint: Option<Waypoint>, tracks: Vec<Track>, range: f64 },
 }
 
 impl Shape {
-    /// Rows of nodes, each of which hears those beside, above and below it.
-    pub fn grid(columns: usize, rows: usize) -> Self {
-        let place = |node| [(node % columns) as f64 * SPACING, (node / columns) as f64 * SPACING];
+    /// Rows of nodes, `spacing` metres apart.
+    pub fn grid(columns: usize, rows: usize, spacing: f64, range: f64) -> Self {
+        let place = |node| [(node % columns) as f64 * spacing, (node / columns) as f64 * spacing];
         let tracks = (0..columns * rows).map(|node| Track::still(place(node))).collect();
-        Self::Field { waypoint: None, tracks, range: SPACING * 1.25 }
+        Self::Field { waypoint: None, tracks, range }
     }
 
     pub fn moves(&self) -> bool {
@@ -69,7 +77,7 @@ impl World {
     /// Draws `seconds` of movement. A longer run begins as a shorter one with the same seed does.
     pub fn new(topology: &Topology, seed: u64, seconds: f64) -> Self {
         let tracks = match &topology.shape {
-            Shape::Graph { nodes, pairs } => {
+            Shape::Graph { nodes, pairs, .. } => {
                 layout::spread(*nodes, pairs, SPACING).into_iter().map(Track::still).collect()
             }
             Shape::Field { waypoint, tracks, .. } => {
@@ -101,8 +109,15 @@ impl World {
 
     /// Makes or breaks the link between two nodes for good, wherever they go.
     pub fn force_link(&mut self, a: usize, b: usize, up: bool) {
-        let link = up.then_some(self.topology.quality);
-        self.topology.special.extend([((a, b), link), ((b, a), link)]);
+        for pair in [(a, b), (b, a)] {
+            self.topology.special.insert(pair, up.then(|| self.quality(pair)));
+        }
+    }
+
+    fn quality(&self, pair: (usize, usize)) -> Link {
+        let usual = self.topology.quality;
+        let Shape::Graph { losses, .. } = &self.topology.shape else { return usual };
+        losses.get(&pair).map_or(usual, |loss| Link::lossy(1.0 - (1.0 - loss) * (1.0 - usual.loss)))
     }
 
     pub fn set_power(&mut self, node: usize, on: bool) {
@@ -113,7 +128,15 @@ impl World {
         }
     }
 
+    /// Who hears whom, and how well.
     pub fn links_at(&self, time: f64) -> Links {
+        match self.topology.propagation {
+            Some(propagation) => self.radio_links_at(propagation, time),
+            None => self.links_without_fading_at(time),
+        }
+    }
+
+    fn links_without_fading_at(&self, time: f64) -> Links {
         let pairs = match &self.topology.shape {
             Shape::Graph { pairs, .. } => pairs.clone(),
             Shape::Field { range, .. } => {
@@ -125,7 +148,7 @@ impl World {
             }
         };
         let both_ways = pairs.into_iter().flat_map(|(a, b)| [(a, b), (b, a)]);
-        let mut links: Links = both_ways.map(|pair| (pair, self.topology.quality)).collect();
+        let mut links: Links = both_ways.map(|pair| (pair, self.quality(pair))).collect();
         for (pair, link) in &self.topology.special {
             match link {
                 Some(link) => links.insert(*pair, *link),
@@ -137,46 +160,26 @@ impl World {
     }
 }
 
-/// Whether two-way links join `from` and `to` with no relay among `shunned`.
-pub fn path_exists(links: &Links, from: usize, to: usize, shunned: &BTreeSet<usize>) -> bool {
-    let works = |pair| links.get(&pair).is_some_and(|link: &Link| link.loss < 1.0);
-    let mut reached = BTreeSet::from([from]);
-    let mut frontier = VecDeque::from([from]);
-    while let Some(node) = frontier.pop_front() {
-        for (&(_, next), _) in links.range((node, 0)..(node + 1, 0)) {
-            if !works((node, next)) || !works((next, node)) {
-                continue;
-            }
-            if next == to {
-                return true;
-            }
-            if !shunned.contains(&next) && reached.insert(next) {
-                frontier.push_back(next);
-            }
-        }
-    }
-    false
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn world(shape: Shape, seed: u64, seconds: f64) -> World {
-        let topology = Topology { shape, quality: Link::default(), special: BTreeMap::new() };
+        let (quality, special) = Default::default();
+        let topology = Topology { shape, quality, special, attempts: 1, propagation: None };
         World::new(&topology, seed, seconds)
     }
 
     #[test]
     fn a_grid_has_no_diagonals() {
-        let links = world(Shape::grid(3, 3), 1, 1.0).links_at(0.0);
+        let links = world(Shape::grid(3, 3, 200.0, 250.0), 1, 1.0).links_at(0.0);
         let hearers: Vec<_> = links.keys().filter(|pair| pair.0 == 4).map(|pair| pair.1).collect();
         assert_eq!(hearers, [1, 3, 5, 7]);
     }
 
     #[test]
     fn a_path_needs_honest_relays_and_two_way_links() {
-        let mut links = world(Shape::grid(2, 2), 1, 1.0).links_at(0.0);
+        let mut links = world(Shape::grid(2, 2, 200.0, 250.0), 1, 1.0).links_at(0.0);
         assert!(path_exists(&links, 0, 3, &[1].into()));
         assert!(!path_exists(&links, 0, 3, &[1, 2].into()));
         links.remove(&(3, 2));

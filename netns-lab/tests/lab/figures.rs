@@ -80,3 +80,50 @@ fn a_flow_survives_a_cut_a_loss_of_power_and_a_restart() {
     assert_eq!(relays, [2, 3, 4].map(|node| format!("02:77:00:00:00:0{node}")));
     assert_eq!(results.run("defended")["convicted"], json!([]));
 }
+
+#[test]
+fn tcp_transfers_and_requests_are_data_and_what_is_late_is_not_in_time() {
+    if !available() {
+        return;
+    }
+    let scenario = r#"
+        duration = "4s"
+        deadline = "1ns"
+        variants = ["static"]
+        topology.line = 3
+        flow = [
+            { from = 1, to = 3, transport = "tcp", bytes = 100000 },
+            { from = 3, to = 1, rate = 0.5, size = 50, response = 1000 },
+        ]
+    "#;
+    let results = Results::of(scenario, &[]);
+    let run = results.run("static");
+    assert_eq!(run["flows"][0]["delivered_bytes"], 100_000, "{run:#}");
+    assert!(run["flows"][0]["completed_s"].is_number(), "{run:#}");
+    assert_eq!([&run["sent"], &run["delivered"], &run["delivered_in_time"]], [2, 2, 0]);
+    assert!(number(&run["air"]["data"]["bytes"]) > 2.0 * 102_100.0, "{run:#}");
+    assert_eq!(run["overhead_frames"], run["arp_packets"], "{run:#}");
+}
+
+#[test]
+fn a_measured_link_loses_what_its_direction_and_the_attempts_say() {
+    if !available() {
+        return;
+    }
+    let links = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&links, "a,b,a_to_b,b_to_a\n1,2,0.5,1\n").unwrap();
+    // Node 2 asks first, and so node 1 has no broadcast to lose.
+    let scenario = format!(
+        "duration = 8\nvariants = [\"static\"]\ntopology.file = {:?}\n\
+         flow = [{{ from = 2, to = 1, rate = 100 }}, {{ from = 1, to = 2, rate = 400, start = 3 }}]",
+        links.path()
+    );
+    let results = Results::of(&scenario, &[]);
+    let run = results.run("static");
+    let delivery = |flow: usize| {
+        number(&run["flows"][flow]["delivered"]) / number(&run["flows"][flow]["sent"])
+    };
+    assert!(delivery(0) > 0.97 && (0.9..0.97).contains(&delivery(1)), "{run:#}");
+    let expected = (800.0 + 2000.0 * 15.0 / 16.0) / 2800.0;
+    assert!((number(&run["cheapest_path_delivery"]) - expected).abs() < 1e-9, "{run:#}");
+}

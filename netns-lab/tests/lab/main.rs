@@ -9,6 +9,7 @@ mod figures;
 mod keyed;
 mod mesh;
 mod peers;
+mod radio;
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -32,12 +33,18 @@ impl Results {
         Self::of_named(file.path().to_str().unwrap(), options)
     }
 
-    /// A run during which the whole machine stalled says nothing, whatever its outcome, so it
-    /// gets one more try.
+    /// A run during which the whole machine stalled says nothing about delivery, so it gets one
+    /// more try. No stall excuses a false conviction.
     fn of_named(scenario: &str, options: &[&str]) -> Self {
         let first = Self::of_one_try(scenario, options);
         let has_stalled = first.runs.iter().any(|run| number(&run["load"]["stalled"]) > 0.0);
-        if has_stalled { Self::of_one_try(scenario, options) } else { first }
+        if !has_stalled {
+            return first;
+        }
+        for run in &first.runs {
+            assert_eq!(run["false_convictions"], 0, "in a stalled run: {run:#}");
+        }
+        Self::of_one_try(scenario, options)
     }
 
     fn of_one_try(scenario: &str, options: &[&str]) -> Self {

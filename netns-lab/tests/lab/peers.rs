@@ -15,13 +15,16 @@ fn traffic_flows_through_to_and_from_ns3_and_nobody_is_blacklisted() {
     // Each has a mesh of its own, so that none lives off the routes that another found.
     side_by_side(&[(1, 5, ""), (1, 3, ""), (3, 5, ""), (1, 5, LIMITED)], |(from, to, config)| {
         let scenario = format!(
-            "duration = 6\nns3 = [3]\ntopology.line = 5\n\
+            "duration = 8\nns3 = [3]\ntopology.line = 5\n\
              flow = [{{ from = {from}, to = {to}, rate = 10 }}]\n{config}"
         );
         let results = Results::of(&scenario, &[]);
         let run = results.run("defended");
-        // ns-3 itself drops all but three of the packets that wait for ARP, more if it was slow.
-        assert!(number(&run["delivery"]) >= 0.6, "from {from} to {to} {config}: {run:#}");
+        // ns-3 itself drops all but three of the packets that wait for ARP, so the first
+        // seconds are excused. After them it must carry all but one.
+        let later = &run["seconds"].as_array().unwrap()[3..];
+        let delivered: f64 = later.iter().map(|second| number(&second["delivered_in_time"])).sum();
+        assert!(delivered >= 49.0, "from {from} to {to} {config}: {run:#}");
         assert_eq!(run["convicted"], json!([]));
     });
 }

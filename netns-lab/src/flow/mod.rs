@@ -1,4 +1,4 @@
-//! A constant-rate UDP flow between two nodes, with the fate of every datagram.
+//! A UDP flow between two nodes, with the fate of every datagram.
 //!
 //! ```no_run
 //! # use netns_lab::{flow::Flow, mesh::Mesh};
@@ -8,15 +8,21 @@
 //! # anyhow::Ok(())
 //! ```
 
-use std::net::{Ipv4Addr, Shutdown, UdpSocket};
+mod record;
+pub(crate) mod tcp;
+
+use std::net::{Ipv4Addr, Shutdown, SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use nix::libc::MSG_DONTWAIT;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::SockRef;
+
+pub use record::{Datagram, Record};
 
 use crate::mesh::{Mesh, wait_for};
 
@@ -38,12 +44,25 @@ pub struct Flow {
     port: u16,
     target: Option<Ipv4Addr>,
     begin: Option<Instant>,
+    schedule: Option<Vec<Duration>>,
+    response: Option<usize>,
 }
 
 impl Flow {
     /// A flow between the nodes with these numbers.
     pub fn new(from: usize, to: usize) -> Self {
-        Self { from, to, rate: 50.0, size: 512, count: 100, port: 0, target: None, begin: None }
+        Self {
+            from,
+            to,
+            rate: 50.0,
+            size: 512,
+            count: 100,
+            port: 0,
+            target: None,
+            begin: None,
+            schedule: None,
+            response: None,
+        }
     }
 
     /// Datagrams a second.
@@ -76,6 +95,16 @@ impl Flow {
         Self { begin: Some(begin), ..self }
     }
 
+    /// Sends a datagram at each of these times after the beginning, whatever the rate and count.
+    pub fn schedule(self, times: Vec<Duration>) -> Self {
+        Self { count: times.len(), schedule: Some(times), ..self }
+    }
+
+    /// Has each datagram answered with this many bytes. It is delivered once the answer is back.
+    pub fn response(self, size: usize) -> Self {
+        Self { response: Some(size), ..self }
+    }
+
     /// Sends the whole flow, and says what became of it.
     pub fn run(self, mesh: &Mesh) -> Result<Record> {
         Ok(self.start(mesh)?.finish())
@@ -91,25 +120,29 @@ impl Flow {
                 .with_context(|| format!("cannot open UDP port {port} on node {node}"))
         };
         let (outlet, inlet) = (open(self.from, 0)?, open(self.to, self.port)?);
-        // A full queue must lose the datagram, not hold up the ones after it.
-        outlet.set_nonblocking(true)?;
-        setsockopt(&inlet, sockopt::RcvBufForce, &(4 << 20))?;
+        for socket in [&outlet, &inlet] {
+            setsockopt(socket, sockopt::RcvBufForce, &(4 << 20))?;
+        }
         let target = (self.target.unwrap_or(mesh.address(self.to)), inlet.local_addr()?.port());
 
         let shared = Arc::new(Shared::default());
-        let (for_sender, for_receiver, size) = (shared.clone(), shared.clone(), self.size);
-        Ok(Running {
-            shared,
-            inlet: inlet.try_clone()?,
-            receiver: Some(thread::spawn(move || receive(&inlet, size, &for_receiver))),
-            sender: Some(thread::spawn(move || self.send(&outlet, target, &for_sender))),
-        })
+        let mut running = Running { shared: shared.clone(), sender: None, receivers: Vec::new() };
+        match self.response {
+            None => running.listen(inlet, self.size, None)?,
+            Some(response) => {
+                running.listen(inlet, self.size, Some(response))?;
+                running.listen(outlet.try_clone()?, response, None)?;
+            }
+        }
+        running.sender = Some(thread::spawn(move || self.send(&outlet, target, &shared)));
+        Ok(running)
     }
 
     fn send(&self, socket: &UdpSocket, target: (Ipv4Addr, u16), shared: &Shared) {
         let begin = self.begin.unwrap_or_else(Instant::now);
         for number in 0..self.count {
-            let due = begin + Duration::from_secs_f64(number as f64 / self.rate);
+            let steady = || Duration::from_secs_f64(number as f64 / self.rate);
+            let due = begin + self.schedule.as_ref().map_or_else(steady, |times| times[number]);
             loop {
                 if shared.stop_sending.load(Ordering::Relaxed) {
                     return;
@@ -121,8 +154,7 @@ impl Flow {
             }
             let bytes = payload(number, self.size);
             shared.datagrams().push(Datagram { sent: Instant::now(), delay: None });
-            // A datagram that the kernel refuses, for want of a route, is lost like any other.
-            let _ = socket.send_to(&bytes, target);
+            send_now(socket, &bytes, target.into());
         }
     }
 }
@@ -132,23 +164,34 @@ fn payload(number: usize, size: usize) -> Vec<u8> {
     (number as u64).to_be_bytes().into_iter().cycle().take(size).collect()
 }
 
-fn receive(socket: &UdpSocket, size: usize, shared: &Shared) {
+/// A full queue must lose the datagram, not hold up the ones after it. One that the kernel refuses,
+/// for want of a route, is lost like any other.
+fn send_now(socket: &UdpSocket, bytes: &[u8], target: SocketAddr) {
+    let _ = SockRef::from(socket).send_to_with_flags(bytes, &target.into(), MSG_DONTWAIT);
+}
+
+/// Answers each unaltered datagram with a `response`, or else notes its arrival.
+fn receive(socket: &UdpSocket, size: usize, response: Option<usize>, shared: &Shared) {
     let mut buffer = vec![0; size + 1];
     while !shared.stop_receiving.load(Ordering::Relaxed) {
-        let Ok(length) = socket.recv(&mut buffer) else {
+        let Ok((length, sender)) = socket.recv_from(&mut buffer) else {
             continue;
         };
         let bytes = &buffer[..length];
-        let Some(number) = bytes.first_chunk().map(|&head| u64::from_be_bytes(head) as usize)
-        else {
+        let Some(number) = number_of(bytes).filter(|&number| bytes == payload(number, size)) else {
             continue;
         };
-        if bytes == payload(number, size)
-            && let Some(datagram) = shared.datagrams().get_mut(number)
-        {
+        if let Some(response) = response {
+            send_now(socket, &payload(number, response), sender);
+        } else if let Some(datagram) = shared.datagrams().get_mut(number) {
             datagram.delay.get_or_insert(datagram.sent.elapsed());
         }
     }
+}
+
+/// A datagram's place in its flow.
+pub(crate) fn number_of(payload: &[u8]) -> Option<usize> {
+    Some(u64::from_be_bytes(*payload.first_chunk()?) as usize)
 }
 
 #[derive(Debug, Default)]
@@ -168,12 +211,18 @@ impl Shared {
 #[derive(Debug)]
 pub struct Running {
     shared: Arc<Shared>,
-    inlet: UdpSocket,
     sender: Option<JoinHandle<()>>,
-    receiver: Option<JoinHandle<()>>,
+    receivers: Vec<(UdpSocket, JoinHandle<()>)>,
 }
 
 impl Running {
+    fn listen(&mut self, socket: UdpSocket, size: usize, response: Option<usize>) -> Result<()> {
+        let (handle, shared) = (socket.try_clone()?, self.shared.clone());
+        let thread = thread::spawn(move || receive(&socket, size, response, &shared));
+        self.receivers.push((handle, thread));
+        Ok(())
+    }
+
     /// What has happened so far.
     pub fn so_far(&self) -> Record {
         Record { datagrams: self.shared.datagrams().clone() }
@@ -211,72 +260,14 @@ impl Drop for Running {
     fn drop(&mut self) {
         self.stop_sending();
         self.shared.stop_receiving.store(true, Ordering::Relaxed);
-        // On an unconnected socket this reports an error, but still wakes the receiver.
-        let _ = SockRef::from(&self.inlet).shutdown(Shutdown::Read);
+        let receivers = self.receivers.drain(..).map(|(socket, thread)| {
+            // On an unconnected socket this reports an error, but still wakes the receiver.
+            let _ = SockRef::from(&socket).shutdown(Shutdown::Read);
+            thread
+        });
         // The receiver's port is free again only once its thread has ended.
-        for thread in [self.sender.take(), self.receiver.take()].into_iter().flatten() {
+        for thread in receivers.chain(self.sender.take()) {
             let _ = thread.join();
         }
-    }
-}
-
-/// The fate of one datagram.
-#[derive(Clone, Copy, Debug)]
-pub struct Datagram {
-    /// When it was sent.
-    pub sent: Instant,
-    /// How long its first unaltered copy took, if one came.
-    pub delay: Option<Duration>,
-}
-
-/// The fate of a flow's datagrams, in the order of sending.
-#[derive(Clone, Debug)]
-pub struct Record {
-    /// One entry for each datagram sent.
-    pub datagrams: Vec<Datagram>,
-}
-
-impl Record {
-    /// How many were sent.
-    pub fn sent(&self) -> usize {
-        self.datagrams.len()
-    }
-
-    /// How many arrived unaltered.
-    pub fn delivered(&self) -> usize {
-        self.datagrams.iter().filter(|datagram| datagram.delay.is_some()).count()
-    }
-
-    /// How many did not.
-    pub fn lost(&self) -> usize {
-        self.sent() - self.delivered()
-    }
-
-    /// The share that arrived, from 0 to 1; 0 if none was sent.
-    pub fn delivery(&self) -> f64 {
-        self.delivered() as f64 / self.sent().max(1) as f64
-    }
-
-    /// The part that was sent from `instant` on.
-    pub fn since(&self, instant: Instant) -> Self {
-        let later = self.datagrams.iter().filter(|datagram| datagram.sent >= instant);
-        Self { datagrams: later.copied().collect() }
-    }
-
-    /// The longest time for which the receiver got nothing, from the first sending to the last.
-    /// It is never much less than the time between two datagrams.
-    pub fn longest_outage(&self) -> Duration {
-        self.datagrams.first().map_or(Duration::ZERO, |first| self.longest_outage_after(first.sent))
-    }
-
-    /// Like [`Self::longest_outage`], from `instant` on.
-    pub fn longest_outage_after(&self, instant: Instant) -> Duration {
-        let arrivals =
-            self.datagrams.iter().filter_map(|datagram| Some(datagram.sent + datagram.delay?));
-        let end = self.datagrams.last().map(|last| last.sent);
-        let mut marks: Vec<_> =
-            arrivals.chain(end).filter(|&mark| mark > instant).chain([instant]).collect();
-        marks.sort();
-        marks.windows(2).map(|pair| pair[1] - pair[0]).max().unwrap_or_default()
     }
 }
