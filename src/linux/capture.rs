@@ -1,17 +1,17 @@
 //! A packet socket on one interface: it sees and overhears data, and sends link probes.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd};
 use std::task::{self, Poll};
 
 use nix::libc;
-use nix::sys::socket::{LinkAddr, MsgFlags, recvmsg};
+use nix::sys::socket::{ControlMessageOwned, LinkAddr, MsgFlags, recvmsg};
 use socket2::{Domain, Socket, Type};
 
 use super::filter::Program;
 use super::readable::{Readable, widen_receive_buffer};
-use super::{CONTROL_PRIORITY, sys};
+use super::{offload, priority, sys};
 
 pub(crate) struct Frame<'a> {
     pub(crate) outgoing: bool,
@@ -26,6 +26,8 @@ pub(crate) struct CaptureSocket {
     socket: Socket,
     /// A second descriptor of it, for as long as frames are to wake the daemon.
     alarm: RefCell<Option<Readable<Socket>>>,
+    /// Changed from frame to frame. With a socket for each, this one would capture the others'.
+    priority: Cell<u32>,
 }
 
 impl CaptureSocket {
@@ -33,12 +35,12 @@ impl CaptureSocket {
         // With no protocol it receives nothing, until the bind gives it one and an interface.
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
         socket.attach_filter(filter.instructions())?;
-        socket.set_priority(CONTROL_PRIORITY)?;
+        sys::report_frame_status(socket.as_fd())?;
         widen_receive_buffer(&socket)?;
         socket.bind(&sys::packet_address(interface))?;
         // An interface that cannot be promiscuous is merely blind.
         let _ = sys::make_promiscuous(socket.as_fd(), interface);
-        let capture = Self { socket, alarm: RefCell::default() };
+        let capture = Self { socket, alarm: RefCell::default(), priority: Cell::new(0) };
         capture.set_alarm(true).map(|()| capture)
     }
 
@@ -61,13 +63,15 @@ impl CaptureSocket {
 
     /// The next waiting frame, if any.
     pub(crate) fn receive<'a>(&self, buffer: &'a mut [u8]) -> Option<Frame<'a>> {
+        let mut control = nix::cmsg_space!(libc::tpacket_auxdata);
         let mut read = || {
             let mut parts = [IoSliceMut::new(buffer)];
-            let message =
-                recvmsg::<LinkAddr>(self.socket.as_raw_fd(), &mut parts, None, MsgFlags::empty())?;
+            let (socket, control) = (self.socket.as_raw_fd(), Some(&mut control[..]));
+            let message = recvmsg::<LinkAddr>(socket, &mut parts, control, MsgFlags::empty())?;
             nix::Result::Ok((
                 message.bytes,
-                message.address.is_some_and(|address| address.pkttype() == libc::PACKET_OUTGOING),
+                message.address,
+                message.cmsgs().into_iter().flatten().any(|item| lacks_checksum(&item)),
             ))
         };
         let outcome = match read() {
@@ -75,11 +79,22 @@ impl CaptureSocket {
             Err(nix::Error::ENETDOWN) => read(),
             result => result,
         };
-        let (length, outgoing) = outcome.ok()?;
-        Some(Frame { outgoing, bytes: buffer.get(..length)? })
+        let (length, address, is_unfinished) = outcome.ok()?;
+        let bytes = buffer.get_mut(..length)?;
+        // The daemon may send a copy, and no hardware finishes that.
+        if is_unfinished && address.is_some_and(|address| address.hatype() == libc::ARPHRD_ETHER) {
+            offload::finish_checksum(bytes);
+        }
+        let outgoing = address.is_some_and(|address| address.pkttype() == libc::PACKET_OUTGOING);
+        Some(Frame { outgoing, bytes })
     }
 
     pub(crate) fn send(&self, frame: &[u8]) -> io::Result<()> {
+        let wanted = priority::of_frame(frame);
+        if wanted != self.priority.get() {
+            self.socket.set_priority(wanted)?;
+            self.priority.set(wanted);
+        }
         self.socket.send(frame).map(drop)
     }
 
@@ -91,4 +106,11 @@ impl CaptureSocket {
         }
         sys::packet_drops(self.socket.as_fd()).unwrap_or(0)
     }
+}
+
+/// The only control message is a `tpacket_auxdata`, which begins with the frame's status.
+fn lacks_checksum(item: &ControlMessageOwned) -> bool {
+    let ControlMessageOwned::Unknown(item) = item else { return false };
+    let status = item.data_bytes.first_chunk().copied().map(u32::from_ne_bytes);
+    status.is_some_and(|status| status & libc::TP_STATUS_CSUMNOTREADY != 0)
 }

@@ -9,7 +9,9 @@ mod generic_netlink;
 pub(crate) mod guards;
 pub(crate) mod netlink;
 pub(crate) mod nl80211;
+mod offload;
 pub(crate) mod power;
+mod priority;
 pub(crate) mod privileges;
 mod readable;
 pub(crate) mod release;
@@ -23,7 +25,3 @@ pub(crate) mod watch;
 
 pub(crate) use error::Context;
 pub use error::SystemError;
-
-/// `TC_PRIO_CONTROL`. Routing messages and link probes must not wait behind the data whose route
-/// they keep alive.
-const CONTROL_PRIORITY: u32 = 7;

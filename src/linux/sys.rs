@@ -55,14 +55,23 @@ pub(super) fn make_promiscuous(socket: BorrowedFd<'_>, interface: u32) -> io::Re
         mr_alen: 0,
         mr_address: [0; 8],
     };
-    // SAFETY: the pointer and the length both describe `request`, which the kernel only reads.
+    set_packet_option(socket, libc::PACKET_ADD_MEMBERSHIP, &request)
+}
+
+/// Has a packet socket give a `tpacket_auxdata` with each frame.
+pub(super) fn report_frame_status(socket: BorrowedFd<'_>) -> io::Result<()> {
+    set_packet_option::<libc::c_int>(socket, libc::PACKET_AUXDATA, &1)
+}
+
+fn set_packet_option<T>(socket: BorrowedFd<'_>, name: libc::c_int, value: &T) -> io::Result<()> {
+    // SAFETY: the pointer and the length both describe `value`, which the kernel only reads.
     let result = unsafe {
         libc::setsockopt(
             socket.as_raw_fd(),
             libc::SOL_PACKET,
-            libc::PACKET_ADD_MEMBERSHIP,
-            (&raw const request).cast(),
-            size_of::<libc::packet_mreq>() as libc::socklen_t,
+            name,
+            std::ptr::from_ref(value).cast(),
+            size_of::<T>() as libc::socklen_t,
         )
     };
     Ok(nix::errno::Errno::result(result).map(drop)?)

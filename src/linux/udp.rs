@@ -14,10 +14,10 @@ use nix::sys::socket::{
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::readable::{Readable, widen_receive_buffer};
-use super::{CONTROL_PRIORITY, Context, SystemError, privileges};
+use super::{Context, SystemError, priority, privileges};
 use crate::wire::PORT;
 
-/// DSCP CS6, network control (RFC 4594). Wi-Fi drivers choose the access category by it.
+/// DSCP CS6, network control (RFC 4594). Qdiscs such as cake choose the queue by it.
 const NETWORK_CONTROL_TOS: u32 = 0xc0;
 
 pub(crate) struct Datagram<'a> {
@@ -55,7 +55,7 @@ impl AodvSocket {
         setsockopt(&socket, sockopt::Ipv4RecvTtl, &true)?;
         // In this order, because setting the TOS resets the priority.
         socket.set_tos_v4(NETWORK_CONTROL_TOS)?;
-        socket.set_priority(CONTROL_PRIORITY)?;
+        socket.set_priority(priority::CONTROL)?;
         widen_receive_buffer(&socket)?;
         // Datagrams that wait for the ARP answer of a neighbor that has gone count against the
         // send buffer, up to about the default size for each such neighbor.
