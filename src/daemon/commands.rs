@@ -4,6 +4,7 @@ use std::error::Error;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use tokio::sync::oneshot;
 use tracing::{debug, error, info, warn};
 
 use super::control_socket::{self, Call};
@@ -11,7 +12,7 @@ use super::event_loop::Daemon;
 use super::node::Input;
 use super::node::report::{self, Activity, Snapshot};
 use super::sensors::Sensors;
-use super::{BUG_REMEDY, logging, startup};
+use super::{BUG_REMEDY, logging, radios, startup};
 use crate::config::Config;
 use crate::control::{
     Discovery, Event, Explanation, InterfaceStatus, KernelStats, Neighbor, Reloaded, Reply,
@@ -36,8 +37,17 @@ impl Daemon {
                 Reply::of(&self.status(status))
             }
             Request::Routes => Reply::of(&self.describe().await?.routes),
-            Request::Neighbors => Reply::of(&self.neighbors().await?),
-            Request::Doctor => Reply::of(&self.examine().await?),
+            Request::Neighbors => {
+                let (neighbors, radios) =
+                    (self.describe().await?.neighbors, self.host.radios.indexes());
+                self.reply_aside(client, move || Reply::of(&with_signals(neighbors, &radios)));
+                return Ok(());
+            }
+            Request::Doctor => {
+                let examination = self.examine().await?;
+                self.reply_aside(client, move || Reply::of(&examination.finish()));
+                return Ok(());
+            }
             Request::Blacklist => Reply::of(&self.describe().await?.blacklist),
             Request::BlacklistAdd { address, duration, reason } => {
                 self.blacklist(address, duration, reason).await?
@@ -160,13 +170,18 @@ impl Daemon {
         }
     }
 
-    async fn neighbors(&mut self) -> Result<Vec<Neighbor>, SystemError> {
-        let signals = self.host.radios.signals();
-        let with_signal = |node: report::Neighbor| {
-            let heard = signals.iter().find(|(mac, _)| node.mac == Some(mac.to_string()));
-            Neighbor { signal_dbm: heard.map(|(_, signal)| *signal), node }
-        };
-        Ok(self.describe().await?.neighbors.into_iter().map(with_signal).collect())
+    /// For a reply that waits for the radios' drivers. The client keeps its place at the control
+    /// socket meanwhile, which bounds the threads.
+    fn reply_aside(
+        &self,
+        client: oneshot::Sender<Reply>,
+        reply: impl FnOnce() -> Reply + Send + 'static,
+    ) {
+        let send = move || drop(client.send(reply()));
+        match self.host.radios.indexes().is_empty() {
+            true => send(),
+            false => drop(tokio::task::spawn_blocking(send)),
+        }
     }
 
     fn kernel_stats(&self) -> KernelStats {
@@ -256,4 +271,13 @@ impl Daemon {
             Some(attachment) => Ok(attachment.routed_as(address)),
         }
     }
+}
+
+fn with_signals(neighbors: Vec<report::Neighbor>, radios: &[u32]) -> Vec<Neighbor> {
+    let signals = radios::read_signals(radios);
+    let with_signal = |node: report::Neighbor| {
+        let heard = signals.iter().find(|(mac, _)| node.mac == Some(mac.to_string()));
+        Neighbor { signal_dbm: heard.map(|(_, signal)| *signal), node }
+    };
+    neighbors.into_iter().map(with_signal).collect()
 }

@@ -13,11 +13,13 @@ use tracing::{debug, info, warn};
 
 use super::BUG_REMEDY;
 use super::control_socket::{Call, SocketFile};
+use super::held::Held;
 use super::host::{Host, warn_of_guards};
 use super::node::report::Snapshot;
 use super::node::{Input, Node, Output};
 use super::port::Port;
-use super::queues::Queues;
+use super::queues::{self, Queues};
+use super::radios::Demand;
 use super::sensors::Sensors;
 use super::startup::Signals;
 use super::state_file::StateFile;
@@ -42,8 +44,6 @@ const FEWEST_ROUNDS: usize = 32;
 const SYNC_DELAY: Duration = Duration::from_millis(10);
 const SAVE_RETRY: Duration = Duration::from_secs(5);
 const SYNC_RETRY: Duration = Duration::from_secs(1);
-/// Between two readings of the radios' counters.
-const RADIO_INTERVAL: Duration = Duration::from_millis(200);
 /// Under heavy traffic, frames are read this often. Waking for each costs more than reading it.
 const BATCH_INTERVAL: Duration = Duration::from_millis(10);
 /// Keeps a distant deadline within the timer's range.
@@ -77,8 +77,8 @@ pub(super) struct Daemon {
     pub(super) sync_error: Option<String>,
     /// When systemd is next to hear from us.
     pub(super) report_at: Option<support::Instant>,
-    pub(super) radios_read_at: support::Instant,
     pub(super) queues: Queues,
+    pub(super) held: Held,
     pub(super) is_traffic_heavy: bool,
     pub(super) stats: KernelStats,
 }
@@ -140,7 +140,7 @@ impl Daemon {
         loop {
             let read_up_to = self.read_input(&mut buffer).await?;
             let now = read_up_to.unwrap_or_else(|| self.now());
-            if self.node.deadline().is_some_and(|due| due <= now) {
+            if self.node_deadline().is_some_and(|due| due <= now) {
                 self.node.tick(now);
                 self.carry_out().await?;
             }
@@ -155,18 +155,18 @@ impl Daemon {
             }
             self.save_at =
                 self.state.is_failing().then(|| self.save_at.unwrap_or(now + SAVE_RETRY));
-            if self.radios_due().is_some_and(|due| due <= now) {
-                self.read_radios().await?;
-            }
             if self.report_at.is_some_and(|due| due <= now) {
                 self.report_health().await?;
             }
 
+            let demand =
+                Demand { has_routes: self.host.has_found_routes(), queues_at: self.held.since() };
             let deadline = support::earliest([
-                self.node.deadline(),
+                self.host.radios.start_readings(self.now(), demand),
+                self.held.deadline(),
+                self.node_deadline(),
                 self.sync_at,
                 self.save_at,
-                self.radios_due(),
                 self.report_at,
             ]);
             let frames_wake = self.host.wake_for_frames(!self.is_traffic_heavy);
@@ -184,22 +184,45 @@ impl Daemon {
                 },
                 _ = &mut self.server => return Err(SystemError::new("the control socket's task died", BUG_REMEDY)),
                 () = poll_fn(|context| self.host.poll_arrival(context)) => {}
+                () = self.host.radios.answered() => {}
                 () = yield_now(), if read_up_to.is_none() => {}
                 () = tokio::time::sleep(sleep) => {}
             }
         }
     }
 
-    fn radios_due(&self) -> Option<support::Instant> {
-        self.host.has_busy_radio().then(|| self.radios_read_at + RADIO_INTERVAL)
+    fn node_deadline(&self) -> Option<support::Instant> {
+        self.node.deadline().map(|due| self.held.postpone(due))
     }
 
-    async fn read_radios(&mut self) -> Result<(), SystemError> {
-        self.radios_read_at = self.now();
-        for (interface, report) in self.host.radios.take_transmissions() {
-            self.feed(Input::Transmitted(interface, report)).await?;
+    /// Gives the node what the radios have answered, and then the messages that waited for that.
+    async fn attend_radios(&mut self) -> Result<(), SystemError> {
+        let (now, mut inputs) = (self.now(), Vec::new());
+        let has_routes = self.host.has_found_routes();
+        let radios = &mut self.host.radios;
+        if radios.take_answers(&mut inputs) {
+            self.sync_at = Some(support::Instant::ORIGIN);
+        }
+        inputs.extend(self.held.release(now, |arrival| radios.know_queues_at(arrival)));
+        radios.start_readings(now, Demand { has_routes, queues_at: self.held.since() });
+        for input in inputs {
+            self.feed(input).await?;
         }
         Ok(())
+    }
+
+    async fn take_input(&mut self, input: Input) -> Result<(), SystemError> {
+        if let Input::Frame { interface, outgoing: true, .. } = input {
+            self.host.radios.note_traffic(interface);
+        }
+        if !queues::bear_on(&input) {
+            return self.feed(input).await;
+        }
+        if self.queues.are_due(self.now()) {
+            self.read_queues().await?;
+        }
+        self.held.push(self.now(), input);
+        self.attend_radios().await
     }
 
     async fn read_queues(&mut self) -> Result<(), SystemError> {
@@ -224,15 +247,13 @@ impl Daemon {
         while late_rounds < FEWEST_ROUNDS {
             let began = self.now();
             late_rounds += usize::from(began > give_up_at);
+            self.attend_radios().await?;
             let inputs = self.read_round(began, buffer);
             if inputs.is_empty() {
                 return Ok(Some(began));
             }
             for input in inputs {
-                if self.queues.are_due_before(self.now(), &input) {
-                    self.read_queues().await?;
-                }
-                self.feed(input).await?;
+                self.take_input(input).await?;
             }
         }
         Ok(None)
@@ -295,6 +316,7 @@ impl Daemon {
                 self.send_message(interface, neighbor, ttl, &bytes);
             }
             Output::SendFrame { interface, bytes } => {
+                self.host.radios.note_traffic(interface);
                 self.send(interface, |port| port.capture.send(&bytes))
             }
             Output::Release { interface, packet } => {

@@ -85,14 +85,14 @@ impl Host {
         {
             kernel = snapshot(&self.netlink).await?;
         }
-        self.radios.survey(config, &mut kernel.links);
+        let radios = self.radios.survey(config, &mut kernel.links);
         let mut plan = Plan::new(config, &kernel.links, Some(self.tun.index()), &self.plan);
         plan.choose_gateway_role(config.gateway, &kernel);
         plan.find_diversions(&kernel);
 
         let sysctls = self.set_sysctls(&mut plan, config, &kernel, state);
         let ports = self.open_ports(&mut plan, config);
-        let outcome = sysctls.and(ports);
+        let outcome = radios.and(sysctls).and(ports);
         // A start that fails should say one thing only.
         if outcome.is_err() && self.plan == Plan::default() {
             return outcome;
@@ -128,9 +128,8 @@ impl Host {
             .find(|destination| self.found.contains_key(destination))
     }
 
-    /// Whether a radio may be carrying data, and so has counters worth reading.
-    pub(super) fn has_busy_radio(&self) -> bool {
-        !self.found.is_empty() && !self.radios.is_empty()
+    pub(super) fn has_found_routes(&self) -> bool {
+        !self.found.is_empty()
     }
 
     pub(super) fn next_hop_to(&self, host: Ipv4Addr) -> Option<Ipv4Addr> {

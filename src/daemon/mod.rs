@@ -5,6 +5,7 @@ mod commands;
 mod control_socket;
 pub(crate) mod doctor;
 mod event_loop;
+mod held;
 mod host;
 mod lease;
 mod logging;

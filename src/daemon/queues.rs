@@ -1,4 +1,4 @@
-//! Whether this node's own queues lose packets. A capture sees only those that leave them.
+//! Whether this node's qdiscs lose packets. A capture sees only those that leave them.
 //!
 //! They are read when a watchdog's question or answer arrives, and so cost nothing otherwise.
 
@@ -12,12 +12,12 @@ use crate::wire::audit::Receipts;
 use crate::wire::notice::Content;
 
 /// So that a flood of questions causes no flood of readings.
-const LEAST_SPACING: Duration = Duration::from_millis(50);
+pub(super) const LEAST_SPACING: Duration = Duration::from_millis(50);
 /// The rounds of a trial are closer than this. After a longer pause nobody can say when the drops
 /// were, and the reading is only the base for the next.
-const MOST_SPACING: Duration = Duration::from_secs(5);
+pub(super) const MOST_SPACING: Duration = Duration::from_secs(5);
 /// Any busy radio has this many, and so few missing from a round convict nobody.
-const HARMLESS_BACKLOG: u32 = 2;
+pub(super) const HARMLESS_BACKLOG: u32 = 2;
 
 #[derive(Default)]
 pub(super) struct Queues {
@@ -26,13 +26,17 @@ pub(super) struct Queues {
     dropped: BTreeMap<u32, u32>,
 }
 
+/// Whether the node must know of congestion before it is given this.
+pub(super) fn bear_on(input: &Input) -> bool {
+    let (Input::Routed { bytes, .. } | Input::Datagram { bytes, .. }) = input else {
+        return false;
+    };
+    bytes.first() == Some(&Receipts::TYPE)
+}
+
 impl Queues {
-    pub(super) fn are_due_before(&self, now: Instant, input: &Input) -> bool {
-        let (Input::Routed { bytes, .. } | Input::Datagram { bytes, .. }) = input else {
-            return false;
-        };
-        bytes.first() == Some(&Receipts::TYPE)
-            && self.read_at.is_none_or(|at| now - at >= LEAST_SPACING)
+    pub(super) fn are_due(&self, now: Instant) -> bool {
+        self.read_at.is_none_or(|at| now - at >= LEAST_SPACING)
     }
 
     /// Returns whether any has dropped a packet since the last reading, or holds some back.

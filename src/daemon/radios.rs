@@ -1,19 +1,29 @@
 //! What Wi-Fi adds to an interface: a monitor to overhear with, and the radio's own counters.
 
-use std::collections::BTreeMap;
-use std::task::{Context, Poll};
+mod counters;
+mod driver;
+mod reader;
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::task::{self, Poll};
+
+use tokio::sync::Notify;
 use tracing::{info, warn};
 
-use super::node::Sampling;
+pub(super) use self::driver::Demand;
+use self::driver::Driver;
+use super::node::{Input, Sampling};
 use super::plan::Plan;
 use crate::config::{Config, MonitorChoice};
 use crate::control::InterfaceState;
 use crate::linux::capture::CaptureSocket;
 use crate::linux::filter::Program;
 use crate::linux::netlink::{Link, Netlink};
-use crate::linux::nl80211::{Mode, Monitor, Radio};
-use crate::routing::{InterfaceId, Transmissions};
+use crate::linux::nl80211::{Mode, Monitor, Radio, Stations};
+use crate::linux::{Context, SystemError};
+use crate::routing::InterfaceId;
+use crate::support::{self, Instant};
 use crate::wire::frame::{LinkType, Mac};
 
 /// The kernel fills in the number.
@@ -23,14 +33,13 @@ pub(super) struct Radios {
     /// By interface index; `None` for an interface that is not wireless.
     interfaces: BTreeMap<u32, Option<Wifi>>,
     filter: Program,
+    answered: Arc<Notify>,
 }
 
 struct Wifi {
-    radio: Radio,
+    driver: Driver,
     /// The choice that was acted on, and what came of it; `None` while the interface is not up.
     hearing: Option<(MonitorChoice, Result<Ear, String>)>,
-    /// Each station's frames sent and failed, as last read.
-    counters: BTreeMap<[u8; 6], (u32, u32)>,
 }
 
 struct Ear {
@@ -43,33 +52,52 @@ struct Ear {
 impl Radios {
     pub(super) fn new() -> Self {
         let filter = Program::compile(LinkType::Radiotap, &Sampling::default());
-        Self { interfaces: BTreeMap::new(), filter }
+        Self { interfaces: BTreeMap::new(), filter, answered: Arc::default() }
     }
 
     /// Finds out which of the configured interfaces are wireless, and marks the managed ones.
     ///
     /// Taking over the subnet of an access point's client would cut the machine off from its LAN.
     /// Whoever means to route there says so by setting `prefix`.
-    pub(super) fn survey(&mut self, config: &Config, links: &mut [Link]) {
+    ///
+    /// A radio that is known counts as in its last mode, until [`Self::take_answers`] says otherwise.
+    pub(super) fn survey(
+        &mut self,
+        config: &Config,
+        links: &mut [Link],
+    ) -> Result<(), SystemError> {
         let mut known = std::mem::take(&mut self.interfaces);
+        known.values_mut().flatten().for_each(|wifi| wifi.driver.check_mode());
+        let mut outcome = Ok(());
         for link in links.iter_mut().filter(|link| config.interfaces.contains(&link.name)) {
-            let open = || {
-                Radio::open(link.index).map(|radio| Wifi {
-                    radio,
-                    hearing: None,
-                    counters: BTreeMap::new(),
-                })
+            let mut wifi = match known.remove(&link.index).map_or_else(|| self.open(link), Ok) {
+                Ok(wifi) => wifi,
+                Err(error) => {
+                    // It may be an access point's client, for all we know.
+                    link.managed = config.prefix.is_none();
+                    outcome = Err(error);
+                    continue;
+                }
             };
-            let mut wifi = known.remove(&link.index).unwrap_or_else(open);
             if let Some(wifi) = &mut wifi
                 && config.prefix.is_none()
-                && wifi.radio.describe().is_ok_and(|wireless| wireless.mode == Mode::Managed)
+                && wifi.driver.mode == Mode::Managed
             {
                 link.managed = true;
                 wifi.hearing = None;
             }
             self.interfaces.insert(link.index, wifi);
         }
+        outcome
+    }
+
+    fn open(&self, link: &Link) -> Result<Option<Wifi>, SystemError> {
+        let Some(radio) = Radio::open(link.index) else { return Ok(None) };
+        let driver = Driver::start(radio, self.answered.clone()).cannot(
+            format_args!("start reading the radio of {}", link.name),
+            "check its driver, and let aodvd start threads",
+        )?;
+        Ok(Some(Wifi { driver, hearing: None }))
     }
 
     /// Gives each wireless interface that is up the monitor that the config asks for.
@@ -87,7 +115,7 @@ impl Radios {
                 wifi.hearing = None;
             } else if !wifi.is_settled(&choice, links) {
                 let former_trouble = wifi.hearing.take().and_then(|(_, outcome)| outcome.err());
-                let outcome = open_ear(&wifi.radio, &choice, links, netlink, &self.filter).await;
+                let outcome = open_ear(link.index, &choice, links, netlink, &self.filter).await;
                 match &outcome {
                     Ok(_) => info!("{} overhears through a monitor interface", interface.name),
                     Err(trouble) if former_trouble.as_ref() == Some(trouble) => {}
@@ -101,10 +129,13 @@ impl Radios {
         }
     }
 
-    /// `None` unless the interface is wireless and up. The error says why it is blind.
-    pub(super) fn hearing(&self, interface: u32) -> Option<Result<(), &str>> {
-        let (_, outcome) = self.interfaces.get(&interface)?.as_ref()?.hearing.as_ref()?;
-        Some(outcome.as_ref().map(drop).map_err(String::as_str))
+    /// By the index of each wireless interface that is up. An error says why it is blind.
+    pub(super) fn hearing(&self) -> BTreeMap<u32, Result<(), String>> {
+        let outcomes = self.wireless().filter_map(|(interface, wifi)| {
+            let (_, outcome) = wifi.hearing.as_ref()?;
+            Some((interface.0, outcome.as_ref().map(drop).map_err(String::clone)))
+        });
+        outcomes.collect()
     }
 
     /// The monitors' sockets, each under its mesh interface.
@@ -114,7 +145,7 @@ impl Radios {
         })
     }
 
-    pub(super) fn poll_arrival(&self, context: &mut Context<'_>) -> Poll<()> {
+    pub(super) fn poll_arrival(&self, context: &mut task::Context<'_>) -> Poll<()> {
         let arrived = self.captures().any(|(_, capture)| capture.poll_arrival(context).is_ready());
         if arrived { Poll::Ready(()) } else { Poll::Pending }
     }
@@ -128,39 +159,42 @@ impl Radios {
         self.filter = filter;
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.wireless().next().is_none()
+    pub(super) fn indexes(&self) -> Vec<u32> {
+        self.wireless().map(|(interface, _)| interface.0).collect()
     }
 
-    /// The strength of the last frame from each station.
-    pub(super) fn signals(&self) -> BTreeMap<Mac, i8> {
-        let stations =
-            self.wireless().flat_map(|(_, wifi)| wifi.radio.stations().unwrap_or_default());
-        stations.filter_map(|station| Some((Mac(station.mac), station.signal_dbm?))).collect()
+    /// Tells that a frame has left by this interface.
+    pub(super) fn note_traffic(&mut self, interface: InterfaceId) {
+        if let Some(Some(wifi)) = self.interfaces.get_mut(&interface.0) {
+            wifi.driver.note_traffic();
+        }
     }
 
-    /// What each radio has sent since the last call.
-    pub(super) fn take_transmissions(&mut self) -> Vec<(InterfaceId, Transmissions)> {
-        let mut reports = Vec::new();
+    pub(super) fn know_queues_at(&self, time: Instant) -> bool {
+        self.wireless().all(|(_, wifi)| wifi.driver.knows_queues_at(time))
+    }
+
+    /// Starts the readings that are due, and returns when the next is.
+    pub(super) fn start_readings(&mut self, now: Instant, demand: Demand) -> Option<Instant> {
+        support::earliest(self.interfaces.values_mut().flatten().map(|wifi| {
+            wifi.driver.read_if_due(now, demand);
+            wifi.driver.due(demand)
+        }))
+    }
+
+    /// Ends when there may be answers to take.
+    pub(super) async fn answered(&self) {
+        self.answered.notified().await;
+    }
+
+    /// Adds what the drivers have answered to `inputs`. Returns whether a radio's mode has changed.
+    pub(super) fn take_answers(&mut self, inputs: &mut Vec<Input>) -> bool {
+        let mut has_changed = false;
         for (&index, wifi) in &mut self.interfaces {
             let Some(wifi) = wifi else { continue };
-            let before = std::mem::take(&mut wifi.counters);
-            for station in wifi.radio.stations().unwrap_or_default() {
-                wifi.counters.insert(station.mac, (station.sent, station.failed));
-                // A count that fell belongs to a station that the kernel forgot and met again.
-                if let Some(&(sent, failed)) = before.get(&station.mac)
-                    && let (Some(sent), Some(failed)) =
-                        (station.sent.checked_sub(sent), station.failed.checked_sub(failed))
-                    && (sent, failed) != (0, 0)
-                {
-                    reports.push((
-                        InterfaceId(index),
-                        Transmissions { receiver: Mac(station.mac), sent, failed },
-                    ));
-                }
-            }
+            has_changed |= wifi.driver.take_answers(InterfaceId(index), inputs);
         }
-        reports
+        has_changed
     }
 
     fn wireless(&self) -> impl Iterator<Item = (InterfaceId, &Wifi)> {
@@ -183,7 +217,7 @@ impl Wifi {
 }
 
 async fn open_ear(
-    radio: &Radio,
+    interface: u32,
     choice: &MonitorChoice,
     links: &[Link],
     netlink: &Netlink,
@@ -196,6 +230,7 @@ async fn open_ear(
             let remedy = "use a radio that has monitor mode beside its cell, or name a second one in `monitors`";
             let refused =
                 |error| format!("its driver refuses a monitor interface ({error}); {remedy}");
+            let radio = Radio::open(interface).ok_or("its driver does not answer")?;
             let monitor = radio.add_monitor(MONITOR_NAME).map_err(refused)?;
             netlink.set_up(monitor.index).await.map_err(refused)?;
             (monitor.index, Some(monitor))
@@ -205,6 +240,15 @@ async fn open_ear(
         format!("cannot capture on its monitor ({error}); let aodvd use packet sockets")
     })?;
     Ok(Ear { capture, index, _own: own })
+}
+
+/// The strength of the last frame from each station of these interfaces. It waits for the drivers.
+pub(super) fn read_signals(interfaces: &[u32]) -> BTreeMap<Mac, i8> {
+    let stations = interfaces.iter().filter_map(|&index| match Radio::open(index)?.stations() {
+        Ok(Stations::Listed(stations)) => Some(stations),
+        Ok(Stations::Untold) | Err(_) => None,
+    });
+    stations.flatten().filter_map(|station| Some((Mac(station.mac), station.signal_dbm?))).collect()
 }
 
 /// The index of the administrator's monitor interface, or what is wrong with it.

@@ -9,6 +9,7 @@ use tracing::info;
 
 use super::control_socket::{self, SocketFile};
 use super::event_loop::Daemon;
+use super::held::Held;
 use super::host::{self, Host, NETLINK_REMEDY};
 use super::node::Node;
 use super::plan::Plan;
@@ -97,8 +98,8 @@ pub(super) async fn start(
         save_at: None,
         sync_error: None,
         report_at: Some(support::Instant::ORIGIN),
-        radios_read_at: support::Instant::ORIGIN,
         queues: Queues::default(),
+        held: Held::default(),
         is_traffic_heavy: false,
         stats: KernelStats::default(),
     })

@@ -1,6 +1,6 @@
 //! Just enough generic netlink for nl80211: one blocking request at a time.
 //!
-//! The kernel has queued the whole answer, or its first part, by the time the request is sent.
+//! The driver runs inside `send` and `read`, so a non-blocking socket would wait just as long.
 
 use std::io::{self, Read};
 use std::time::Duration;
@@ -14,6 +14,12 @@ const GENERIC_HEADER: usize = 4;
 /// A list of netlink attributes.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Attributes(Vec<u8>);
+
+impl From<&[u8]> for Attributes {
+    fn from(bytes: &[u8]) -> Self {
+        Self(bytes.to_vec())
+    }
+}
 
 impl Attributes {
     pub(super) fn with(mut self, kind: u16, value: &[u8]) -> Self {
@@ -58,7 +64,7 @@ impl Attributes {
     }
 
     pub(super) fn nested(&self, kind: u16) -> Option<Self> {
-        self.get(kind).map(|value| Self(value.to_vec()))
+        self.get(kind).map(Self::from)
     }
 }
 
@@ -128,7 +134,7 @@ impl Family {
                         _ => Ok(answers),
                     };
                 }
-                answers.push(Attributes(body.to_vec()));
+                answers.push(body.into());
                 rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
             }
         }

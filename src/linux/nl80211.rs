@@ -1,7 +1,14 @@
 //! What the kernel knows of a Wi-Fi interface, and monitor interfaces beside it.
+//!
+//! Every call waits for the driver.
 
-use std::io;
+mod stations;
 
+use std::path::Path;
+use std::{fs, io};
+
+use self::stations::{MAC, NO_STATION};
+pub(crate) use self::stations::{Station, Stations};
 use super::generic_netlink::{Attributes, Family};
 
 // From linux/nl80211.h.
@@ -17,8 +24,6 @@ const WIPHY: u16 = 1;
 const IFINDEX: u16 = 3;
 const IFNAME: u16 = 4;
 const IFTYPE: u16 = 5;
-const MAC: u16 = 6;
-const STA_INFO: u16 = 21;
 const MNTR_FLAGS: u16 = 23;
 const SUPPORTED_IFTYPES: u16 = 32;
 const MESH_CONFIG: u16 = 35;
@@ -26,10 +31,8 @@ const WIPHY_FREQ: u16 = 38;
 const SSID: u16 = 52;
 const PS_STATE: u16 = 93;
 const SOCKET_OWNER: u16 = 204;
+const TXQ_STATS: u16 = 265;
 
-const STA_SIGNAL: u16 = 7;
-const STA_TX_PACKETS: u16 = 10;
-const STA_TX_FAILED: u16 = 12;
 const MESH_FORWARDING: u16 = 19;
 const MESH_NOLEARN: u16 = 30;
 const MONITOR_OTHER_BSS: u16 = 4;
@@ -50,16 +53,8 @@ pub(crate) struct Wireless {
     pub(crate) mode: Mode,
     pub(crate) ssid: Option<String>,
     pub(crate) frequency_mhz: Option<u32>,
-}
-
-/// A peer that the radio has heard. The counters are of unicast frames, and wrap.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Station {
-    pub(crate) mac: [u8; 6],
-    pub(crate) signal_dbm: Option<i8>,
-    pub(crate) sent: u32,
-    /// Never acknowledged, after all retries.
-    pub(crate) failed: u32,
+    /// Whether packets wait in mac80211's queues, where no qdisc counts them.
+    pub(crate) has_queues: bool,
 }
 
 /// One wireless interface.
@@ -67,14 +62,19 @@ pub(crate) struct Radio {
     nl80211: Family,
     interface: u32,
     phy: u32,
+    is_brcmfmac: bool,
 }
 
 impl Radio {
     /// `None` if the interface is not wireless.
     pub(crate) fn open(interface: u32) -> Option<Self> {
         let nl80211 = Family::open("nl80211").ok()?;
-        let phy = nl80211.ask(GET_INTERFACE, &naming(interface)).ok()?.number(WIPHY)?;
-        Some(Self { nl80211, interface, phy })
+        let answer = nl80211.ask(GET_INTERFACE, &naming(interface)).ok()?;
+        let phy = answer.number(WIPHY)?;
+        let name = answer.get(IFNAME).and_then(|name| str::from_utf8(name).ok());
+        let is_brcmfmac =
+            name.is_some_and(|name| has_driver(name.trim_end_matches('\0'), "brcmfmac"));
+        Some(Self { nl80211, interface, phy, is_brcmfmac })
     }
 
     pub(crate) fn describe(&self) -> io::Result<Wireless> {
@@ -87,25 +87,26 @@ impl Radio {
             _ => Mode::Other,
         };
         let ssid = answer.get(SSID).map(|ssid| String::from_utf8_lossy(ssid).into_owned());
-        Ok(Wireless { mode, ssid, frequency_mhz: answer.number(WIPHY_FREQ) })
+        Ok(Wireless {
+            mode,
+            ssid,
+            frequency_mhz: answer.number(WIPHY_FREQ),
+            has_queues: answer.get(TXQ_STATS).is_some(),
+        })
     }
 
-    pub(crate) fn stations(&self) -> io::Result<Vec<Station>> {
-        let parse = |station: Attributes| {
-            let counters = station.nested(STA_INFO)?;
-            Some(Station {
-                mac: station.array(MAC)?,
-                signal_dbm: counters.array(STA_SIGNAL).map(i8::from_ne_bytes),
-                sent: counters.number(STA_TX_PACKETS).unwrap_or(0),
-                failed: counters.number(STA_TX_FAILED).unwrap_or(0),
-            })
-        };
-        Ok(self
-            .nl80211
-            .dump(GET_STATION, &naming(self.interface))?
-            .into_iter()
-            .filter_map(parse)
-            .collect())
+    /// Asks each time whether the driver tells stations apart, since that depends on its mode.
+    pub(crate) fn stations(&self) -> io::Result<Stations> {
+        // The question would cost three firmware commands, and its answer is known.
+        if self.is_brcmfmac && self.describe()?.mode == Mode::Ibss {
+            return Ok(Stations::Untold);
+        }
+        let nobody = naming(self.interface).with(MAC, &NO_STATION);
+        if !stations::are_told_apart(self.nl80211.ask(GET_STATION, &nobody))? {
+            return Ok(Stations::Untold);
+        }
+        let entries = self.nl80211.dump(GET_STATION, &naming(self.interface))?;
+        Ok(Stations::Listed(entries.iter().filter_map(Station::parse).collect()))
     }
 
     /// False also where the driver has no power save.
@@ -162,6 +163,11 @@ impl Drop for Monitor {
     fn drop(&mut self) {
         let _ = self.owner.ask(DEL_INTERFACE, &naming(self.index));
     }
+}
+
+fn has_driver(interface: &str, driver: &str) -> bool {
+    let link = Path::new("/sys/class/net").join(interface).join("device/driver");
+    fs::read_link(link).is_ok_and(|target| target.ends_with(driver))
 }
 
 fn naming(interface: u32) -> Attributes {

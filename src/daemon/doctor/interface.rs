@@ -1,18 +1,22 @@
 //! The doctor's checks of each mesh interface and its radio.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::Findings;
 use crate::config::{Config, MonitorChoice};
 use crate::control::{InterfaceState, Outcome};
 use crate::daemon::plan::Plan;
-use crate::daemon::radios::{Radios, find_monitor};
+use crate::daemon::radios::find_monitor;
 use crate::linux::netlink::Snapshot;
-use crate::linux::nl80211::{Mode, Radio};
+use crate::linux::nl80211::{Mode, Radio, Stations};
 
 /// What only a running daemon knows.
-#[derive(Clone, Copy)]
-pub(super) struct Live<'a> {
-    pub(super) radios: &'a Radios,
+pub(super) struct Live {
+    /// By interface index. An error says why it is blind.
+    pub(super) hearing: BTreeMap<u32, Result<(), String>>,
     pub(super) has_overheard: bool,
+    /// The interfaces on which a neighbor was lately heard.
+    pub(super) with_neighbors: BTreeSet<String>,
 }
 
 pub(super) fn examine(
@@ -20,7 +24,7 @@ pub(super) fn examine(
     plan: &Plan,
     config: &Config,
     kernel: &Snapshot,
-    live: Option<Live<'_>>,
+    live: Option<&Live>,
 ) {
     for interface in &plan.interfaces {
         let name = &interface.name;
@@ -42,7 +46,8 @@ pub(super) fn examine(
             );
             continue;
         };
-        check_cell(findings, name, &radio);
+        let has_neighbor = live.is_some_and(|live| live.with_neighbors.contains(name));
+        check_cell(findings, name, &radio, has_neighbor);
         let saving = format!(
             "{name} saves power, which delays frames by up to 2 s; run `iw dev {name} set power_save off`"
         );
@@ -52,8 +57,8 @@ pub(super) fn examine(
             format_args!("off on {name}"),
         );
 
-        let hearing = match (live.and_then(|live| live.radios.hearing(link.index)), config.monitor_for(name)) {
-            (Some(hearing), _) => hearing.map_err(String::from),
+        let hearing = match (live.and_then(|live| live.hearing.get(&link.index)), config.monitor_for(name)) {
+            (Some(hearing), _) => hearing.clone(),
             (None, MonitorChoice::Off) => Err("`monitors` turns its monitor off".into()),
             (None, MonitorChoice::Named(monitor)) => find_monitor(&monitor, &kernel.links).map(drop),
             (None, MonitorChoice::Auto) if radio.has_monitor_mode() => Ok(()),
@@ -77,7 +82,7 @@ pub(super) fn examine(
     }
 }
 
-fn check_cell(findings: &mut Findings, name: &str, radio: &Radio) {
+fn check_cell(findings: &mut Findings, name: &str, radio: &Radio, has_neighbor: bool) {
     let Ok(wireless) = radio.describe() else { return };
     match wireless.mode {
         Mode::Ibss => findings.pass("mode", format_args!("{name} is in IBSS mode")),
@@ -105,9 +110,39 @@ fn check_cell(findings: &mut Findings, name: &str, radio: &Radio) {
     };
     let ssid = wireless.ssid.map(|ssid| format!(" in {ssid:?}")).unwrap_or_default();
     let cell = format!("{name} is{ssid} on {frequency} MHz");
-    match radio.stations().map(|stations| stations.len()) {
-        Ok(0) => findings.add("cell", Outcome::Warning, format!("{cell} and hears no station; give all nodes the same SSID, frequency and BSSID, and bring one into range")),
-        Ok(count) => findings.pass("cell", format_args!("{cell}, with {count} station(s) in range")),
+    match radio.stations() {
+        Ok(stations) => check_stations(findings, &cell, &stations, has_neighbor),
         Err(_) => findings.pass("cell", cell),
+    }
+}
+
+fn check_stations(findings: &mut Findings, cell: &str, stations: &Stations, has_neighbor: bool) {
+    match stations {
+        Stations::Listed(list) if !list.is_empty() => {
+            findings.pass("cell", format_args!("{cell}, with {} station(s) in range", list.len()))
+        }
+        Stations::Listed(_) if !has_neighbor => {
+            let remedy =
+                "give all nodes the same SSID, frequency and BSSID, and bring one into range";
+            findings.add("cell", Outcome::Warning, format!("{cell} and hears no station; {remedy}"))
+        }
+        _ => findings.pass("cell", format_args!("{cell}, and its driver does not list stations")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_empty_list_of_stations_is_a_fault_only_where_it_can_be_believed() {
+        let warns = |stations, has_neighbor| {
+            let mut findings = Findings::default();
+            check_stations(&mut findings, "wlan0 is on 2412 MHz", &stations, has_neighbor);
+            findings.0[0].outcome != Outcome::Ok
+        };
+        assert!(warns(Stations::Listed(vec![]), false));
+        assert!(!warns(Stations::Listed(vec![]), true));
+        assert!(!warns(Stations::Untold, false));
     }
 }

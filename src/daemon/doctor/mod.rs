@@ -26,6 +26,8 @@ use crate::linux::{Context, SystemError, privileges};
 
 /// Whom the packaged service runs as.
 const SERVICE_USER: &str = "aodvd";
+/// A neighbor that was heard within this many seconds is in range.
+const RECENTLY_S: f64 = 10.0;
 
 #[derive(Default)]
 struct Findings(Vec<Check>);
@@ -57,9 +59,25 @@ impl Findings {
     }
 }
 
+/// A running daemon's checks, of which those that wait for the radios' drivers are yet to be made.
+pub(super) struct Examination {
+    findings: Findings,
+    interfaces: Option<(Plan, Config, Snapshot, interface::Live)>,
+}
+
+impl Examination {
+    pub(super) fn finish(mut self) -> Vec<Check> {
+        if let Some((plan, config, kernel, live)) = &self.interfaces {
+            interface::examine(&mut self.findings, plan, config, kernel, Some(live));
+        }
+        self.findings.0
+    }
+}
+
 impl Daemon {
-    pub(super) async fn examine(&mut self) -> Result<Vec<Check>, SystemError> {
-        let status = self.describe().await?.status;
+    pub(super) async fn examine(&mut self) -> Result<Examination, SystemError> {
+        let node = self.describe().await?;
+        let status = &node.status;
         let mut findings = Findings::default();
         match status.reboot_wait_s {
             0.0 => findings.pass("daemon", "running"),
@@ -103,15 +121,22 @@ impl Daemon {
             Ok(kernel) => kernel,
             Err(error) => {
                 findings.add("interface", Outcome::Failure, error);
-                return Ok(findings.0);
+                return Ok(Examination { findings, interfaces: None });
             }
         };
         let wanted = self.host.plan.sysctls(&self.config, &kernel, self.host.tun.index());
         check_sysctls(&mut findings, &wanted, &kernel, true);
         check_keys(&mut findings, &self.host.plan, &self.config, true);
-        let live = interface::Live { radios: &self.host.radios, has_overheard: status.overhearing };
-        interface::examine(&mut findings, &self.host.plan, &self.config, &kernel, Some(live));
-        Ok(findings.0)
+        let live = interface::Live {
+            hearing: self.host.radios.hearing(),
+            has_overheard: status.overhearing,
+            with_neighbors: (node.neighbors.iter())
+                .filter(|neighbor| neighbor.last_heard_s < RECENTLY_S)
+                .filter_map(|neighbor| neighbor.interface.clone())
+                .collect(),
+        };
+        let interfaces = Some((self.host.plan.clone(), self.config.clone(), kernel, live));
+        Ok(Examination { findings, interfaces })
     }
 }
 
@@ -144,7 +169,9 @@ pub(crate) fn examine_without_daemon(arguments: &Arguments, absence: impl Displa
     let Ok(config) = config else { return findings.0 };
     match read_kernel() {
         Ok(mut kernel) => {
-            Radios::new().survey(&config, &mut kernel.links);
+            if let Err(error) = Radios::new().survey(&config, &mut kernel.links) {
+                findings.add("interface", Outcome::Failure, error);
+            }
             let mut plan = Plan::new(&config, &kernel.links, None, &Plan::default());
             plan.choose_gateway_role(config.gateway, &kernel);
             check_keys(&mut findings, &plan, &config, false);
