@@ -118,6 +118,25 @@ convicted_only() {
     ! grep -h 'blacklisted 10' log.[0-3] | grep -v "blacklisted ${1:-nobody}:"
 }
 
+# voice_frames FROM TO: how many one radio has sent to another with the traffic identifier 7.
+voice_frames() {
+    local first second third station=
+    while read -r first second third _; do
+        [[ $first == Station ]] && station=$second
+        # Of a station's two tables, the one of frames comes first.
+        if [[ $station == "02:00:00:00:0$2:00" && $first == 7 ]]; then
+            echo "$third"
+            return
+        fi
+    done < <(on "$1" iw dev wlan0 station dump -v)
+    echo 0
+}
+
+# sent_more_voice FROM TO COUNT
+sent_more_voice() {
+    (($(voice_frames "$1" "$2") > $3))
+}
+
 for node in 0 1 2 3 4; do
     ip netns add "n$node"
     iw phy "phy$node" set netns name "n$node"
@@ -157,7 +176,11 @@ passed "forwards are overheard, the signal is shown, and the doctor is content"
 
 links 0-1 1-2 2-3 0-4 3-4
 eventually shows 0 'discover 10.77.0.5' '1 hop away'
+voice=$(voice_frames 1 2)
 links 0-1 2-3 0-4 3-4
+# Node 1 has nothing but data and ARP for the neighbor that has gone.
+eventually sent_more_voice 1 2 "$voice"
+passed "link probes take the voice queue"
 eventually flows_via 10.77.0.5
 convicted_only
 passed "a broken link is repaired and convicts nobody"
@@ -220,3 +243,14 @@ eventually flows_via 10.77.0.2
 shows 0 doctor 'ok +mode +wlan0 is an 802.11s mesh point'
 convicted_only 10.77.0.5
 passed "802.11s routes over three hops"
+
+configure 0 "log_level = 'debug'"
+ctl 0 reload
+is_congested() {
+    grep -q "the radio's queue is congested" log.0
+}
+sleep 2
+is_congested && fail "a light flow counts as congestion"
+echo 'fq_limit 0' >/sys/kernel/debug/ieee80211/phy0/aqm
+eventually is_congested
+passed "drops in mac80211's queue are noticed"

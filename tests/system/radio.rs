@@ -30,6 +30,6 @@ fn wifi_nodes_route_overhear_repair_and_catch_both_kinds_of_hole() -> Result<()>
     let console = run(Command::new(source("tests/system/radio-vm")).arg(share.path()))?;
 
     println!("{console}");
-    assert!(console.contains("802.11s routes over three hops"), "the guest stopped early");
+    assert!(console.contains("drops in mac80211's queue are noticed"), "the guest stopped early");
     Ok(())
 }
