@@ -251,6 +251,6 @@ is_congested() {
 }
 sleep 2
 is_congested && fail "a light flow counts as congestion"
-echo 'fq_limit 0' >/sys/kernel/debug/ieee80211/phy0/aqm
+on 0 iw phy phy0 set txq memory_limit 1
 eventually is_congested
 passed "drops in mac80211's queue are noticed"
