@@ -171,12 +171,13 @@ impl Radios {
     }
 
     pub(super) fn know_queues_at(&self, time: Instant) -> bool {
-        self.wireless().all(|(_, wifi)| wifi.driver.knows_queues_at(time))
+        self.wireless().all(|(_, wifi)| !wifi.is_up() || wifi.driver.knows_queues_at(time))
     }
 
     /// Starts the readings that are due, and returns when the next is.
     pub(super) fn start_readings(&mut self, now: Instant, demand: Demand) -> Option<Instant> {
-        support::earliest(self.interfaces.values_mut().flatten().map(|wifi| {
+        let in_use = self.interfaces.values_mut().flatten().filter(|wifi| wifi.is_up());
+        support::earliest(in_use.map(|wifi| {
             wifi.driver.read_if_due(now, demand);
             wifi.driver.due(demand)
         }))
@@ -205,6 +206,10 @@ impl Radios {
 }
 
 impl Wifi {
+    fn is_up(&self) -> bool {
+        self.hearing.is_some()
+    }
+
     fn is_settled(&self, wanted: &MonitorChoice, links: &[Link]) -> bool {
         match &self.hearing {
             Some((choice, _)) if choice != wanted => false,
