@@ -5,6 +5,7 @@
 // a series of `Record`, of which the first says that the channel is ready.
 
 #include "aodv.h"
+#include "lock_step.h"
 #include "medium.h"
 #include "ns3/llc-snap-header.h"
 #include "ns3/wifi-psdu.h"
@@ -12,6 +13,7 @@
 
 #include <chrono>
 #include <fcntl.h>
+#include <optional>
 #include <poll.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
@@ -24,7 +26,8 @@ using Clock = std::chrono::steady_clock;
 constexpr int64_t TICK_US = 1000, TICKS_A_FLUSH = 5, LAG_WORTH_TELLING_US = 2000;
 
 // It is followed by an Ethernet frame of `length` bytes, which held the air for `microseconds` in
-// all. With no frame it stands for one tick that came that much too late.
+// all. With no frame it stands for a tick, which came that much too late. In real time only
+// late ones are told.
 struct Record {
   uint64_t unix_time_ns;
   uint32_t microseconds, length;
@@ -50,7 +53,11 @@ std::unordered_map<int, unsigned> node_of_port;
 Ptr<Medium> medium;
 Ports ports;
 Clock::time_point start;
-double time_scale = 1;
+uint64_t start_unix_ns;
+// Absent in real time.
+std::optional<LockStep> lock_step;
+
+uint64_t UnixTimeNs() { return start_unix_ns + Simulator::Now().GetNanoSeconds(); }
 
 void Tell(uint64_t unix_time_ns, int64_t microseconds, const Bytes& frame) {
   Record record{unix_time_ns, uint32_t(microseconds), uint32_t(frame.size())};
@@ -80,7 +87,7 @@ void Transmit(unsigned node, WifiConstPsduMap psdus, WifiTxVector vector, double
     LlcSnapHeader snap;
     payload->RemoveHeader(snap);
     current.packet_id = payload->GetUid();
-    current.unix_time_ns = std::chrono::nanoseconds(std::chrono::system_clock::now().time_since_epoch()).count();
+    current.unix_time_ns = UnixTimeNs();
     current.frame = Ethernet(header.GetAddr1(), ClaimedSource(payload, header.GetAddr2()), snap.GetType(), payload);
     if (hosts[node].aodv) AodvRouter::Restore(current.frame);
   }
@@ -116,15 +123,24 @@ void TakeFrame(int port, const uint8_t* frame, size_t size) {
   host.radio ? host.radio->Enqueue(frame, size) : host.aodv->Send(frame, size);
 }
 
-// Holds simulated time to the wall clock. Unlike RealtimeSimulatorImpl it needs no threads and never spins.
-void Tick() {
+// Unlike RealtimeSimulatorImpl this needs no threads and never spins.
+void FollowWallClock() {
   int64_t now_us = Simulator::Now().GetMicroSeconds();
-  auto due = start + std::chrono::nanoseconds(int64_t(now_us * 1000 * time_scale));
+  auto due = start + std::chrono::microseconds(now_us);
   std::this_thread::sleep_until(due);
-  double lag_us = std::chrono::duration<double, std::micro>(Clock::now() - due).count() / time_scale;
-  if (lag_us > LAG_WORTH_TELLING_US) Tell(0, std::min(lag_us, 4e9), {});
+  double lag_us = std::chrono::duration<double, std::micro>(Clock::now() - due).count();
+  if (lag_us > LAG_WORTH_TELLING_US) Tell(UnixTimeNs(), std::min(lag_us, 4e9), {});
   if (now_us / TICK_US % TICKS_A_FLUSH == 0) fflush(stdout);
+}
 
+void Tick() {
+  if (lock_step) {
+    lock_step->AdvanceTo(Simulator::Now().GetNanoSeconds());
+    Tell(UnixTimeNs(), 0, {});
+    fflush(stdout);
+  } else {
+    FollowWallClock();
+  }
   pollfd inputs[] = {{STDIN_FILENO, POLLIN, 0}, {ports.fd, POLLIN, 0}};
   poll(inputs, 2, 0);
   if (inputs[0].revents) ReadSignals();
@@ -135,20 +151,22 @@ void Tick() {
   Simulator::Schedule(MicroSeconds(TICK_US), &Tick);
 }
 
-station* MapStations(const std::string& path, unsigned nodes) {
-  size_t size = sizeof(station) * nodes * nodes;
+template <typename T>
+T* MapFile(const std::string& path, size_t count) {
+  size_t size = sizeof(T) * count;
   int file = Checked(open(path.c_str(), O_RDWR | O_CREAT, 0644), path.c_str());
   Checked(ftruncate(file, size), path.c_str());
   void* memory = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
   Checked(memory == MAP_FAILED ? -1 : 0, path.c_str());
-  return static_cast<station*>(memory);
+  return static_cast<T*>(memory);
 }
 
 }  // namespace
 
 int main(int argc, char** argv) {
-  std::string standard, promiscuous, stations_file, aodv_prefix;
-  double fading = 0, busy_dbm = -82;
+  std::string standard, promiscuous, stations_file, clock_file, aodv_prefix;
+  double fading = 0, busy_dbm = -82, time_scale = 1;
+  int core = 0;
   CommandLine line;
   line.AddValue("standard", "802.11b: 2 Mbit/s; 802.11g: Minstrel. Both broadcast at 1 Mbit/s", standard);
   line.AddValue("promiscuous", "a digit for each node: 1 if its own interface overhears", promiscuous);
@@ -156,16 +174,16 @@ int main(int argc, char** argv) {
   line.AddValue("busy", "the signal, in dBm, at which a radio holds back", busy_dbm);
   line.AddValue("stations", "the file for the station counters", stations_file);
   line.AddValue("aodv", "route this prefix with ns-3's AODV", aodv_prefix);
-  line.AddValue("time-scale", "seconds on the wall clock for each simulated one", time_scale);
+  line.AddValue("clock", "run in lock-step, with this file as the routers' clock", clock_file);
+  line.AddValue("core", "in lock-step, the core that all must share", core);
+  line.AddValue("time-scale", "in lock-step, the least time that a simulated second takes", time_scale);
   line.Parse(argc, argv);
-  // The air does not wait for a core. Without the right to say so, any lag is still reported.
-  setpriority(PRIO_PROCESS, 0, -10);
 
   unsigned nodes = promiscuous.size();
   medium = Create<Medium>(nodes, standard, fading, busy_dbm);
   medium->SetSignals(std::vector<Signal>(nodes * nodes, {-1000, 0}));
   if (!aodv_prefix.empty()) AodvRouter::InstallAll(medium->devices, aodv_prefix);
-  station* stations = MapStations(stations_file, nodes);
+  station* stations = MapFile<station>(stations_file, nodes * nodes);
   hosts.resize(nodes);
   for (unsigned node = 0; node < nodes; node++) {
     auto index = [&](const char* name) -> int { return if_nametoindex((name + std::to_string(node)).c_str()); };
@@ -182,8 +200,15 @@ int main(int argc, char** argv) {
     device->GetMac()->TraceConnectWithoutContext("AckedMpdu", MakeBoundCallback(&Finish, node, false));
     device->GetMac()->TraceConnectWithoutContext("DroppedMpdu", MakeBoundCallback(&Drop, node));
   }
+  if (clock_file.empty()) {
+    // The air does not wait for a core. Without the right to say so, any lag is still reported.
+    setpriority(PRIO_PROCESS, 0, -10);
+  } else {
+    lock_step.emplace(MapFile<shared_clock>(clock_file, 1), core, time_scale);
+  }
   Simulator::ScheduleNow([] {
-    Tell(0, 0, {});
+    start_unix_ns = std::chrono::nanoseconds(std::chrono::system_clock::now().time_since_epoch()).count();
+    Tell(start_unix_ns, 0, {});
     start = Clock::now();
     Tick();
   });

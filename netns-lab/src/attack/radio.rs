@@ -2,6 +2,7 @@
 
 use std::io::Read;
 use std::net::Ipv4Addr;
+use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use aodvd::support;
 use aodvd::wire::frame::Mac;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::Socket;
 
 use super::{Attack, DataPlane, Intruder, rules};
@@ -88,9 +90,11 @@ impl Radio {
     ) -> Result<()> {
         let now = || support::Instant::ORIGIN + origin.elapsed();
         let wait = intruder.deadline().map_or(NAP, |deadline| deadline - now());
-        socket.set_read_timeout(Some(wait.clamp(Duration::from_millis(1), NAP)))?;
+        // A socket's own timeout would not follow a channel in lock-step.
+        let timeout = PollTimeout::try_from(wait.clamp(Duration::from_millis(1), NAP))?;
         let mut buffer = [0; LONGEST_FRAME];
-        if let Ok(length) = socket.read(&mut buffer)
+        if poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], timeout) == Ok(1)
+            && let Ok(length) = socket.read(&mut buffer)
             && buffer[6..12] != self.mac.0
         {
             intruder.hear(now(), &buffer[..length]);

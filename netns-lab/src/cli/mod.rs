@@ -49,7 +49,7 @@ struct Run {
     /// Run for this long in place of the scenario's duration
     #[arg(long, value_name = "SECONDS", value_parser = Time::parse)]
     duration: Option<Duration>,
-    /// On the radio, let each second last this long: above 1 is slower than the wall clock
+    /// Run the radio in lock-step, with each second taking at least this long
     #[arg(long, value_name = "SECONDS")]
     time_scale: Option<f64>,
     /// Run this build of aodvd on the honest nodes
@@ -244,7 +244,9 @@ fn open_shell(
 ) -> Result<u8> {
     let mut scenario = Scenario::load(path)?;
     // What the user runs keeps the wall clock's time.
-    scenario.set_time_scale(scenario.time_scale().max(1.0))?;
+    if let Some(scale) = scenario.time_scale() {
+        scenario.set_time_scale(scale.max(1.0))?;
+    }
     let scenario = &scenario;
     let variant = &scenario.variant(variant)?;
     let programs = &Programs::prepare(scenario, std::slice::from_ref(variant))?;

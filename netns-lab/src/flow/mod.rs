@@ -24,7 +24,7 @@ use socket2::SockRef;
 
 pub use record::{Datagram, Record};
 
-use crate::mesh::{Mesh, wait_for};
+use crate::mesh::{Mesh, Timebase, wait_for};
 
 /// A datagram starts with its number, so it cannot be shorter.
 pub const SMALLEST_DATAGRAM: usize = 8;
@@ -46,6 +46,7 @@ pub struct Flow {
     begin: Option<Instant>,
     schedule: Option<Vec<Duration>>,
     response: Option<usize>,
+    timebase: Timebase,
 }
 
 impl Flow {
@@ -62,6 +63,7 @@ impl Flow {
             begin: None,
             schedule: None,
             response: None,
+            timebase: Timebase::default(),
         }
     }
 
@@ -105,6 +107,11 @@ impl Flow {
         Self { response: Some(size), ..self }
     }
 
+    /// Keeps time by this in place of the wall clock.
+    pub(crate) fn timebase(self, timebase: Timebase) -> Self {
+        Self { timebase, ..self }
+    }
+
     /// Sends the whole flow, and says what became of it.
     pub fn run(self, mesh: &Mesh) -> Result<Record> {
         Ok(self.start(mesh)?.finish())
@@ -125,7 +132,7 @@ impl Flow {
         }
         let target = (self.target.unwrap_or(mesh.address(self.to)), inlet.local_addr()?.port());
 
-        let shared = Arc::new(Shared::default());
+        let shared = Arc::new(Shared { timebase: self.timebase.clone(), ..Shared::default() });
         let mut running = Running { shared: shared.clone(), sender: None, receivers: Vec::new() };
         match self.response {
             None => running.listen(inlet, self.size, None)?,
@@ -139,21 +146,15 @@ impl Flow {
     }
 
     fn send(&self, socket: &UdpSocket, target: (Ipv4Addr, u16), shared: &Shared) {
-        let begin = self.begin.unwrap_or_else(Instant::now);
+        let begin = self.begin.unwrap_or_else(|| self.timebase.now());
         for number in 0..self.count {
             let steady = || Duration::from_secs_f64(number as f64 / self.rate);
             let due = begin + self.schedule.as_ref().map_or_else(steady, |times| times[number]);
-            loop {
-                if shared.stop_sending.load(Ordering::Relaxed) {
-                    return;
-                }
-                let Some(wait) = due.checked_duration_since(Instant::now()) else {
-                    break;
-                };
-                thread::park_timeout(wait);
+            if !self.timebase.sleep_until(due, || shared.stop_sending.load(Ordering::Relaxed)) {
+                return;
             }
             let bytes = payload(number, self.size);
-            shared.datagrams().push(Datagram { sent: Instant::now(), delay: None });
+            shared.datagrams().push(Datagram { sent: self.timebase.now(), delay: None });
             send_now(socket, &bytes, target.into());
         }
     }
@@ -184,7 +185,7 @@ fn receive(socket: &UdpSocket, size: usize, response: Option<usize>, shared: &Sh
         if let Some(response) = response {
             send_now(socket, &payload(number, response), sender);
         } else if let Some(datagram) = shared.datagrams().get_mut(number) {
-            datagram.delay.get_or_insert(datagram.sent.elapsed());
+            datagram.delay.get_or_insert(shared.timebase.now() - datagram.sent);
         }
     }
 }
@@ -196,6 +197,7 @@ pub(crate) fn number_of(payload: &[u8]) -> Option<usize> {
 
 #[derive(Debug, Default)]
 struct Shared {
+    timebase: Timebase,
     datagrams: Mutex<Vec<Datagram>>,
     stop_sending: AtomicBool,
     stop_receiving: AtomicBool,

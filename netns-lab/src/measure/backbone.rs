@@ -3,9 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
-use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use aodvd::control::{Request, ask};
@@ -14,6 +12,7 @@ use aodvd::wire::backbone::Role;
 use serde::Serialize;
 
 use super::Log;
+use super::poller::Poller;
 use crate::scenario::Change;
 use crate::stage::Clock;
 
@@ -66,24 +65,20 @@ impl Roll {
 
 pub struct RollCall {
     rolls: Arc<Mutex<Vec<Roll>>>,
-    stop: Sender<()>,
-    thread: JoinHandle<()>,
+    poller: Poller,
 }
 
 impl RollCall {
-    pub fn start(sockets: Vec<(usize, PathBuf)>, addresses: Vec<Ipv4Addr>, clock: Clock) -> Self {
-        let (rolls, (stop, stopped)) = (Arc::new(Mutex::new(Vec::new())), mpsc::channel());
-        let round = SHORTEST_ROUND
-            .mul_f64(clock.scale)
-            .max(Duration::from_secs(sockets.len() as u64) / QUESTIONS_A_SECOND);
+    pub fn start(sockets: Vec<(usize, PathBuf)>, addresses: Vec<Ipv4Addr>, clock: &Clock) -> Self {
+        let rolls = Arc::new(Mutex::new(Vec::new()));
+        let round =
+            SHORTEST_ROUND.max(Duration::from_secs(sockets.len() as u64) / QUESTIONS_A_SECOND);
         let shared = Arc::clone(&rolls);
-        let thread = thread::spawn(move || {
-            while stopped.recv_timeout(round) == Err(RecvTimeoutError::Timeout) {
-                let roll = Roll::call(clock.now().as_secs_f64(), &sockets, &addresses);
-                shared.lock().expect("no holder panics").push(roll);
-            }
+        let poller = Poller::start(clock, round, move |clock| {
+            let roll = Roll::call(clock.now().as_secs_f64(), &sockets, &addresses);
+            shared.lock().expect("no holder panics").push(roll);
         });
-        Self { rolls, stop, thread }
+        Self { rolls, poller }
     }
 
     pub fn head(&self) -> Option<usize> {
@@ -91,8 +86,7 @@ impl RollCall {
     }
 
     pub fn finish(self) -> Vec<Roll> {
-        drop(self.stop);
-        self.thread.join().expect("the roll call does not panic");
+        drop(self.poller);
         std::mem::take(&mut self.rolls.lock().expect("no holder panics"))
     }
 }

@@ -7,6 +7,7 @@ mod delivery;
 mod figures;
 mod overhead;
 mod paths;
+mod poller;
 mod replay;
 mod spans;
 mod starvation;
@@ -17,7 +18,7 @@ mod verdicts;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use aodvd::control::{Request, ask};
@@ -44,9 +45,10 @@ use crate::world;
 /// the deadline is no longer.
 const DRAIN: Duration = Duration::from_secs(2);
 
-/// Time on the wall clock for the attackers to wake and the flows to open before the first
-/// datagram is due.
+/// Time for the attackers to wake and the flows to open before the first datagram is due, and the
+/// least that it must come to on the wall clock.
 const LEAD: Duration = Duration::from_millis(500);
+const LEAD_ON_THE_WALL_CLOCK: Duration = Duration::from_millis(100);
 
 /// Where a run keeps its bulky records, if anywhere.
 #[derive(Default)]
@@ -83,30 +85,34 @@ struct Log {
     rolls: Vec<Roll>,
     addresses: Vec<Ipv4Addr>,
     load: Load,
+    /// In lock-step, how long a second took on the wall clock.
+    time_scale: Option<f64>,
     usage: Usage,
     warnings: Vec<String>,
 }
 
 /// Carries out a run. `progress` is told of each stretch of the scenario's time that has passed.
 pub fn run(cast: Cast, files: &Files, progress: impl Fn(Duration)) -> Result<Outcome> {
-    let (duration, scale) = (cast.scenario.duration, cast.scenario.time_scale());
+    let duration = cast.scenario.duration;
     let end = duration + DRAIN.max(cast.scenario.deadline);
     let building = Instant::now();
     let mut stage = Stage::build(cast, end, files.logs.as_deref())?;
     let startup = building.elapsed();
+    let warming = stage.clock(Duration::ZERO);
     stage.warm_up()?;
-    let warm_up = (building.elapsed() - startup).div_f64(scale);
+    let warm_up = warming.now();
 
     let mut pcap = files.pcap.as_deref().map(Pcap::create).transpose()?;
     let capture = stage.capture()?;
-    let mut log = Log::new(&cast, &stage, startup, warm_up)?;
-    let clock = log.clock;
+    let mut log = Log::new(&cast, &stage, startup, warm_up);
+    let (clock, on_the_wall) = (&log.clock.clone(), Instant::now());
+    let whole = stage.clock(Duration::ZERO);
     let start = |(index, plan)| Running::start(&cast, &stage, clock, index, plan);
     let flows: Vec<_> = log.plans.iter().enumerate().map(start).collect::<Result<_>>()?;
     let watch = Watch::start(stage.honest_sockets(), clock);
     let roll_call = (cast.variant.keyed && !cast.scenario.seed_nodes.is_empty())
         .then(|| RollCall::start(stage.honest_sockets(), log.addresses.clone(), clock));
-    let gauge = Gauge::start(&stage.process_ids(), scale);
+    let gauge = Gauge::start(&stage.process_ids());
     stage.take_lag();
     let mut meter = Meter::start(&stage.process_ids(), duration);
     log.note_links(&cast, &stage, Duration::ZERO);
@@ -114,11 +120,11 @@ pub fn run(cast: Cast, files: &Files, progress: impl Fn(Duration)) -> Result<Out
     let mut events = cast.scenario.events.iter().peekable();
     let (mut time, mut wake) = (Duration::ZERO, Duration::ZERO);
     while time < end && (time < duration || !flows.iter().all(Running::has_arrived)) {
-        clock.sleep_until(wake);
+        clock.nap_until(wake);
         let before = std::mem::replace(&mut time, clock.now());
         progress(time.min(duration) - before.min(duration));
 
-        log.hear(capture.take(), pcap.as_mut())?;
+        log.hear(&capture.take(), pcap.as_mut())?;
         while let Some(event) = events.next_if(|event| event.at <= time.min(duration)) {
             log.happen(&mut stage, event.change, time, roll_call.as_ref())?;
         }
@@ -130,12 +136,16 @@ pub fn run(cast: Cast, files: &Files, progress: impl Fn(Duration)) -> Result<Out
     }
 
     log.load = gauge.finish(stage.take_lag());
-    log.usage = meter.finish(&stage.process_ids(), mean_routes(&stage));
-    let finish = |(flow, plan): (Running, _)| flow.finish(plan, clock);
+    if !clock.timebase.is_wall_clock() {
+        log.load = log.load.in_lock_step();
+        log.time_scale = Some(on_the_wall.elapsed().div_duration_f64(whole.now()));
+    }
+    log.usage = meter.finish(&stage.process_ids(), mean_routes(&stage), whole.now());
+    let finish = |(flow, plan): (Running, _)| flow.finish(plan);
     (log.records, log.arrivals) = flows.into_iter().zip(&log.plans).map(finish).unzip();
     log.opinions = watch.finish()?;
     log.rolls = roll_call.map(RollCall::finish).unwrap_or_default();
-    log.hear(capture.finish(), pcap.as_mut())?;
+    log.hear(&capture.finish(), pcap.as_mut())?;
     pcap.map(Pcap::close).transpose()?;
     Ok(Outcome { figures: Figures::new(&cast, &log), replay: Replay::new(&cast, &stage, &log) })
 }
@@ -149,16 +159,19 @@ fn mean_routes(stage: &Stage) -> Option<f64> {
 }
 
 impl Log {
-    fn new(cast: &Cast, stage: &Stage, startup: Duration, warm_up: Duration) -> Result<Self> {
+    fn new(cast: &Cast, stage: &Stage, startup: Duration, warm_up: Duration) -> Self {
         let (mesh, plans) = (stage.mesh(), cast.flows());
         let nodes: Vec<_> = mesh
             .nodes()
             .iter()
             .map(|node| (mesh.air().mac(node.index()), node.address()))
             .collect();
-        Ok(Self {
-            clock: Clock { begin: Instant::now() + LEAD, scale: cast.scenario.time_scale() },
-            epoch: (SystemTime::now() + LEAD).duration_since(SystemTime::UNIX_EPOCH)?,
+        let lead =
+            LEAD.max(LEAD_ON_THE_WALL_CLOCK.div_f64(cast.scenario.time_scale().unwrap_or(1.0)));
+        let clock = stage.clock(lead);
+        Self {
+            epoch: clock.timebase.unix_time() + lead,
+            clock,
             startup,
             warm_up,
             air: Air::new(&nodes, &plans),
@@ -174,23 +187,22 @@ impl Log {
             rolls: Vec::new(),
             addresses: nodes.iter().map(|(_, address)| *address).collect(),
             load: Load::default(),
+            time_scale: None,
             usage: Usage::default(),
             warnings: Vec::new(),
-        })
+        }
     }
 
-    fn hear(&mut self, mut frames: Vec<Frame>, pcap: Option<&mut Pcap>) -> Result<()> {
-        for frame in &mut frames {
-            if let Some(passed) = frame.time.checked_sub(self.epoch) {
-                let time = passed.div_f64(self.clock.scale);
-                frame.time = self.epoch + time;
+    fn hear(&mut self, frames: &[Frame], pcap: Option<&mut Pcap>) -> Result<()> {
+        for frame in frames {
+            if let Some(time) = frame.time.checked_sub(self.epoch) {
                 self.air.hear(time.as_secs_f64(), frame);
             }
         }
         for hop in self.air.datagram_hops.drain(..) {
             self.paths.note_hop(hop, &self.plans);
         }
-        pcap.map_or(Ok(()), |pcap| pcap.write(&frames))
+        pcap.map_or(Ok(()), |pcap| pcap.write(frames))
     }
 
     fn happen(
@@ -237,7 +249,6 @@ impl Log {
         self.honest_paths.set(time, &open);
     }
 
-    /// For an instant of `records` or `arrivals`, which no longer has the clock's scale.
     fn seconds(&self, instant: Instant) -> f64 {
         (instant - self.clock.begin).as_secs_f64()
     }

@@ -21,7 +21,7 @@ const MOST_HARMLESS_STALLING: f64 = 0.002;
 const MOST_HARMLESS_LAGGING: f64 = 0.005;
 const MOST_HARMLESS_WAITING: f64 = 0.1;
 
-/// How well the machine kept up. Times are the scenario's.
+/// How well the machine kept up.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Load {
     /// The most that a sleeping thread woke late.
@@ -34,13 +34,18 @@ pub struct Load {
     pub backlog_drops: u64,
     /// How often the neighbor tables, which all namespaces share, were full.
     pub neighbor_overflows: u64,
-    /// The most that the radio channel fell behind its clock.
+    /// The most that the radio channel fell behind the wall clock.
     pub longest_lag_ms: f64,
     /// The share of the run for which it was behind by enough to do harm.
     pub lagged: f64,
 }
 
 impl Load {
+    /// In lock-step, time waits for whoever has no core.
+    pub fn in_lock_step(self) -> Self {
+        Self { longest_stall_ms: 0.0, stalled: 0.0, router_waiting: 0.0, ..self }
+    }
+
     /// Why the run should not be trusted, if so.
     pub fn complaint(&self) -> Option<String> {
         if self.neighbor_overflows > 0 {
@@ -49,8 +54,8 @@ impl Load {
         }
         if self.lagged > MOST_HARMLESS_LAGGING {
             return Some(format!(
-                "too starved to trust: the radio channel lagged by up to {:.0} ms; raise \
-                 --time-scale, or stop other work",
+                "too starved to trust: the radio channel lagged by up to {:.0} ms; run it in \
+                 lock-step with --time-scale, or stop other work",
                 self.longest_lag_ms
             ));
         }
@@ -69,7 +74,6 @@ impl Load {
 
 pub struct Gauge {
     begin: Instant,
-    time_scale: f64,
     stop: Sender<()>,
     sleeper: JoinHandle<(Duration, Duration)>,
     waited: HashMap<u32, Duration>,
@@ -78,14 +82,14 @@ pub struct Gauge {
 }
 
 impl Gauge {
-    pub fn start(routers: &[u32], time_scale: f64) -> Self {
+    pub fn start(routers: &[u32]) -> Self {
         let (stop, stopped) = mpsc::channel();
         let sleeper = thread::spawn(move || {
             let (mut longest, mut total, mut woke) =
                 (Duration::ZERO, Duration::ZERO, Instant::now());
             while stopped.recv_timeout(NAP) == Err(RecvTimeoutError::Timeout) {
                 let slept = std::mem::replace(&mut woke, Instant::now()).elapsed();
-                let stall = slept.saturating_sub(NAP).div_f64(time_scale);
+                let stall = slept.saturating_sub(NAP);
                 longest = longest.max(stall);
                 if stall > LONGEST_HARMLESS_STALL {
                     total += stall;
@@ -96,7 +100,6 @@ impl Gauge {
         let waited = routers.iter().filter_map(|&id| Some((id, time_waited(id)?))).collect();
         Self {
             begin: Instant::now(),
-            time_scale,
             stop,
             sleeper,
             waited,
@@ -110,7 +113,7 @@ impl Gauge {
         let (stall, stalled) = self.sleeper.join().expect("the sleeper does not panic");
         let waits =
             self.waited.iter().filter_map(|(&id, &then)| time_waited(id)?.checked_sub(then));
-        let length = self.begin.elapsed().div_f64(self.time_scale);
+        let length = self.begin.elapsed();
         Load {
             longest_lag_ms: lag.longest.as_secs_f64() * 1e3,
             lagged: lag.behind.div_duration_f64(length),

@@ -1,4 +1,4 @@
-//! Sends a scenario's flows, and collects what became of them in the scenario's time.
+//! Sends a scenario's flows, and collects what became of them.
 
 use std::net::Ipv4Addr;
 
@@ -18,22 +18,22 @@ impl Running {
     pub fn start(
         cast: &Cast,
         stage: &Stage,
-        clock: Clock,
+        clock: &Clock,
         index: usize,
         plan: &FlowPlan,
     ) -> Result<Self> {
         let (&FlowPlan { from, to, .. }, port) = (plan, flow_port(index));
         let duration = cast.scenario.duration;
         if let Kind::Tcp { bytes } = plan.kind {
-            let [begin, end] = [plan.start, plan.end(duration)].map(|time| clock.instant_of(time));
+            let [begin, end] = [plan.start, plan.end(duration)].map(|time| clock.begin + time);
             return Transfer { from, to, port, bytes, begin, end }
                 .start(stage.mesh())
                 .map(Self::Tcp);
         }
         let times = plan.schedule(duration, cast.seed.rotate_left(32) ^ index as u64);
-        let times = times.into_iter().map(|time| time.mul_f64(clock.scale)).collect();
         let mut flow =
             Flow::new(from, to).size(plan.size).port(port).begin(clock.begin).schedule(times);
+        flow = flow.timebase(clock.timebase.clone());
         if let Kind::Request { response } = plan.kind {
             flow = flow.response(response);
         }
@@ -51,17 +51,12 @@ impl Running {
         }
     }
 
-    /// A flow's datagrams, and when how many bytes of payload arrived. The instants are those of
-    /// a clock that has the same beginning and no scale.
-    pub fn finish(self, plan: &FlowPlan, clock: Clock) -> (Record, Arrivals) {
-        let mut record = match self {
+    /// A flow's datagrams, and when how many bytes of payload arrived.
+    pub fn finish(self, plan: &FlowPlan) -> (Record, Arrivals) {
+        let record = match self {
             Self::Tcp(transfer) => return (Record::default(), transfer.finish()),
             Self::Udp(flow) => flow.so_far(),
         };
-        for datagram in &mut record.datagrams {
-            datagram.sent = clock.begin + clock.time_of(datagram.sent);
-            datagram.delay = datagram.delay.map(|delay| delay.div_f64(clock.scale));
-        }
         let arrival = |one: &flow::Datagram| Some((one.sent + one.delay?, plan.size));
         let arrivals = record.datagrams.iter().filter_map(arrival).collect();
         (record, arrivals)

@@ -1,7 +1,7 @@
 //! What the routers cost in memory and processor time.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::Serialize;
 
@@ -23,7 +23,6 @@ pub struct Usage {
 }
 
 pub struct Meter {
-    begin: Instant,
     duration: Duration,
     spent: HashMap<u32, Duration>,
     largest_rss_kb: Vec<u64>,
@@ -32,7 +31,7 @@ pub struct Meter {
 impl Meter {
     pub fn start(routers: &[u32], duration: Duration) -> Self {
         let spent = routers.iter().map(|&id| (id, processor_time(id))).collect();
-        Self { begin: Instant::now(), duration, spent, largest_rss_kb: Vec::new() }
+        Self { duration, spent, largest_rss_kb: Vec::new() }
     }
 
     /// Takes the readings that are due at this `time` of the run.
@@ -44,13 +43,13 @@ impl Meter {
         }
     }
 
-    pub fn finish(self, routers: &[u32], routes: Option<f64>) -> Usage {
+    pub fn finish(self, routers: &[u32], routes: Option<f64>, passed: Duration) -> Usage {
         let before = |id| self.spent.get(id).copied().unwrap_or_default();
         let spent: Duration =
             routers.iter().map(|id| processor_time(*id).saturating_sub(before(id))).sum();
         let count = routers.len().max(1);
         Usage {
-            cpu: spent.div_duration_f64(self.begin.elapsed()) / count as f64,
+            cpu: spent.div_duration_f64(passed) / count as f64,
             rss_kb: routers.iter().copied().map(resident_kb).sum::<u64>() / count as u64,
             anonymous_kb: routers.iter().map(|id| memory_kb(*id, "RssAnon:")).sum::<u64>()
                 / count as u64,

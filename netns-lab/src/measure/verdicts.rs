@@ -3,27 +3,28 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::{self, RecvTimeoutError, Sender};
-use std::thread::{self, JoinHandle};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use aodvd::control::{Connection, Request, ask};
 use serde::Deserialize;
 
+use super::poller::Poller;
 use crate::stage::Clock;
 
-/// Each daemon is asked ten times a second, as far as this many questions a second allow.
-const QUESTIONS_A_SECOND: u32 = 200;
-const SHORTEST_ROUND: Duration = Duration::from_millis(100);
-/// Suspicions also come as events, so their list is read less often.
-const ROUNDS_BETWEEN_SUSPECTS: u32 = 5;
+/// Events tell of suspicions and verdicts at once. What they leave out, and what a restarted daemon
+/// thinks, is asked of each twice a second, as far as this many daemons a second allow.
+const DAEMONS_A_SECOND: u32 = 40;
+const SHORTEST_ROUND: Duration = Duration::from_millis(500);
 
-/// An entry of `aodvctl --json blacklist`.
+/// An entry of `aodvctl --json blacklist`, or an event of a detector.
 #[derive(Deserialize)]
 struct Entry {
     address: Ipv4Addr,
     detector: String,
+    #[serde(alias = "detail")]
     reason: String,
 }
 
@@ -62,89 +63,86 @@ pub struct Opinions {
 }
 
 pub struct Watch {
-    stop: Sender<()>,
-    thread: JoinHandle<Result<Opinions>>,
+    opinions: Arc<Mutex<Opinions>>,
+    sockets: Vec<(usize, PathBuf)>,
+    clock: Clock,
+    poller: Poller,
 }
 
 impl Watch {
-    pub fn start(sockets: Vec<(usize, PathBuf)>, clock: Clock) -> Self {
-        let (stop, stopped) = mpsc::channel();
-        let (tell, events) = mpsc::channel();
-        for (_, socket) in &sockets {
-            follow(socket, clock, tell.clone());
+    pub fn start(sockets: Vec<(usize, PathBuf)>, clock: &Clock) -> Self {
+        let opinions = Arc::default();
+        for (observer, socket) in &sockets {
+            follow(*observer, socket, clock.clone(), Arc::clone(&opinions));
         }
-        // The machine's effort is counted on the wall clock, and the need on the scenario's.
-        let round = Duration::from_secs(sockets.len() as u64) / QUESTIONS_A_SECOND;
-        let round = round.max(SHORTEST_ROUND.mul_f64(clock.scale));
-        let thread = thread::spawn(move || {
-            let mut opinions = Opinions::default();
-            for count in 1.. {
-                let is_last = stopped.recv_timeout(round) != Err(RecvTimeoutError::Timeout);
-                for (observer, socket) in &sockets {
-                    opinions.read_blacklist(*observer, socket, clock)?;
-                    if is_last || count % ROUNDS_BETWEEN_SUSPECTS == 0 {
-                        opinions.read_suspects(socket, clock)?;
-                    }
-                }
-                events.try_iter().for_each(|(doubt, time)| opinions.note(doubt, time));
-                if is_last {
-                    break;
-                }
-            }
-            Ok(opinions)
-        });
-        Self { stop, thread }
+        let round =
+            SHORTEST_ROUND.max(Duration::from_secs(sockets.len() as u64) / DAEMONS_A_SECOND);
+        let (shared, asked) = (Arc::clone(&opinions), sockets.clone());
+        // What goes wrong here goes wrong in the last round too, which reports it.
+        let poller =
+            Poller::start(clock, round, move |clock| drop(ask_all(&asked, clock, &shared)));
+        Self { opinions, sockets, clock: clock.clone(), poller }
     }
 
     /// Asks everyone once more.
     pub fn finish(self) -> Result<Opinions> {
-        drop(self.stop);
-        self.thread.join().expect("the watch does not panic")
+        drop(self.poller);
+        ask_all(&self.sockets, &self.clock, &self.opinions)?;
+        Ok(std::mem::take(&mut lock(&self.opinions)))
     }
 }
 
-/// Passes on a daemon's suspicions, however brief, until it ends.
-fn follow(socket: &Path, clock: Clock, tell: Sender<(Doubt, f64)>) {
+fn lock(opinions: &Mutex<Opinions>) -> MutexGuard<'_, Opinions> {
+    opinions.lock().expect("no watcher panics")
+}
+
+/// Notes a daemon's suspicions, however brief, and its verdicts, until it ends.
+fn follow(observer: usize, socket: &Path, clock: Clock, opinions: Arc<Mutex<Opinions>>) {
     let Ok(mut events) = Connection::open(socket, &Request::Monitor) else { return };
     thread::spawn(move || {
         while let Ok(event) = events.next_reply() {
-            let address = event["address"].as_str().and_then(|address| address.parse().ok());
-            if let Some(address) = address.filter(|_| event["event"] == "suspected") {
-                let doubt = Doubt { address, link_to: None, is_avoided: false };
-                let _ = tell.send((doubt, clock.now().as_secs_f64()));
+            let Ok(entry) = Entry::deserialize(&event) else { continue };
+            if event["event"] == "suspected" {
+                let doubt = Doubt { address: entry.address, link_to: None, is_avoided: false };
+                lock(&opinions).note_doubt(doubt, &clock);
+            } else if event["event"] == "blacklisted" {
+                lock(&opinions).note_verdict(observer, entry, &clock);
             }
         }
     });
 }
 
-impl Opinions {
-    fn read_blacklist(&mut self, observer: usize, socket: &Path, clock: Clock) -> Result<()> {
+fn ask_all(sockets: &[(usize, PathBuf)], clock: &Clock, opinions: &Mutex<Opinions>) -> Result<()> {
+    for (observer, socket) in sockets {
         // A node without power has no opinion.
-        let Ok(list) = ask(socket, &Request::Blacklist) else { return Ok(()) };
-        let entries: Vec<Entry> =
-            serde_json::from_value(list).context("cannot read a blacklist")?;
-        let time = clock.now().as_secs_f64();
-        for Entry { address: convict, detector, reason } in entries {
-            if !self.verdicts.iter().any(|old| (old.observer, old.convict) == (observer, convict)) {
-                self.verdicts.push(Verdict { time, observer, convict, detector, reason });
-            }
+        let [Ok(blacklist), Ok(suspects)] =
+            [Request::Blacklist, Request::Suspects].map(|request| ask(socket, &request))
+        else {
+            continue;
+        };
+        for entry in Vec::deserialize(blacklist).context("cannot read a blacklist")? {
+            lock(opinions).note_verdict(*observer, entry, clock);
         }
-        Ok(())
+        for Suspect { address, link_to, standing } in
+            Vec::deserialize(suspects).context("cannot read suspects")?
+        {
+            lock(opinions)
+                .note_doubt(Doubt { address, link_to, is_avoided: standing != "clear" }, clock);
+        }
+    }
+    Ok(())
+}
+
+impl Opinions {
+    fn note_verdict(&mut self, observer: usize, entry: Entry, clock: &Clock) {
+        let Entry { address: convict, detector, reason } = entry;
+        if !self.verdicts.iter().any(|old| (old.observer, old.convict) == (observer, convict)) {
+            let time = clock.now().as_secs_f64();
+            self.verdicts.push(Verdict { time, observer, convict, detector, reason });
+        }
     }
 
-    fn read_suspects(&mut self, socket: &Path, clock: Clock) -> Result<()> {
-        let Ok(list) = ask(socket, &Request::Suspects) else { return Ok(()) };
-        let suspects: Vec<Suspect> =
-            serde_json::from_value(list).context("cannot read suspects")?;
-        for Suspect { address, link_to, standing } in suspects {
-            let doubt = Doubt { address, link_to, is_avoided: standing != "clear" };
-            self.note(doubt, clock.now().as_secs_f64());
-        }
-        Ok(())
-    }
-
-    fn note(&mut self, doubt: Doubt, time: f64) {
-        let first = self.doubts.entry(doubt).or_insert(time);
-        *first = first.min(time);
+    fn note_doubt(&mut self, doubt: Doubt, clock: &Clock) {
+        self.doubts.entry(doubt).or_insert(clock.now().as_secs_f64());
     }
 }

@@ -11,7 +11,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 
 use super::capture::Shared;
-use super::{Capture, Frame, Mesh, Process};
+use super::pinned::Pinned;
+use super::{Capture, Frame, Mesh, Process, Timebase};
 
 /// The channel's step in simulated time.
 const TICK: Duration = Duration::from_millis(1);
@@ -27,7 +28,7 @@ pub struct Strength {
     pub loss: f32,
 }
 
-/// How far the channel fell behind its clock, in simulated time.
+/// How far the channel fell behind the wall clock.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Lag {
     pub longest: Duration,
@@ -39,6 +40,8 @@ pub struct Channel {
     process: Process,
     strengths: PipeWriter,
     heard: Arc<Mutex<Heard>>,
+    timebase: Timebase,
+    _pinned: Option<Pinned>,
 }
 
 #[derive(Default)]
@@ -49,12 +52,14 @@ struct Heard {
 
 impl Channel {
     /// Runs `program` on an unbridged mesh, in which each of `monitors` first gets a `mon0`. Nobody
-    /// hears anybody until [`Self::set_strengths`].
+    /// hears anybody until [`Self::set_strengths`]. If `options` ask for lock-step, the calling
+    /// thread must say so, and shares the channel's core from now on.
     pub fn start(
         mesh: &Mesh,
         monitors: &[usize],
         program: &Path,
         options: &[String],
+        is_lock_step: bool,
     ) -> Result<Self> {
         let namespace = mesh.air().namespace();
         let mut script = String::new();
@@ -70,14 +75,28 @@ impl Channel {
 
         let ((input, strengths), (records, output)) = (io::pipe()?, io::pipe()?);
         let mut command = namespace.command(program);
-        command.args(options).stdin(input).stdout(output).process_group(0);
+        let core = nix::sched::sched_getcpu()?;
+        command
+            .arg(format!("--core={core}"))
+            .args(options)
+            .stdin(input)
+            .stdout(output)
+            .process_group(0);
         let process = Process::spawn(command)?;
         let mut records = BufReader::with_capacity(1 << 16, records);
-        read_record(&mut records).context("the radio channel did not start; see above")?;
+        let ready =
+            read_record(&mut records).context("the radio channel did not start; see above")?;
         let heard = Arc::default();
-        let for_reader = Arc::clone(&heard);
-        thread::spawn(move || listen(records, &for_reader));
-        Ok(Self { process, strengths, heard })
+        let _pinned = is_lock_step.then(|| Pinned::to(core)).transpose()?;
+        let timebase =
+            if is_lock_step { Timebase::stepped(ready.time) } else { Timebase::default() };
+        let for_reader = (Arc::clone(&heard), timebase.clone());
+        thread::spawn(move || listen(records, &for_reader.0, &for_reader.1));
+        Ok(Self { process, strengths, heard, timebase, _pinned })
+    }
+
+    pub fn timebase(&self) -> &Timebase {
+        &self.timebase
     }
 
     /// Takes a row for each sender, with an entry for each hearer.
@@ -110,11 +129,12 @@ fn lock(heard: &Mutex<Heard>) -> MutexGuard<'_, Heard> {
     heard.lock().expect("the channel's reader does not panic")
 }
 
-fn listen(mut records: BufReader<PipeReader>, heard: &Mutex<Heard>) {
+fn listen(mut records: BufReader<PipeReader>, heard: &Mutex<Heard>, timebase: &Timebase) {
     while let Ok(frame) = read_record(&mut records) {
         let Heard { capture, lag } = &mut *lock(heard);
-        // A record without a frame stands for a tick that came late.
+        // A record without a frame stands for a tick, and says how late that came.
         if frame.bytes.is_empty() {
+            timebase.step_to(frame.time);
             lag.longest = lag.longest.max(frame.airtime);
             lag.behind += TICK * u32::from(frame.airtime > HARMLESS_LAG);
         } else if let Some(capture) = capture.upgrade() {

@@ -17,7 +17,9 @@ mod channel;
 mod filter;
 mod medium;
 mod namespace;
+mod pinned;
 mod process;
+mod timebase;
 
 use std::net::Ipv4Addr;
 use std::ops::Deref;
@@ -33,6 +35,7 @@ pub use medium::{Link, Links, Medium};
 pub use namespace::Namespace;
 pub(crate) use namespace::run_tool;
 pub use process::{Process, wait_for};
+pub(crate) use timebase::Timebase;
 
 /// Every node's interface on the first medium.
 pub const INTERFACE: &str = "wlan0";

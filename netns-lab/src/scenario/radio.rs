@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use serde::Deserialize;
 use toml::Spanned;
@@ -68,8 +68,8 @@ pub struct Radio {
     pub hardware: Vec<Hardware>,
     /// In metres.
     pub carrier_sense: f64,
-    /// Seconds on the wall clock for each second of the scenario.
-    pub time_scale: f64,
+    /// In lock-step, the least time on the wall clock that a second takes. `None` is real time.
+    pub time_scale: Option<f64>,
 }
 
 /// Also puts the topology on the radio.
@@ -98,7 +98,7 @@ pub fn read(reader: &Reader, file: &File, topology: &mut Topology) -> Result<Opt
     let fading = table.fading.as_ref().map(|fading| *fading.get_ref());
     (topology.propagation, topology.attempts) = (Some(Propagation { range, fading }), ATTEMPTS);
     let carrier_sense = table.carrier_sense.as_ref().map_or(range, |reach| reach.get_ref().0);
-    Ok(Some(Radio { standard: table.standard, hardware, carrier_sense, time_scale: 1.0 }))
+    Ok(Some(Radio { standard: table.standard, hardware, carrier_sense, time_scale: None }))
 }
 
 fn refuse_keys_of_the_bridge(reader: &Reader, file: &File) -> Result<()> {
@@ -119,26 +119,21 @@ fn refuse_keys_of_the_bridge(reader: &Reader, file: &File) -> Result<()> {
 }
 
 impl Scenario {
-    /// Seconds on the wall clock for each second of the scenario.
-    pub fn time_scale(&self) -> f64 {
-        self.radio.as_ref().map_or(1.0, |radio| radio.time_scale)
+    pub fn time_scale(&self) -> Option<f64> {
+        self.radio.as_ref()?.time_scale
     }
 
-    /// Fails if anything in the scenario keeps time by a clock that the lab cannot scale.
+    /// Puts the runs in lock-step, unless anything in them keeps time by another clock.
     pub fn set_time_scale(&mut self, scale: f64) -> Result<()> {
         let (least, most) = TIME_SCALES.into_inner();
         ensure!(TIME_SCALES.contains(&scale), "give a time scale from {least} to {most}");
-        if scale != 1.0 {
-            ensure!(self.radio.is_some(), "only the radio has a time scale; add [radio]");
-            ensure!(
-                self.traffic.flows(0).iter().all(|flow| !matches!(flow.kind, Kind::Tcp { .. })),
-                "TCP runs on the kernel's clock, which cannot be scaled; use a time scale of 1"
-            );
-            ensure!(self.ns3.is_empty(), "`ns3` nodes run in real time; use a time scale of 1");
-        }
-        if let Some(radio) = &mut self.radio {
-            radio.time_scale = scale;
-        }
+        ensure!(
+            self.traffic.flows(0).iter().all(|flow| !matches!(flow.kind, Kind::Tcp { .. })),
+            "TCP runs on the kernel's clock, which cannot be scaled; give no time scale"
+        );
+        ensure!(self.ns3.is_empty(), "`ns3` nodes run in real time; give no time scale");
+        let radio = self.radio.as_mut().context("only the radio has a time scale; add [radio]")?;
+        radio.time_scale = Some(scale);
         Ok(())
     }
 }

@@ -3,12 +3,13 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::Result;
 
 use crate::mesh::Process;
 use crate::scenario::LONGEST_RUN;
-use crate::stage::{Cast, Clock, Stage, TICK};
+use crate::stage::{Cast, Stage, TICK};
 
 const HELPERS: [(&str, &str); 3] = [
     ("on", include_str!("on")),
@@ -24,7 +25,7 @@ pub fn run(cast: Cast) -> Result<u8> {
     let mut shell = Process::spawn(shell_command(&cast, &stage)?)?;
 
     let mut events = cast.scenario.events.iter().peekable();
-    let clock = Clock::start(cast.scenario.time_scale());
+    let clock = stage.clock(Duration::ZERO);
     loop {
         if let Some(status) = shell.status() {
             return Ok(status.code().map_or(1, |code| code as u8));
@@ -34,7 +35,7 @@ pub fn run(cast: Cast) -> Result<u8> {
             stage.apply(event.change, time)?;
         }
         stage.advance(time)?;
-        clock.sleep_until(time + TICK);
+        clock.nap_until(time + TICK);
     }
 }
 

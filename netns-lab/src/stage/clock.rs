@@ -1,33 +1,36 @@
-//! The scenario's time, which on the radio may pass slower or faster than the wall clock's.
+//! The time since some beginning, on a mesh's timebase.
 
 use std::time::{Duration, Instant};
 
-#[derive(Clone, Copy, Debug)]
+use crate::mesh::Timebase;
+
+/// On the wall clock. A channel in lock-step may stand still, and its user must find out why.
+const LONGEST_NAP: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Debug)]
 pub struct Clock {
-    /// When the scenario's time is 0.
+    pub timebase: Timebase,
     pub begin: Instant,
-    /// Seconds on the wall clock for each of the scenario's.
-    pub scale: f64,
 }
 
 impl Clock {
-    pub fn start(scale: f64) -> Self {
-        Self { begin: Instant::now(), scale }
+    /// It shows 0 until `lead` has passed.
+    pub fn start(timebase: &Timebase, lead: Duration) -> Self {
+        Self { timebase: timebase.clone(), begin: timebase.now() + lead }
     }
 
     pub fn now(&self) -> Duration {
-        self.time_of(Instant::now())
+        self.timebase.now() - self.begin
     }
 
-    pub fn time_of(&self, instant: Instant) -> Duration {
-        instant.saturating_duration_since(self.begin).div_f64(self.scale)
+    /// Returns at `time`, or earlier if that is long in coming.
+    pub fn nap_until(&self, time: Duration) {
+        let since = Instant::now();
+        self.timebase.sleep_until(self.begin + time, || since.elapsed() > LONGEST_NAP);
     }
 
-    pub fn instant_of(&self, time: Duration) -> Instant {
-        self.begin + time.mul_f64(self.scale)
-    }
-
-    pub fn sleep_until(&self, time: Duration) {
-        std::thread::sleep(self.instant_of(time).saturating_duration_since(Instant::now()));
+    /// Says whether `span` passed before the sleep was cancelled.
+    pub fn sleep(&self, span: Duration, is_cancelled: impl Fn() -> bool) -> bool {
+        self.timebase.sleep_until(self.timebase.now() + span, is_cancelled)
     }
 }

@@ -5,6 +5,7 @@ mod clock;
 mod gpsd;
 mod identities;
 mod native;
+mod neighbor_timers;
 mod programs;
 mod radio;
 mod router;
@@ -20,10 +21,11 @@ use tempfile::TempDir;
 pub use cast::{Cast, Software, flow_of_port, flow_port};
 pub use clock::Clock;
 use gpsd::Gpsd;
+use neighbor_timers::NeighborTimers;
 pub use programs::Programs;
 use router::Router;
 
-use crate::mesh::{Capture, Channel, Lag, Links, Mesh};
+use crate::mesh::{Capture, Channel, Lag, Links, Mesh, Timebase};
 use crate::scenario::{self, Change, FlowPlan, Protocol};
 use crate::world::{self, World};
 
@@ -38,6 +40,7 @@ pub struct Stage<'a> {
     // Fields drop in order, and the routers must end before their folder goes.
     routers: Vec<Router>,
     channel: Option<Channel>,
+    neighbor_timers: Option<NeighborTimers>,
     folder: TempDir,
     gpsd: Vec<Gpsd>,
     mesh: Mesh,
@@ -75,12 +78,13 @@ impl<'a> Stage<'a> {
             cast,
             routers: Vec::new(),
             channel: None,
+            neighbor_timers: None,
             folder: tempfile::Builder::new().prefix("netns-lab-").tempdir()?,
             gpsd: Vec::new(),
             mesh: builder.build()?,
             world: World::new(&scenario.topology, cast.seed, duration.as_secs_f64()),
             links: Links::new(),
-            built: Clock::start(scenario.time_scale()),
+            built: Clock::start(&Timebase::default(), Duration::ZERO),
             malicious: BTreeMap::new(),
             to_wake: BTreeSet::new(),
             harming: BTreeMap::new(),
@@ -89,7 +93,11 @@ impl<'a> Stage<'a> {
             stage.mesh().air().set_overhearing_loss(scenario.nodes(), loss)?;
         }
         if let Some(radio) = &scenario.radio {
-            stage.channel = Some(radio::start(&cast, radio, &stage.mesh, stage.folder.path())?);
+            let timers = radio.time_scale.map(|scale| NeighborTimers::open(&stage.mesh, scale));
+            stage.neighbor_timers = timers.transpose()?;
+            let channel = radio::start(&cast, radio, &stage.mesh, stage.folder.path())?;
+            stage.built = Clock::start(channel.timebase(), Duration::ZERO);
+            stage.channel = Some(channel);
         } else if scenario.topology.attempts > 1 {
             stage.mesh.air().set_attempts(scenario.nodes(), scenario.topology.attempts)?;
         }
@@ -172,7 +180,7 @@ impl<'a> Stage<'a> {
             if self.built.now() >= deadline {
                 return Ok(false);
             }
-            self.built.sleep_until(self.built.now() + TICK / 2);
+            self.built.nap_until(self.built.now() + TICK / 2);
         }
         Ok(true)
     }
@@ -226,10 +234,11 @@ impl<'a> Stage<'a> {
 
     fn tend(&mut self, time: Duration) -> Result<()> {
         self.cast.carry_on()?;
-        self.channel.as_mut().map(Channel::check).transpose()?;
         for (router, number) in self.routers.iter_mut().zip(1..) {
             router.check().with_context(|| format!("node {number}"))?;
         }
+        self.channel.as_mut().map(Channel::check).transpose()?;
+        self.neighbor_timers.as_mut().map(|timers| timers.follow(self.built.now())).transpose()?;
         for (gpsd, track) in self.gpsd.iter_mut().zip(self.world.tracks()) {
             gpsd.serve(track, time.as_secs_f64(), self.built.now().as_secs_f64());
         }
@@ -246,6 +255,11 @@ impl<'a> Stage<'a> {
         }
         self.links = links;
         Ok(())
+    }
+
+    /// A clock in the mesh's time, which starts after `lead`.
+    pub fn clock(&self, lead: Duration) -> Clock {
+        Clock::start(&self.built.timebase, lead)
     }
 
     /// Starts to record every frame that any node sends.

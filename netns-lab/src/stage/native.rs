@@ -26,6 +26,8 @@ pub const CHANNEL: Native = Native {
     sources: &[
         "radio/channel.cc",
         "radio/aodv.h",
+        "radio/clock.h",
+        "radio/lock_step.h",
         "radio/medium.h",
         "radio/ports.h",
         "radio/radio.h",
@@ -38,7 +40,7 @@ pub const CHANNEL: Native = Native {
 const LIBRARY: &str = "gcc -O1 -shared -fPIC -pthread";
 
 pub const CLOCK: Native =
-    Native { sources: &["radio/clock.c"], compiler: LIBRARY, ns3_modules: "" };
+    Native { sources: &["radio/clock.c", "radio/clock.h"], compiler: LIBRARY, ns3_modules: "" };
 
 pub const NL80211: Native = Native {
     sources: &["radio/nl80211.c", "radio/stations.h"],

@@ -38,13 +38,13 @@ fn static_routes_aodvd_and_ns3s_aodv_carry_a_flow_over_two_hops() {
 }
 
 #[test]
-fn a_dropper_a_cut_and_a_faster_clock_work_on_the_radio() {
+fn a_dropper_a_cut_and_requests_work_in_lock_step() {
     if !available() {
         return;
     }
     let scenario = format!(
         r#"{EASY}
-        variants = ["static"]
+        variants = ["static", "undefended"]
         attacker = [{{ kind = "dropper", node = 2, victims = [3] }}]
         event = [{{ at = 2, cut = [1, 2] }}]
         flow = [
@@ -54,12 +54,15 @@ fn a_dropper_a_cut_and_a_faster_clock_work_on_the_radio() {
         ]"#
     )
     .replace("deadline = 10", "");
-    let results = Results::of(&scenario, &["--time-scale", "0.5"]);
-    let flows = results.runs[0]["flows"].as_array().unwrap();
-    let counts: Vec<_> = flows.iter().map(|flow| [&flow["delivered"], &flow["sent"]]).collect();
-    assert_eq!(json!(counts), json!([[30, 30], [0, 30], [0, 5]]));
-    // A request of 512 bytes and its response hold the air for longer than this.
-    assert!(number(&results.runs[0]["median_delay_ms"]) > 3.3);
+    let results = Results::of(&scenario, &["--time-scale", "0.1"]);
+    for run in &results.runs {
+        let flows = run["flows"].as_array().unwrap();
+        let counts: Vec<_> = flows.iter().map(|flow| [&flow["delivered"], &flow["sent"]]).collect();
+        assert_eq!(json!(counts), json!([[30, 30], [0, 30], [0, 5]]));
+        // A request of 512 bytes and its response hold the air for longer than this.
+        assert!(number(&run["median_delay_ms"]) >= 3.0, "{run:#}");
+        assert!(number(&run["time_scale"]) > 0.09 && run["starved"] == false, "{run:#}");
+    }
 }
 
 #[test]

@@ -30,7 +30,7 @@ pub fn udp(bench: &Bench) -> Result<Sheet> {
         layouts: bundled(&STILL)?,
         hardware: BOTH,
         seconds: 20,
-        time_scale: 0.1,
+        is_real_time: false,
     };
     table.fill(
         bench,
@@ -47,7 +47,7 @@ pub fn tcp(bench: &Bench) -> Result<Sheet> {
         layouts: bundled(&STILL)?,
         hardware: BOTH,
         seconds: 10,
-        time_scale: 1.0,
+        is_real_time: true,
     };
     let prepare = |runner: &Runner, scenario: &mut Scenario| {
         let first = scenario.traffic.flows(0).remove(0);
@@ -77,7 +77,7 @@ pub fn mobile(bench: &Bench) -> Result<Sheet> {
         layouts: bundled(&["mobile-30", "mobile-50"])?,
         hardware: BOTH,
         seconds: 40,
-        time_scale: 0.4,
+        is_real_time: false,
     };
     table.fill(
         bench,
@@ -105,7 +105,7 @@ pub fn meshes(bench: &Bench) -> Result<Sheet> {
         layouts: files.iter().map(|file| mesh(file)).collect::<Result<_>>()?,
         hardware: BOTH,
         seconds: 30,
-        time_scale: 0.2,
+        is_real_time: false,
     };
     table.fill(
         bench,

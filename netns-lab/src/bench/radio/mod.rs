@@ -10,7 +10,7 @@ pub mod trouble;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 pub use runs::Honesty;
 pub use selection::Selection;
@@ -33,8 +33,8 @@ struct Table<'a> {
     layouts: Vec<Scenario>,
     hardware: &'a [Hardware],
     seconds: u64,
-    /// The fastest that is worth a try. 1 is for TCP, and never changes.
-    time_scale: f64,
+    /// All but TCP runs in lock-step.
+    is_real_time: bool,
 }
 
 /// The bundled scenarios `radio-NAME`, under those names.
@@ -69,6 +69,7 @@ impl Table<'_> {
         let mut sheet = Sheet::new(method, &headings);
         eprintln!("{}", sheet.last_row());
 
+        let runner = Runner { bench };
         for (place, layout) in selection.layouts(self.layouts) {
             for &standard in &selection.standard {
                 let combinations = selection.combinations(place, standard, self.hardware);
@@ -77,7 +78,9 @@ impl Table<'_> {
                 }
                 let mut scenario = Scenario { duration, seeds: seeds.clone(), ..layout.clone() };
                 scenario.radio.iter_mut().for_each(|radio| radio.standard = standard);
-                let runner = Runner::new(bench, self.time_scale);
+                if !self.is_real_time {
+                    scenario.set_time_scale(selection.time_scale).context("--time-scale")?;
+                }
                 let references = prepare(&runner, &mut scenario)?;
                 for (hardware, mode) in combinations {
                     let runs = runner.daemon(&scenario, hardware, mode)?;

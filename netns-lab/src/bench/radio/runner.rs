@@ -1,4 +1,4 @@
-//! Takes the runs of one layout and standard, as fast as the machine can without starving them.
+//! Takes the runs of the radio benchmarks, and keeps them.
 
 use std::fs::{self, OpenOptions};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -15,21 +15,14 @@ use crate::measure::{self, Files};
 use crate::scenario::{Hardware, Protocol, Scenario, Variant};
 use crate::stage::{Cast, Programs};
 
-/// A starved run is taken again at half the speed, so many times in all.
-const TRIES: usize = 4;
+/// A starved run is taken again, so many times in all.
+const TRIES: usize = 3;
 
 pub struct Runner<'a> {
-    bench: &'a Bench<'a>,
-    /// `None` for real time.
-    first_time_scale: Option<f64>,
+    pub bench: &'a Bench<'a>,
 }
 
-impl<'a> Runner<'a> {
-    pub fn new(bench: &'a Bench<'a>, time_scale: f64) -> Self {
-        let first = bench.selection.time_scale.unwrap_or(time_scale);
-        Self { bench, first_time_scale: (time_scale != 1.0).then_some(first) }
-    }
-
+impl Runner<'_> {
     /// aodvd with all its defenses. Each run is added to `radio-runs.jsonl`.
     pub fn daemon(&self, scenario: &Scenario, hardware: Hardware, mode: Mode) -> Result<Runs> {
         let mut scenario = scenario.clone();
@@ -41,12 +34,13 @@ impl<'a> Runner<'a> {
         let path = self.bench.out.join("radio-runs.jsonl");
         let mut record = OpenOptions::new().create(true).append(true).open(&path)?;
         let standard = scenario.radio.as_ref().map(|radio| radio.standard.name());
-        self.each_seed(&scenario, |seed, time_scale| {
-            let run = self.run(&scenario, &variant, seed, time_scale)?;
+        each_seed(&scenario, |seed| {
+            let run = self.run(&scenario, &variant, seed)?;
             let line = json!({
                 "layout": scenario.name, "standard": standard, "hardware": word(hardware), "run": run
             });
-            writeln!(record, "{line}").with_context(|| format!("cannot write {}", path.display()))?;
+            writeln!(record, "{line}")
+                .with_context(|| format!("cannot write {}", path.display()))?;
             Ok(run)
         })
     }
@@ -56,14 +50,14 @@ impl<'a> Runner<'a> {
         let variant = Variant { attackers: 0, ..scenario.variant(name)? };
         let folder = self.bench.out.join("references");
         fs::create_dir_all(&folder)?;
-        self.each_seed(scenario, |seed, time_scale| {
+        each_seed(scenario, |seed| {
             let file = folder.join(format!("{name}-{seed}-{:016x}.json", fingerprint(scenario)));
             if let Some(run) =
                 fs::read(&file).ok().and_then(|run| serde_json::from_slice(&run).ok())
             {
                 return Ok(run);
             }
-            let run = self.run(scenario, &variant, seed, time_scale)?;
+            let run = self.run(scenario, &variant, seed)?;
             if run["starved"] == false {
                 fs::write(&file, run.to_string())?;
             }
@@ -71,40 +65,18 @@ impl<'a> Runner<'a> {
         })
     }
 
-    /// A time scale that one seed has needed holds for the next.
-    fn each_seed(
-        &self,
-        scenario: &Scenario,
-        mut run: impl FnMut(u64, &mut Option<f64>) -> Result<Value>,
-    ) -> Result<Runs> {
-        let mut time_scale = self.first_time_scale;
-        scenario
-            .seeds
-            .iter()
-            .map(|&seed| run(seed, &mut time_scale))
-            .collect::<Result<_>>()
-            .map(Runs)
-    }
-
-    fn run(
-        &self,
-        scenario: &Scenario,
-        variant: &Variant,
-        seed: u64,
-        time_scale: &mut Option<f64>,
-    ) -> Result<Value> {
-        let mut scenario = Scenario { warm_up: warm_up(variant.protocol), ..scenario.clone() };
+    fn run(&self, scenario: &Scenario, variant: &Variant, seed: u64) -> Result<Value> {
+        let scenario = Scenario { warm_up: warm_up(variant.protocol), ..scenario.clone() };
         let programs = &Programs::prepare(&scenario, std::slice::from_ref(variant))?;
         let name = format!("{}, {}, seed {seed}", scenario.name, variant.name);
         let mut tries_left = TRIES;
         loop {
-            scenario.set_time_scale(time_scale.unwrap_or(1.0))?;
             let interrupted = self.bench.interrupted;
             let cast = Cast { scenario: &scenario, variant, seed, programs, interrupted };
             let outcome = measure::run(cast, &Files::default(), |_| {});
             let figures = outcome.with_context(|| name.clone())?.figures;
             for warning in &figures.warnings {
-                eprintln!("{name}, time scale {}: {warning}", figures.time_scale);
+                eprintln!("{name}: {warning}");
             }
             for wrong in figures.convictions.iter().filter(|conviction| !conviction.guilty) {
                 eprintln!("{name}: an honest node was blacklisted: {wrong:?}");
@@ -114,9 +86,12 @@ impl<'a> Runner<'a> {
             if !figures.starved || figures.false_convictions > 0 || tries_left == 0 {
                 return Ok(serde_json::to_value(figures)?);
             }
-            *time_scale = time_scale.map(|scale| scale * 2.0);
         }
     }
+}
+
+fn each_seed(scenario: &Scenario, run: impl FnMut(u64) -> Result<Value>) -> Result<Runs> {
+    scenario.seeds.iter().copied().map(run).collect::<Result<_>>().map(Runs)
 }
 
 /// babeld is measured once it has judged its links.

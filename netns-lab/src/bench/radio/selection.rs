@@ -55,9 +55,9 @@ pub struct Selection {
     /// Of each run, 6 s or more [default: the benchmark's own]
     #[arg(long, value_name = "SECONDS", value_parser = duration)]
     pub duration: Option<Duration>,
-    /// The time scale to try first, except with TCP [default: the benchmark's own]
-    #[arg(long, value_name = "SECONDS")]
-    pub time_scale: Option<f64>,
+    /// The least time that a second takes, except with TCP
+    #[arg(long, value_name = "SECONDS", default_value = "0.03")]
+    pub time_scale: f64,
     /// Measure this build of aodvd
     #[arg(long, value_name = "FILE")]
     pub aodvd: Option<PathBuf>,

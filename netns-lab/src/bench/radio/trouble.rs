@@ -22,7 +22,7 @@ pub fn idle(bench: &Bench) -> Result<Sheet> {
         layouts: bundled(&["grid"])?,
         hardware: BOTH,
         seconds: 20,
-        time_scale: 0.05,
+        is_real_time: false,
     };
     let prepare = |_: &Runner, scenario: &mut Scenario| {
         scenario.traffic = Traffic::of(Vec::new());
@@ -44,7 +44,7 @@ pub fn overload(bench: &Bench) -> Result<Sheet> {
         layouts: bundled(&["grid"])?,
         hardware: BOTH,
         seconds: 24,
-        time_scale: 0.2,
+        is_real_time: false,
     };
     let prepare = |runner: &Runner, scenario: &mut Scenario| {
         let capacity = capacity(runner, scenario)?;
@@ -121,7 +121,7 @@ pub fn cut(bench: &Bench) -> Result<Sheet> {
         layouts: bundled(&["cut"])?,
         hardware: BOTH,
         seconds: 10,
-        time_scale: 0.2,
+        is_real_time: false,
     };
     let cells = |runs: &Runs, _: &()| {
         let less = |more: &str, fewer: &str| {
@@ -143,7 +143,7 @@ pub fn attack(bench: &Bench) -> Result<Sheet> {
         layouts: bundled(&["black-hole", "dropper"])?,
         hardware: &[Hardware::Usb],
         seconds: 20,
-        time_scale: 0.2,
+        is_real_time: false,
     };
     let second_half = |run: &Value| {
         let length = by_second(run, "sent").len();
