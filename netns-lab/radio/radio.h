@@ -26,13 +26,27 @@ class QueuedFrame : public QueueDiscItem {
     auto text = reinterpret_cast<const char*>(frame);
     bool has_ports = GetProtocol() == ETH_P_IP && (frame[23] == IPPROTO_TCP || frame[23] == IPPROTO_UDP);
     flow_ = Hash32(text, ETH_HLEN) ^ (has_ports ? Hash32(text + 26, 12) : 0);
+    is_from_udp_socket_ = has_ports && frame[23] == IPPROTO_UDP && frame[22] == DEFAULT_TTL;
+    if (is_from_udp_socket_) unsent_[flow_]++;
   }
+  ~QueuedFrame() override {
+    if (is_from_udp_socket_ && !--unsent_[flow_]) unsent_.erase(flow_);
+  }
+
+  // On a real radio a datagram counts against its socket until it has left, and a full socket refuses
+  // more. A veth frees it at once, so an overloaded sender would build a queue of many seconds.
+  bool OverfillsItsSocket() const { return is_from_udp_socket_ && unsent_[flow_] > DATAGRAMS_IN_A_SOCKET; }
+
   void AddHeader() override {}
   bool Mark() override { return false; }
   uint32_t Hash(uint32_t) const override { return flow_; }
 
  private:
+  // Linux's default send buffer holds about this many of 512 bytes.
+  static constexpr unsigned DATAGRAMS_IN_A_SOCKET = 160, DEFAULT_TTL = 64;
+  static inline std::unordered_map<uint32_t, unsigned> unsent_;
   uint32_t flow_;
+  bool is_from_udp_socket_;
 };
 
 class Radio {
@@ -55,6 +69,7 @@ class Radio {
 
   void Enqueue(const uint8_t* frame, size_t size) {
     auto item = Create<QueuedFrame>(frame, size);
+    if (item->OverfillsItsSocket()) return;
     Mac48Address source = ReadMac(frame + ETH_ALEN);
     if (source != device_->GetMac()->GetAddress()) forged_sources[item->GetPacket()->GetUid()] = source;
     queue_->Enqueue(item);

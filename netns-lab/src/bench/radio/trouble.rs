@@ -43,7 +43,7 @@ pub fn overload(bench: &Bench) -> Result<Sheet> {
         headings: &["Capacity", "Peak", "Held", "Back after", "Static routes: held", "Back after"],
         layouts: bundled(&["grid"])?,
         hardware: BOTH,
-        seconds: 24,
+        seconds: 18,
         is_real_time: false,
     };
     let prepare = |runner: &Runner, scenario: &mut Scenario| {
