@@ -45,6 +45,10 @@ fn table(text: &str) -> Result<(usize, Chances)> {
             "{number}: the line has more values than there are columns; write decimals with a point"
         );
         let [a, b, forth, back] = places.map(|place| cells.get(place).map_or("", String::as_str));
+        ensure!(
+            ![a, b, forth, back].contains(&""),
+            "{number}: a value is missing; fill it in, or remove this line"
+        );
         let link = || Ok((node(a)?, node(b)?, chance(forth)?, chance(back)?));
         let (a, b, forth, back) =
             link().map_err(|why: anyhow::Error| anyhow!("{number}: {why}"))?;

@@ -192,6 +192,7 @@ fn a_bad_file_of_links_gets_place_and_remedy() {
         ("1,2,0.9,0.6", "links:1: no line names the columns"),
         ("a,b,a_to_b,b_to_a\n", "links: the file has no links"),
         ("a,b,a_to_b,b_to_a\n1,2,90,60", "links:2: `90` is not a share"),
+        ("a,b,a_to_b,b_to_a\n1,2,,1", "links:2: a value is missing"),
         ("a,b,a_to_b,b_to_a\n0,2,1,1", "links:2: `0` is not a node"),
         ("a,b,a_to_b,b_to_a\n1,2,0,9,0,6", "links:2: the line has more values"),
         ("a,b,a_to_b,b_to_a\n1,2,1,1\n2,1,1,1", "links:3: nodes 2 and 1 have a line already"),

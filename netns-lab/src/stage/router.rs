@@ -13,9 +13,6 @@ use crate::attack::{Attack, DataPlane, rules};
 use crate::mesh::{INTERFACE, Node, Process, Signal};
 use crate::scenario::{self, Attacker, Protocol, Variant};
 
-/// HELLOs every second in place of every four, and no smoothing of the metric.
-const BABEL_TUNING: [&str; 4] = ["-h", "1", "-M", "0"];
-
 pub struct Router {
     pub software: Software,
     pub attack: Option<Attack>,
@@ -94,9 +91,8 @@ impl Router {
             }
             // Its wireless defaults, with no file of the host's.
             Software::Babeld => {
-                let is_tuned = cast.variant.protocol == Protocol::BabeldTuned;
                 command.args(["babeld", "-w", "-c", "/dev/null", "-I", "", "-S", ""]);
-                command.args(if is_tuned { &BABEL_TUNING[..] } else { &[] }).arg(INTERFACE)
+                command.args(babel_tuning(cast)).arg(INTERFACE)
             }
             Software::Ns3 => command.arg(&cast.programs.ns3_peer).args(ns3_arguments(cast, node)),
             Software::Nothing => return Ok(None),
@@ -158,6 +154,16 @@ impl Router {
     fn latest_log(&self) -> String {
         let log = fs::read(&self.log).unwrap_or_default();
         String::from_utf8_lossy(log.get(self.log_start..).unwrap_or_default()).into()
+    }
+}
+
+/// No smoothing of the metric, and HELLOs as often as pays among moving nodes on 802.11b: every
+/// half second lost the least among 30, but jammed the channel of 50.
+fn babel_tuning(cast: &Cast) -> Vec<&'static str> {
+    let hello_interval = if cast.scenario.nodes() <= 40 { "0.5" } else { "1" };
+    match cast.variant.protocol {
+        Protocol::BabeldTuned => vec!["-M", "0", "-h", hello_interval],
+        _ => Vec::new(),
     }
 }
 

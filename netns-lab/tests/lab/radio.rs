@@ -1,5 +1,6 @@
 //! The 802.11 channel. Nothing here depends on how fast the machine is.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::process::{Command, Stdio};
 
@@ -83,4 +84,29 @@ fn a_usb_radio_has_a_monitor_and_a_pi_has_none() {
     let overhearing: Vec<_> =
         statuses.map(|status| status.unwrap()["overhearing"].take()).collect();
     assert_eq!(overhearing, [true, false]);
+}
+
+#[test]
+fn a_radio_benchmark_prints_a_row_and_measures_its_references_once() {
+    if !available() {
+        return;
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let bench = || {
+        let mut lab = Command::new(LAB);
+        lab.args("bench radio-udp --trial --layout chain --standard b --hardware pi".split(' '));
+        let output = lab.args(["--mode", "open", "--out"]).arg(folder.path()).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let shown = String::from_utf8(output.stdout).unwrap();
+        assert!(
+            shown.contains("| chain | b | pi | open |") && shown.contains("In 1 runs"),
+            "{shown}"
+        );
+        let references = std::fs::read_dir(folder.path().join("references")).unwrap();
+        let written = references.map(|file| file.unwrap().metadata().unwrap().modified().unwrap());
+        written.collect::<BTreeSet<_>>()
+    };
+    let first = bench();
+    assert_eq!(first.len(), 2);
+    assert_eq!(bench(), first);
 }
