@@ -96,6 +96,7 @@ fn routes(routes: Vec<Route>) -> String {
             or_dash(has_next_hop.then_some(route.next_hop)),
             or_dash(route.interface),
             or_dash(has_next_hop.then_some(route.hops)),
+            two_decimals(route.cost),
             or_dash(route.sequence_known.then_some(route.sequence)),
             if route.valid { "valid" } else { "invalid" }.into(),
             span(route.expires_in_s),
@@ -108,6 +109,7 @@ fn routes(routes: Vec<Route>) -> String {
             "NEXT HOP",
             "INTERFACE",
             "HOPS",
+            "COST",
             "SEQUENCE",
             "STATE",
             "EXPIRES",
@@ -124,12 +126,13 @@ fn neighbors(neighbors: Vec<Neighbor>) -> String {
             or_dash(neighbor.interface),
             or_dash(neighbor.mac),
             neighbor.link,
+            two_decimals(neighbor.cost),
             or_dash(signal_dbm.map(|signal| format!("{signal} dBm"))),
             format!("{} ago", span(neighbor.last_heard_s)),
             neighbor.forwarded.to_string(),
             neighbor.overheard.to_string(),
             neighbor.dropcount.to_string(),
-            or_dash(neighbor.mtv.map(|mtv| format!("{mtv:.2}"))),
+            two_decimals(neighbor.mtv),
         ]
     });
     table(
@@ -138,6 +141,7 @@ fn neighbors(neighbors: Vec<Neighbor>) -> String {
             "INTERFACE",
             "MAC",
             "LINK",
+            "COST",
             "SIGNAL",
             "HEARD",
             "FORWARDED",
@@ -264,6 +268,10 @@ fn span(seconds: f64) -> String {
 fn list(items: impl IntoIterator<Item = impl Display>) -> String {
     let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
     or_dash((!items.is_empty()).then(|| items.join(", ")))
+}
+
+fn two_decimals(value: Option<f64>) -> String {
+    or_dash(value.map(|value| format!("{value:.2}")))
 }
 
 fn or_dash(value: Option<impl Display>) -> String {

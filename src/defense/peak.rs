@@ -252,7 +252,10 @@ impl Peak {
         let (now, router) = (context.now, context.router);
         let destination = Some(check.reply.destination)
             .filter(|destination| {
-                !check.wants_second_opinion && !router.has_searched_lately(now, *destination)
+                // A reply to us may be to a search from before a restart, and more may follow.
+                !check.wants_second_opinion
+                    && check.reply.originator != router.address()
+                    && !router.may_get_relayed_replies(now, *destination)
             })
             .or_else(|| context.unused_address(|_| true));
         if let Some(destination) = destination {

@@ -109,6 +109,10 @@ impl ReverseSearch {
     /// A search is suspect if it steers around somebody just after the last one found a route.
     fn is_called_for(&mut self, now: Instant, request: &Request, message: &Message) -> bool {
         self.history.expire(now);
+        // A search for a cheaper route is the router's own affair.
+        if message.is_thorough() && request.destination_only {
+            return false;
+        }
         self.settings.always
             || match self.history.get(&request.destination) {
                 Some(History::Failed) => true,
@@ -284,6 +288,7 @@ impl Defense for ReverseSearch {
         if let Event::Routing(routing::Event::SearchEnded { destination, hops }) = *event {
             let (history, kept) = match hops {
                 Ok(_) => (History::Found, context.router.parameters().path_discovery_time()),
+                Err(_) if context.router.route_to(destination).is_some() => return,
                 Err(_) => (History::Failed, FAILURE_REMEMBERED),
             };
             self.history.insert(destination, history, context.now + kept);

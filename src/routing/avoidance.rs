@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
-use super::search::Purpose;
-use super::{Router, search_plan};
-use crate::support::{Instant, TimedMap};
+use super::searches::Purpose;
+use super::{Event, Priority, Router, search_plan};
+use crate::support::{Backoff, Instant, TimedMap};
 use crate::wire::extension::Avoided;
 
 /// The longest avoid list on a request.
@@ -16,11 +16,16 @@ const MAX_LISTED: usize = 12;
 const MAX_REMEMBERED: usize = 256;
 /// Between two detours to one destination, as there may be no other path.
 const DETOUR_PAUSE: Duration = Duration::from_secs(3);
+/// How long something is bypassed before it gets another chance.
+const BYPASS_TIME: Duration = Duration::from_secs(30);
 
 pub(super) struct Avoidance {
     avoided: Vec<Avoided>,
     banned: BTreeSet<Ipv4Addr>,
-    recent_detours: TimedMap<Ipv4Addr, ()>,
+    bypassed: TimedMap<Avoided, ()>,
+    bypasses: Backoff<Avoided>,
+    /// By destination.
+    detours: Backoff<Ipv4Addr>,
 }
 
 impl Default for Avoidance {
@@ -28,8 +33,20 @@ impl Default for Avoidance {
         Self {
             avoided: Vec::new(),
             banned: BTreeSet::new(),
-            recent_detours: TimedMap::new(MAX_REMEMBERED),
+            bypassed: TimedMap::new(MAX_REMEMBERED),
+            bypasses: Backoff::new(MAX_REMEMBERED, BYPASS_TIME, 16 * BYPASS_TIME),
+            detours: Backoff::new(MAX_REMEMBERED, DETOUR_PAUSE, 16 * DETOUR_PAUSE),
         }
+    }
+}
+
+impl Avoidance {
+    pub fn deadline(&self) -> Option<Instant> {
+        self.bypassed.next_deadline()
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        self.bypassed.expire(now);
     }
 }
 
@@ -51,7 +68,25 @@ impl Router {
     fn avoided_toward(&self, destination: Ipv4Addr) -> impl Iterator<Item = Avoided> {
         let ends = [Avoided::Node(destination), Avoided::Node(self.address())];
         let suspect = self.avoidance.avoided.iter().copied();
-        suspect.chain(self.weak_links.avoided()).filter(move |avoided| !ends.contains(avoided))
+        let bypassed = self.avoidance.bypassed.iter().map(|(avoided, ())| *avoided);
+        suspect.chain(bypassed).filter(move |avoided| !ends.contains(avoided))
+    }
+
+    pub fn is_avoided(&self, avoided: Avoided) -> bool {
+        self.avoidance.avoided.contains(&avoided) || self.is_bypassed(avoided)
+    }
+
+    pub fn is_bypassed(&self, avoided: Avoided) -> bool {
+        self.avoidance.bypassed.contains(&avoided)
+    }
+
+    /// The next packet that would take it starts the detour.
+    pub(super) fn bypass(&mut self, now: Instant, avoided: Avoided) {
+        if let Some(until) = self.avoidance.bypasses.take(now, avoided) {
+            self.avoidance.bypassed.insert(avoided, (), until);
+            self.announce(Event::Bypassed(avoided));
+            self.avoidance.detours.clear();
+        }
     }
 
     pub(super) fn avoid(&mut self, now: Instant, avoided: Vec<Avoided>) {
@@ -61,7 +96,7 @@ impl Router {
         if news.is_empty() {
             return;
         }
-        self.avoidance.recent_detours.expire(Instant::NEVER);
+        self.avoidance.detours.clear();
         // The suspect may sit anywhere along a new route.
         self.backlogs.doubt(now, Ipv4Net::default());
         for network in self.valid_routes_where(|network, route| {
@@ -92,10 +127,11 @@ impl Router {
     }
 
     pub(super) fn detour(&mut self, now: Instant, destination: Ipv4Addr) {
-        self.avoidance.recent_detours.expire(now);
         let is_free = matches!(self.searches.purpose(destination), None | Some(Purpose::Detour));
-        if is_free && !self.avoidance.recent_detours.contains(&destination) {
-            self.avoidance.recent_detours.insert(destination, (), now + DETOUR_PAUSE);
+        if is_free
+            && self.airtime.allows(now, Priority::Bait)
+            && self.avoidance.detours.take(now, destination).is_some()
+        {
             let plan = search_plan::for_detour(&self.parameters);
             // Without it the present route goes on, and its next packet tries again.
             self.start_search(now, destination, Purpose::Detour, plan).ok();
@@ -104,7 +140,7 @@ impl Router {
 
     pub(super) fn ban(&mut self, now: Instant, node: Ipv4Addr) {
         self.avoidance.banned.insert(node);
-        self.backlogs.confirm(node);
+        self.backlogs.unconfirmed.confirm(node, now);
         for neighbor in self.neighbors.keys_where(|hop, _| hop.address == node) {
             self.neighbors.remove(&neighbor);
         }

@@ -1,12 +1,13 @@
 //! Data packets: the ones that the kernel could not route, and the ones that it did.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
 use super::route::Use;
-use super::search::Purpose;
-use super::{Direction, Effect, Hop, Router, search_plan};
+use super::searches::Purpose;
+use super::{Direction, Effect, Hop, Router, search_plan, unicast_time};
 use crate::support::{Discard, Instant};
 use crate::wire::frame::Packet;
 use crate::wire::icmp;
@@ -138,6 +139,7 @@ impl Router {
         neighbor: Option<Hop>,
     ) {
         let packet = &self.as_routed(*packet);
+        self.airtime.carry_data(now, packet.length.into());
         match direction {
             Direction::Sent => self.data_sent(now, packet),
             Direction::Arrived => self.data_arrived(now, packet, neighbor),
@@ -163,8 +165,11 @@ impl Router {
         }
         self.refresh(now, network, self.parameters.active_route_timeout);
         self.refresh_if_through(now, next_hop.address.into(), next_hop);
-        self.link_carried_data(now, next_hop);
+        self.link_carried_data(now, next_hop, unicast_time(packet.length.into()));
         self.stay_active(now);
+        if !packet.is_routed {
+            self.review_route(now, network, packet.destination);
+        }
         if self.steers_around(next_hop.address, packet.destination) {
             self.detour(now, packet.destination);
         }
@@ -188,11 +193,12 @@ impl Router {
         let Some(neighbor) = neighbor else { return };
         self.handed_to_us.insert(destination, (), now + self.parameters.active_route_timeout);
         self.refresh_if_through(now, neighbor.address.into(), neighbor);
+        self.link_brought_data(now, neighbor);
         if let Some((network, route)) = self.route_to(destination) {
             let (next_hop, turns_back) = (route.next_hop, route.next_hop == neighbor);
             self.add_precursor(network, neighbor);
             // It is not seen to leave while the kernel waits in vain for the next hop's MAC.
-            self.link_carried_data(now, next_hop);
+            self.link_carried_data(now, next_hop, Duration::ZERO);
             if turns_back && network.prefix_len() < 32 {
                 // The neighbor has a longer match that leads here, and ours is gone. Sequence
                 // numbers cannot rule this out, as they order only routes to the same network.

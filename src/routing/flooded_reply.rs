@@ -3,7 +3,6 @@
 //! It changes routes by the same rule as any other reply, and so can make no loop.
 
 use super::request::Trail;
-use super::route::Offer;
 use super::{Hop, Outgoing, Received, Router};
 use crate::support::{Discard, Instant};
 use crate::wire::extension::Unrequested;
@@ -17,7 +16,7 @@ impl Router {
     ) -> Result<(), Discard> {
         let Body::Reply(reply) = received.message.body else { return Err(Discard::BadField) };
         let (network, from) = (reply.network(), received.sender);
-        self.hear(now, from)?;
+        self.hear(now, &received)?;
         self.requests.expire(now);
         if reply.prefix_size != 0 || !self.attachment.is_peer(reply.destination) {
             return Err(Discard::BadAddress);
@@ -26,7 +25,7 @@ impl Router {
         self.check_flood_is_wanted(&reply, from)?;
         self.check_flood_link(now, &reply, from)?;
 
-        let offer = Offer { sequence: reply.destination_sequence, hops, next_hop: from };
+        let offer = self.offer(now, &received, reply.destination_sequence, hops);
         self.consider(now, network, offer, reply.lifetime.max(self.parameters.round_trip(1)))?;
         if reply.originator == self.address() {
             self.reply_arrived(now, &reply);
@@ -49,10 +48,16 @@ impl Router {
             *flooded = Some(offer.sequence);
             route.pass_on(offer.sequence);
             let lifetime = self.stretch(now, network);
-            let body =
-                Body::Reply(Reply { hop_count: hops, lifetime, acknowledge: false, ..reply });
+            let path = self.path_to_tell(network, offer);
+            let body = Body::Reply(Reply {
+                hop_count: path.hop_count,
+                lifetime,
+                acknowledge: false,
+                ..reply
+            });
             // Every neighbor hears it, also one that happens to be testing us with this address.
-            let message = Message { body, ..received.message }.with(&Unrequested { reserved: 0 });
+            let message =
+                Message { body, ..received.message }.with(&path).with(&Unrequested { reserved: 0 });
             self.send_after_jitter(now, Outgoing::broadcast(received.ttl - 1, message));
         }
         Ok(())
@@ -73,9 +78,7 @@ impl Router {
 
     /// Unlike a reply that retraces its request, a broadcast does not show that its sender hears us.
     fn check_flood_link(&mut self, now: Instant, reply: &Reply, from: Hop) -> Result<(), Discard> {
-        let would_move_traffic = self
-            .entry(reply.network())
-            .is_some_and(|route| self.is_in_use(now, route) && route.next_hop != from);
+        let would_move_traffic = self.uses_another_way(now, reply.destination, from);
         if self.is_one_way(now, from) || would_move_traffic && !self.is_two_way(now, from) {
             self.check_link(now, from);
             return Err(Discard::OneWayLink);

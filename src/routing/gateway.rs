@@ -13,7 +13,7 @@ use ipnet::Ipv4Net;
 use super::{Hop, Outgoing, Received, Router};
 use crate::support::{Budget, Discard, Instant};
 use crate::wire::extension::Gateway;
-use crate::wire::{Body, Message, Reply, Request, SequenceNumber};
+use crate::wire::{Body, Cost, Message, Reply, Request, SequenceNumber};
 
 /// Stands for every address outside the mesh, in searches, replies and errors.
 pub const GATEWAY: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
@@ -68,7 +68,7 @@ impl Router {
         let lifetime = self.parameters.my_route_timeout();
         let reply = Reply::from_destination(GATEWAY, sequence, request.originator, lifetime);
         let message = Message::new(Body::Reply(reply)).with(&Gateway { address: self.address() });
-        self.send_reply(now, received.sender, message);
+        self.send_reply(now, received.sender, message, Cost::ZERO);
         Ok(())
     }
 

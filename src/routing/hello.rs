@@ -1,12 +1,13 @@
-//! HELLO messages (RFC 3561 section 6.9). Only a node on a route that carries data sends them.
+//! HELLO messages (RFC 3561 section 6.9). Only a node on a route that carries data sends them,
+//! and only beside a neighbor that knows no link reports.
 
 use rand::RngExt;
 
-use super::route::Offer;
 use super::{Outgoing, Parameters, Received, Router};
 use crate::support::{Discard, Instant};
+use crate::wire::cost::PathCost;
 use crate::wire::extension::HelloInterval;
-use crate::wire::{Body, Message, Reply};
+use crate::wire::{Body, Cost, Message, Reply};
 
 #[derive(Default)]
 pub(super) struct Hellos {
@@ -18,12 +19,17 @@ impl Hellos {
     pub fn deadline(&self) -> Option<Instant> {
         self.next
     }
+
+    pub fn is_active(&self, now: Instant) -> bool {
+        now < self.active_until
+    }
 }
 
 impl Router {
     /// This node is part of an active route.
     pub(super) fn stay_active(&mut self, now: Instant) {
         self.hellos.active_until = now + self.parameters.active_route_timeout;
+        self.reporter.wake(now, self.parameters.hello_interval);
         if self.hellos.next.is_none() {
             // One packet wakes the whole route, and their HELLOs should not collide.
             let delay = self.parameters.hello_interval.mul_f32(self.random.random_range(0.0..0.1));
@@ -32,14 +38,12 @@ impl Router {
     }
 
     pub(super) fn send_hello_if_due(&mut self, now: Instant) {
-        if self.hellos.next.take_if(|next| *next <= now).is_none()
-            || now >= self.hellos.active_until
-        {
+        if self.hellos.next.take_if(|next| *next <= now).is_none() || !self.hellos.is_active(now) {
             return;
         }
         let pause = self.parameters.hello_interval.mul_f32(self.random.random_range(0.9..1.0));
         self.hellos.next = Some(now + pause);
-        if !self.is_waiting(now) {
+        if !self.is_waiting(now) && self.has_plain_neighbor() {
             self.send(Outgoing::broadcast(1, self.hello()));
         }
     }
@@ -49,7 +53,7 @@ impl Router {
         let lifetime = interval * self.parameters.allowed_hello_loss;
         let hello =
             Reply::from_destination(self.address(), self.own_sequence(), self.address(), lifetime);
-        let mut message = Message::new(Body::Reply(hello));
+        let mut message = Message::new(Body::Reply(hello)).with(&PathCost::new(Cost::ZERO, 0));
         if interval != Parameters::RFC_HELLO_INTERVAL {
             message.extensions.set(&HelloInterval { interval });
         }
@@ -71,7 +75,7 @@ impl Router {
 
         let network = sender.address.into();
         if self.entry(network).is_some_and(|route| route.valid && route.next_hop == sender) {
-            let offer = Offer { sequence: hello.destination_sequence, hops: 1, next_hop: sender };
+            let offer = self.offer(now, received, hello.destination_sequence, 1);
             return self.consider(now, network, offer, timeout);
         }
         Ok(())

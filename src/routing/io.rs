@@ -114,6 +114,8 @@ pub enum Command {
     AskEveryone(Ipv4Addr),
     /// Steer around these, and only these, while another path exists. The worst come first.
     Avoid(Vec<Avoided>),
+    /// Steer around a node or link that delivers poorly, for a while and without blaming it.
+    Bypass(Avoided),
     /// Drop the routes through a node, forget what it claimed, and ignore it.
     Ban(Ipv4Addr),
     Unban(Ipv4Addr),
@@ -122,6 +124,8 @@ pub enum Command {
     UnpinAll,
     /// The neighbor has just shown that it hears us, which answers a link check.
     LinkWorks(Hop),
+    /// A request that was dropped as a copy still shows that its sender has it.
+    NoteCopy(Received),
     /// Ask the neighbor's daemon for a sign of life.
     Challenge(Hop),
     /// Broadcast after the same jitter as a forwarded request.
@@ -144,6 +148,8 @@ pub enum Effect {
     Deliver(Vec<u8>),
     /// Store [`Router::memory`](super::Router::memory) before any later effect.
     Save,
+    /// The radio's queue has held a packet for long.
+    Congested,
     Discarded(Discard),
     Event(Event),
 }
@@ -155,4 +161,5 @@ pub enum Event {
     SearchStarted(Ipv4Addr),
     SearchEnded { destination: Ipv4Addr, hops: Result<u8, Discard> },
     LinkLost(Ipv4Addr),
+    Bypassed(Avoided),
 }

@@ -4,22 +4,29 @@
 //! defenses as [`Received`] and [`Outgoing`] messages. `docs/routing.md` lists where it reads the
 //! RFC more strictly than the text does, and why.
 
+mod airtime;
 mod attachment;
 mod avoidance;
 mod data;
+mod flood;
 mod flooded_reply;
 mod gateway;
 mod hello;
+mod improvement;
 mod io;
 mod link;
+mod link_check;
+mod link_cost;
 mod neighbors;
 mod own_numbers;
 mod parameters;
 mod pins;
 mod postponed;
+mod quality;
 mod queue;
 mod radio;
 mod reply;
+mod reporter;
 mod request;
 mod resend;
 mod restart;
@@ -28,9 +35,12 @@ mod route_error;
 mod router;
 mod search;
 mod search_plan;
+mod searches;
 mod subnet;
 mod table;
+mod unconfirmed;
 
+pub use airtime::{Airtime, Priority, broadcast_time, unicast_time};
 pub use attachment::{Attachment, Hop, Interface, InterfaceId};
 pub use gateway::{GATEWAY, GatewayRole};
 pub use io::{Command, Direction, Effect, Event, Outgoing, Received, Recipient};

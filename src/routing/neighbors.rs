@@ -1,26 +1,24 @@
-//! The neighbors, the direct routes to them, and noticing when one is gone.
+//! The neighbors, and the direct routes to them.
 
 use std::time::Duration;
 
-use super::link::{Link, Step};
-use super::{Effect, Event, Hop, InterfaceId, Outgoing, Router};
-use crate::support::{Budget, Discard, Instant, TimedMap, earliest};
-use crate::wire::extension::Unrequested;
-use crate::wire::frame::{Arp, Mac};
-use crate::wire::{Body, Message, Reply};
+use super::link::Link;
+use super::route::HYSTERESIS;
+use super::{Hop, InterfaceId, Received, Router};
+use crate::support::{Budget, Discard, Instant, TimedMap};
+use crate::wire::Cost;
+use crate::wire::cost::LinkReport;
+use crate::wire::frame::Mac;
 
 pub(super) const MAX_NEIGHBORS: usize = 512;
 
 /// New requests from one neighbor: room for a hundred nodes that search at their own limit.
 const REQUEST_BUDGET: Budget = Budget::new(500, Duration::from_millis(1));
-
-/// One probe in so many also asks for a RREP-ACK, for a neighbor that does not answer ARP.
-const PROBES_PER_CHALLENGE: u32 = 4;
-/// Unanswered requests for a RREP-ACK after which a neighbor's daemon counts as dead.
-const CHALLENGES: u32 = 12;
-
-/// Where ARP is not to be trusted, it counts only for so long after a RREP-ACK.
-const ARP_TRUSTED_FOR: Duration = Duration::from_secs(4);
+/// Beyond this cost, two good hops may do better than the link, and a search has to tell.
+const DIRECT_UP_TO: Cost = Cost::new(2.0);
+/// A route leaves its next hop only for a link that the few reports show to be about perfect.
+const SHORTCUT_UP_TO: Cost = Cost::new(1.5);
+const LATELY: Duration = Duration::from_secs(2);
 
 pub(super) type Neighbors = TimedMap<Hop, Neighbor>;
 
@@ -29,30 +27,61 @@ pub struct Neighbor {
     pub mac: Option<Mac>,
     /// When its last AODV message came.
     pub heard_at: Instant,
-    /// How long it may be silent, while it is sending HELLOs.
-    hello_timeout: Option<Duration>,
-    acknowledged_at: Option<Instant>,
-    challenges: u32,
-    challenged_at: Instant,
-    link: Link,
+    /// Whether it states costs and sends link reports, once a message has shown that.
+    pub(super) knows_cost: Option<bool>,
+    /// When it was last asked for a burst of link reports.
+    pub(super) asked_at: Option<Instant>,
+    /// When data last went to it, and came from it.
+    pub(super) sent_data_at: Option<Instant>,
+    pub(super) got_data_at: Option<Instant>,
+    /// How long it may be silent, while it is sending HELLOs or link reports.
+    pub(super) hello_timeout: Option<Duration>,
+    pub(super) acknowledged_at: Option<Instant>,
+    /// When data began to go to it, after a pause.
+    pub(super) used_since: Instant,
+    pub(super) challenges: u32,
+    pub(super) challenged_at: Instant,
+    pub(super) link: Link,
     requests: Budget,
     /// Not forgotten before this time.
-    kept_until: Instant,
+    pub(super) kept_until: Instant,
 }
 
 impl Neighbor {
     fn new(now: Instant, mac: Option<Mac>) -> Self {
         Self {
             mac,
-            acknowledged_at: None,
             heard_at: now,
+            knows_cost: None,
+            asked_at: None,
+            sent_data_at: None,
+            got_data_at: None,
             hello_timeout: None,
+            acknowledged_at: None,
+            used_since: now,
             challenges: 0,
             challenged_at: now,
             link: Link::default(),
             requests: REQUEST_BUDGET,
             kept_until: now,
         }
+    }
+
+    /// Other implementations and earlier releases do not.
+    pub fn sends_link_reports(&self) -> bool {
+        self.knows_cost == Some(true)
+    }
+
+    pub(super) fn hands_us_data(&self, now: Instant) -> bool {
+        self.got_data_at.is_some_and(|at| now - at < LATELY)
+    }
+
+    pub(super) fn shares_data(&self, now: Instant) -> bool {
+        self.sent_data_at.max(self.got_data_at).is_some_and(|at| now - at < LATELY)
+    }
+
+    pub(super) fn is_near(&self, now: Instant) -> bool {
+        now - self.heard_at < LATELY || self.link.answered_within(now, LATELY)
     }
 }
 
@@ -84,53 +113,20 @@ impl Router {
         self.neighbors.get(&hop).is_some_and(|neighbor| neighbor.link.is_one_way(now))
     }
 
-    /// Takes an ARP packet that arrived. A reply to us answers a link check.
-    pub fn observe_arp(
-        &mut self,
-        now: Instant,
-        interface: InterfaceId,
-        transmitter: Mac,
-        arp: Arp,
-    ) {
-        let hop = Hop { address: arp.sender, interface };
-        let pinned = self.pinned_mac(hop);
-        let is_its_mac = pinned.map_or(transmitter.is_unicast(), |pinned| pinned == transmitter);
-        let is_proof = pinned.is_none() || self.has_acknowledged(now, hop, ARP_TRUSTED_FOR);
-        let is_answer = arp.is_reply && self.attachment.is_own(arp.target);
-        let Some(neighbor) = self.neighbors.get_mut(&hop).filter(|_| is_its_mac) else { return };
-        if is_proof {
-            neighbor.mac = Some(transmitter);
-            neighbor.link.heard();
-        }
-        if is_answer && is_proof {
-            self.link_answered(now, hop);
-        } else if is_answer {
-            neighbor.link.answered_without_proof();
-            self.reschedule_neighbor(hop);
-        }
+    /// The longest that a probe has lately taken to be answered.
+    pub fn link_round_trip(&self, now: Instant, hop: Hop) -> Duration {
+        self.neighbors.get(&hop).map_or(Duration::ZERO, |known| known.link.round_trip(now))
     }
 
-    /// Like ARP, such a sign can be forged, so a pinned neighbor is still asked now and then.
-    pub(super) fn link_works(&mut self, now: Instant, hop: Hop) {
-        if !self.pins.contains(&hop) || self.has_acknowledged(now, hop, ARP_TRUSTED_FOR / 2) {
-            self.link_answered(now, hop);
-        }
-    }
-
-    fn has_acknowledged(&self, now: Instant, hop: Hop, within: Duration) -> bool {
-        let acknowledged_at = self.neighbors.get(&hop).and_then(|known| known.acknowledged_at);
-        acknowledged_at.is_some_and(|at| now - at < within)
-    }
-
-    pub(super) fn on_acknowledgment(&mut self, now: Instant, hop: Hop) -> Result<(), Discard> {
-        let asked = self.neighbors.get_mut(&hop).filter(|known| known.link.was_challenged());
-        asked.ok_or(Discard::Unrequested)?.acknowledged_at = Some(now);
-        self.link_answered(now, hop);
-        Ok(())
+    /// Whether a neighbor runs another implementation or an earlier release.
+    pub(super) fn has_plain_neighbor(&self) -> bool {
+        self.neighbors.iter().any(|(_, known)| known.knows_cost == Some(false))
     }
 
     /// Notes that an AODV message came from the neighbor.
-    pub(super) fn hear(&mut self, now: Instant, sender: Hop) -> Result<(), Discard> {
+    pub(super) fn hear(&mut self, now: Instant, received: &Received) -> Result<(), Discard> {
+        let (sender, message) = (received.sender, &received.message);
+        let knows_cost = message.open::<LinkReport>().map(|_| true).or(message.states_cost());
         if self.neighbors.is_full() && !self.neighbors.contains(&sender) {
             // Made-up senders answer no probe, so they push out only each other.
             let proven = self.parameters.delete_period();
@@ -143,6 +139,7 @@ impl Router {
         }
         self.update_neighbor(now, sender, |neighbor| {
             neighbor.heard_at = now;
+            neighbor.knows_cost = neighbor.knows_cost.max(knows_cost);
             if neighbor.challenges > 0 {
                 // It is alive, and may simply have no more use for HELLOs.
                 (neighbor.challenges, neighbor.hello_timeout) = (0, None);
@@ -161,145 +158,45 @@ impl Router {
         self.update_neighbor(now, sender, |neighbor| neighbor.hello_timeout = Some(timeout));
     }
 
-    /// Makes the route to a neighbor direct. Hearing it does not prove that it hears us, so
-    /// traffic leaves a working route only after the link has answered.
+    /// Makes the route to a neighbor direct. Hearing it proves neither that it hears us nor that the
+    /// link is any good, so a route leaves its next hop only for a link that is known to be better.
     pub(super) fn route_to_neighbor(&mut self, now: Instant, neighbor: Hop, lifetime: Duration) {
-        let network = neighbor.address.into();
+        let (network, cost) = (neighbor.address.into(), self.link_cost(now, neighbor));
         let present = self.entry(network).filter(|route| route.valid);
         let elsewhere = present.filter(|route| route.next_hop != neighbor);
-        if elsewhere.is_some_and(|route| route.next_hop.address == neighbor.address)
-            || elsewhere.is_some() && self.steers_around(neighbor.address, neighbor.address)
-        {
-            return;
-        }
         let moves_traffic = elsewhere.is_some_and(|route| self.is_in_use(now, route));
-        if self.is_one_way(now, neighbor) || moves_traffic && !self.is_two_way(now, neighbor) {
-            self.check_link(now, neighbor);
-        } else if self.entry_or_new(now, network).is_ok() {
-            self.change_route(now, network, lifetime, |route| route.go_direct(neighbor));
-        }
-    }
-
-    pub(super) fn check_link(&mut self, now: Instant, hop: Hop) {
-        self.update_neighbor(now, hop, |neighbor| neighbor.link.start_check(now));
-    }
-
-    pub(super) fn link_carried_data(&mut self, now: Instant, hop: Hop) {
-        self.update_neighbor(now, hop, |neighbor| neighbor.link.carried_data(now));
-    }
-
-    pub(super) fn link_answered(&mut self, now: Instant, hop: Hop) {
-        let was_known = self.is_two_way(now, hop);
-        if let Some(neighbor) = self.neighbors.get_mut(&hop) {
-            neighbor.link.answered(now, &self.parameters);
-        }
-        self.update_neighbor(now, hop, |_| {});
-        self.backlogs.confirm(hop.address);
-        if !was_known && !self.is_banned(hop.address) {
-            self.route_to_neighbor(now, hop, self.parameters.active_route_timeout);
-            self.resume_messages_from(now, hop);
-        }
-    }
-
-    pub(super) fn check_neighbors(&mut self, now: Instant) {
-        while let Some(hop) = self.neighbors.first_due(now) {
-            self.check_link_if_due(now, hop);
-            self.check_hellos_if_due(now, hop);
-            match self.neighbor_deadline(hop).filter(|deadline| *deadline > now) {
-                Some(deadline) => self.neighbors.reschedule(&hop, deadline),
-                None => drop(self.neighbors.remove(&hop)),
+        if let Some(route) = elsewhere {
+            if route.next_hop.address == neighbor.address
+                || self.steers_around(neighbor.address, neighbor.address)
+            {
+                return;
             }
-        }
-    }
-
-    fn check_link_if_due(&mut self, now: Instant, hop: Hop) {
-        let Some(neighbor) = self.neighbors.get_mut(&hop) else { return };
-        match neighbor.link.step(now, &self.parameters) {
-            Some(Step::Probe(number)) => {
-                // The neighbor may have a new MAC, so a long check is broadcast now and then.
-                let is_special = number % PROBES_PER_CHALLENGE == 0;
-                let mac = neighbor.mac.filter(|_| !is_special);
-                let may_challenge = neighbor.link.may_challenge(now);
-                self.emit(Effect::Probe(hop, mac));
-                let needs_renewal = self.pins.contains(&hop)
-                    && !self.has_acknowledged(now, hop, ARP_TRUSTED_FOR / 2);
-                if may_challenge && (is_special || needs_renewal) {
-                    self.challenge(now, hop);
+            let can_be_measured = self.neighbor(neighbor).is_some_and(Neighbor::sends_link_reports);
+            let is_cheaper = cost.times(HYSTERESIS) < self.route_cost(now, route);
+            if can_be_measured && !self.qualities.is_measured_both_ways(now, neighbor) {
+                if moves_traffic && !self.floods.are_routes_fleeting(now) {
+                    self.measure_link(now, neighbor);
                 }
+                return;
+            } else if !is_cheaper || cost > SHORTCUT_UP_TO {
+                return;
             }
-            Some(Step::Lost) => self.lose_link(now, hop),
-            None => {}
-        }
-    }
-
-    /// RFC 3561 section 6.9. Two broadcasts in a row are often lost on a link that works, and a
-    /// kernel answers ARP after its daemon has died. So a silent neighbor is asked directly.
-    fn check_hellos_if_due(&mut self, now: Instant, hop: Hop) {
-        if self.hello_deadline(hop).is_none_or(|deadline| deadline > now) {
+        } else if present.is_none() && cost > DIRECT_UP_TO {
             return;
         }
-        let relied_on = self.table.iter().any(|(_, route)| {
-            route.valid && route.next_hop == hop && (route.hops > 1 || self.is_in_use(now, route))
-        });
-        let Some(neighbor) = self.neighbors.get_mut(&hop) else { return };
-        if relied_on && neighbor.challenges < CHALLENGES {
-            neighbor.challenges += 1;
-            neighbor.challenged_at = now;
-            return self.challenge(now, hop);
-        }
-        (neighbor.challenges, neighbor.hello_timeout) = (0, None);
-        if relied_on {
-            self.lose_link(now, hop);
+        if moves_traffic && !self.is_two_way(now, neighbor) {
+            self.check_link(now, neighbor);
+        } else if !self.is_one_way(now, neighbor) && self.entry_or_new(now, network).is_ok() {
+            self.change_route(now, network, lifetime, |route| route.go_direct(neighbor, cost));
         }
     }
 
-    fn hello_deadline(&self, hop: Hop) -> Option<Instant> {
-        let neighbor = self.neighbors.get(&hop)?;
-        let timeout = neighbor.hello_timeout?;
-        let spacing =
-            (neighbor.link.patience(&self.parameters) / 6).max(self.parameters.next_hop_wait());
-        Some(match neighbor.challenges {
-            0 => neighbor.heard_at + timeout,
-            _ => neighbor.challenged_at + spacing,
-        })
-    }
-
-    /// Sends a reply about this node alone, which any AODV node must acknowledge.
-    pub(super) fn challenge(&mut self, now: Instant, hop: Hop) {
-        self.note_challenge(now, hop);
-        let lifetime = self.parameters.active_route_timeout;
-        let reply =
-            Reply::from_destination(self.address(), self.own_sequence(), hop.address, lifetime);
-        let message = Message::new(Body::Reply(Reply { acknowledge: true, ..reply }));
-        self.send(Outgoing::to(hop, message.with(&Unrequested { reserved: 0 })));
-    }
-
-    /// Call it for every reply that leaves with the A flag.
-    pub(super) fn note_challenge(&mut self, now: Instant, hop: Hop) {
-        self.update_neighbor(now, hop, |neighbor| neighbor.link.challenged(now));
-    }
-
-    /// Loses the link now if its check is failing. Returns whether it did.
-    pub(super) fn end_check_early(&mut self, now: Instant, hop: Hop) -> bool {
-        let Some(neighbor) = self.neighbors.get_mut(&hop).filter(|known| known.link.is_in_doubt())
-        else {
-            return false;
-        };
-        neighbor.link.give_up(now, &self.parameters);
-        self.lose_link(now, hop);
-        true
-    }
-
-    fn lose_link(&mut self, now: Instant, hop: Hop) {
-        let broken = self.valid_routes_where(|_, route| route.next_hop == hop);
-        if !broken.is_empty() {
-            self.announce(Event::LinkLost(hop.address));
-            self.break_routes(now, &broken, "the link was lost");
-        }
-        self.resend_swallowed(now, hop.address);
-    }
-
-    fn update_neighbor(&mut self, now: Instant, hop: Hop, update: impl FnOnce(&mut Neighbor)) {
+    pub(super) fn update_neighbor(
+        &mut self,
+        now: Instant,
+        hop: Hop,
+        update: impl FnOnce(&mut Neighbor),
+    ) {
         if !self.neighbors.contains(&hop) && !self.neighbors.is_full() {
             self.neighbors.insert(hop, Neighbor::new(now, self.pinned_mac(hop)), now);
         }
@@ -307,18 +204,6 @@ impl Router {
             neighbor.kept_until = now + self.parameters.delete_period();
             update(neighbor);
         }
-        self.reschedule_neighbor(hop);
-    }
-
-    fn reschedule_neighbor(&mut self, hop: Hop) {
-        if let Some(deadline) = self.neighbor_deadline(hop) {
-            self.neighbors.reschedule(&hop, deadline);
-        }
-    }
-
-    fn neighbor_deadline(&self, hop: Hop) -> Option<Instant> {
-        let neighbor = self.neighbors.get(&hop)?;
-        let link = neighbor.link.deadline(&self.parameters);
-        earliest([link, self.hello_deadline(hop), Some(neighbor.kept_until)])
+        self.reschedule_neighbor(now, hop);
     }
 }

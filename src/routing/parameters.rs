@@ -46,7 +46,9 @@ pub struct Parameters {
 
     /// Let the wait after a ring follow the measured hop time, up to RING_TRAVERSAL_TIME.
     pub adaptive_ring: bool,
-    /// A forwarded broadcast waits between half of this and all of it.
+    /// The share of the channel's time that this node may take with frames of its own.
+    pub airtime_share: f64,
+    /// A forwarded request waits up to this long, and a longer message in proportion.
     #[serde(with = "humantime_serde")]
     pub broadcast_jitter: Duration,
     /// Set the D flag on every search.
@@ -101,11 +103,12 @@ impl Default for Parameters {
             ttl_increment: 2,
             ttl_threshold: 7,
             adaptive_ring: true,
-            broadcast_jitter: Duration::from_millis(8),
+            airtime_share: 0.05,
+            broadcast_jitter: Duration::from_millis(10),
             destination_only: false,
             gratuitous_reply: true,
             local_repair: true,
-            link_check_interval: Duration::from_millis(50),
+            link_check_interval: Duration::from_millis(250),
             link_check_timeout: Duration::from_millis(120),
             reboot_wait: RebootWait::Auto,
         }
@@ -187,6 +190,10 @@ impl Parameters {
             ("ttl_start", self.ttl_start.into(), 1..=255),
         ] {
             check_count("aodv", key, count, range)?;
+        }
+        if !(0.005..=100.0).contains(&self.airtime_share) {
+            let problem = "must be from 0.005 to 100; the default is 0.05".into();
+            return Err(Invalid::new("aodv", "airtime_share", problem));
         }
         self.check_relations()
     }

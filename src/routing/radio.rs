@@ -1,17 +1,16 @@
-//! What a radio's own count of unacknowledged frames says about a link.
+//! What a radio's own word on its frames says about a link.
 //!
 //! Broadcasts go at the lowest rate, and link probes are short. Both can cross a link that loses
-//! most data, which only this count reveals. Some drivers count delivered frames as failed, so it
-//! never breaks a link that answers: it ends a check early, or steers around the link.
+//! most data, which only the radio reveals. Some drivers count delivered frames as failed, so
+//! their counters never break a link that answers: they end a check early, or have it bypassed.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::neighbors::MAX_NEIGHBORS;
-use super::{InterfaceId, Router};
+use super::{Effect, Hop, InterfaceId, Router};
 use crate::support::{Instant, TimedMap};
 use crate::wire::extension::Avoided;
-use crate::wire::frame::Mac;
+use crate::wire::frame::{Mac, Packet};
 
 /// Frames in one judgment of a link.
 const WINDOW: u32 = 20;
@@ -19,11 +18,12 @@ const WINDOW: u32 = 20;
 const WEAK_PERCENT: u32 = 25;
 /// One bad window may be the moment of a clean break.
 const BAD_WINDOWS: u32 = 2;
-/// A link that is still weak when it is tried again is left twice as long, up to 16 times this.
-const FIRST_PAUSE: Duration = Duration::from_secs(30);
 const MEMORY: Duration = Duration::from_secs(600);
 /// Failures without one success that mean the neighbor is out of range.
 const FAILURES_IN_A_ROW: u32 = 3;
+/// A frame that takes this long to get through has stood in a queue.
+const QUEUED: Duration = Duration::from_millis(60);
+const CONGESTION_LASTS: Duration = Duration::from_secs(2);
 
 /// The unicast frames to one neighbor since the last report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,72 +34,63 @@ pub struct Transmissions {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Tally {
+pub(super) struct Tally {
     sent: u32,
     failed: u32,
     bad_windows: u32,
-    pauses: u32,
 }
 
-pub(super) struct WeakLinks {
-    tallies: TimedMap<Ipv4Addr, Tally>,
-    weak: TimedMap<Ipv4Addr, Avoided>,
-}
+pub(super) type FrameCounts = TimedMap<Ipv4Addr, Tally>;
 
-impl WeakLinks {
-    pub fn new() -> Self {
-        Self { tallies: TimedMap::new(MAX_NEIGHBORS), weak: TimedMap::new(MAX_NEIGHBORS) }
-    }
-
-    pub fn avoided(&self) -> impl Iterator<Item = Avoided> {
-        self.weak.iter().map(|(_, link)| *link)
-    }
-
-    pub fn deadline(&self) -> Option<Instant> {
-        self.weak.next_deadline()
-    }
-
-    pub fn expire(&mut self, now: Instant) {
-        self.weak.expire(now);
-        self.tallies.expire(now);
+impl Tally {
+    /// Returns whether the link has just shown itself weak.
+    fn add(&mut self, report: Transmissions) -> bool {
+        self.sent = self.sent.saturating_add(report.sent);
+        self.failed = self.failed.saturating_add(report.failed);
+        if self.sent < WINDOW {
+            return false;
+        }
+        let is_bad = u64::from(self.failed) * 100 >= u64::from(self.sent) * u64::from(WEAK_PERCENT);
+        let bad_windows = if is_bad { self.bad_windows.saturating_add(1) } else { 0 };
+        *self = Self { bad_windows, ..Self::default() };
+        bad_windows >= BAD_WINDOWS
     }
 }
 
 impl Router {
     pub fn is_weak(&self, neighbor: Ipv4Addr) -> bool {
-        self.weak_links.weak.contains(&neighbor)
+        self.is_bypassed(Avoided::link(self.address(), neighbor))
     }
 
+    /// Takes the radio's counters for one station.
     pub fn radio_reported(&mut self, now: Instant, interface: InterfaceId, report: Transmissions) {
         let Some(hop) = self.neighbor_with_mac(interface, report.receiver) else { return };
-        let neighbor = hop.address;
-        let mut tally = self.weak_links.tallies.get(&neighbor).copied().unwrap_or_default();
-        if report.failed >= report.sent.max(FAILURES_IN_A_ROW) && self.end_check_early(now, hop) {
-            tally = Tally { pauses: tally.pauses, ..Tally::default() };
-        } else {
-            tally.sent = tally.sent.saturating_add(report.sent);
-            tally.failed = tally.failed.saturating_add(report.failed);
+        self.frame_counts.expire(now);
+        if report.failed >= report.sent.max(FAILURES_IN_A_ROW)
+            && now >= self.congested_until
+            && self.end_check_early(now, hop)
+        {
+            self.frame_counts.remove(&hop.address);
+        } else if self.frame_counts.get_or_insert(hop.address, now + MEMORY).add(report) {
+            self.bypass(now, Avoided::link(self.address(), hop.address));
         }
-        if tally.sent >= WINDOW {
-            tally = self.judge_link(now, neighbor, tally);
-        }
-        self.weak_links.tallies.insert(neighbor, tally, now + MEMORY);
     }
 
-    /// Returns the tally with which the next window starts.
-    fn judge_link(&mut self, now: Instant, neighbor: Ipv4Addr, tally: Tally) -> Tally {
-        if u64::from(tally.failed) * 100 < u64::from(tally.sent) * u64::from(WEAK_PERCENT) {
-            self.weak_links.weak.remove(&neighbor);
-            return Tally::default();
+    /// Takes the transmit status of one frame, and its packet if it had one.
+    pub fn frame_transmitted(
+        &mut self,
+        now: Instant,
+        hop: Hop,
+        packet: Option<&Packet>,
+        is_acknowledged: bool,
+    ) {
+        let unconfirmed = &mut self.backlogs.unconfirmed;
+        let took = packet
+            .and_then(|packet| unconfirmed.take_status(now, hop.address, packet, is_acknowledged));
+        if is_acknowledged && took.is_some_and(|took| took >= QUEUED) {
+            self.congested_until = now + CONGESTION_LASTS;
+            self.emit(Effect::Congested);
         }
-        let mut next =
-            Tally { sent: 0, failed: 0, bad_windows: tally.bad_windows.saturating_add(1), ..tally };
-        if next.bad_windows >= BAD_WINDOWS && !self.is_weak(neighbor) {
-            // The next packet over it starts the detour.
-            let link = Avoided::link(self.address(), neighbor);
-            self.weak_links.weak.insert(neighbor, link, now + FIRST_PAUSE * (1 << tally.pauses));
-            next.pauses = (tally.pauses + 1).min(4);
-        }
-        next
+        self.take_transmit_status(now, hop, is_acknowledged);
     }
 }

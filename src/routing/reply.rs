@@ -6,11 +6,11 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 use super::request::Trail;
-use super::route::Offer;
 use super::{GATEWAY, Hop, Outgoing, Received, Router};
 use crate::support::{Discard, Instant};
+use crate::wire::cost::PathCost;
 use crate::wire::extension::{Avoided, Gateway, Unrequested};
-use crate::wire::{Body, Message, Reply, SequenceNumber};
+use crate::wire::{Body, Cost, Message, Reply, SequenceNumber};
 
 /// A search that a reply claims to answer, ours or one that we forwarded.
 struct Question<'a> {
@@ -60,7 +60,7 @@ impl Router {
             true => None,
             false => Some(self.way_back(reply.originator, reply.destination)),
         };
-        let offer = Offer { sequence: reply.destination_sequence, hops, next_hop: from };
+        let offer = self.offer(now, &received, reply.destination_sequence, hops);
         let known_hops = self.entry(network).filter(|route| route.valid).map(|route| route.hops);
         // A route that is gone before the waiting packets have used it would start the search again.
         self.consider(now, network, offer, reply.lifetime.max(self.parameters.round_trip(1)))?;
@@ -75,9 +75,20 @@ impl Router {
         let to = way_back.filter(|to| *to != from).ok_or(Discard::NoReverseRoute)?;
         self.check_room_to_pass_on(network, from)?;
         let ends = (reply.originator, reply.destination);
-        if let Some(Trail::Forwarded { answered, .. }) = self.requests.trails.get_mut(&ends) {
-            *answered = true;
+        let mut request_id = None;
+        if let Some(Trail::Forwarded { id, answered, .. }) = self.requests.trails.get_mut(&ends) {
+            (*answered, request_id) = (true, Some(*id));
+            self.floods.note_reply(reply.originator, *id);
         }
+        // Many nodes may answer one request from their tables, and all say the same.
+        let path = self.path_to_tell(network, offer);
+        if self.requests.relayed.get(&ends).is_some_and(|(id, sequence, cost)| {
+            (*id, *sequence) == (request_id, offer.sequence) && *cost <= path.cost
+        }) {
+            return Err(Discard::Duplicate);
+        }
+        let forgotten = now + self.parameters.ring_traversal_time(1);
+        self.requests.relayed.insert(ends, (request_id, offer.sequence, path.cost), forgotten);
         if let Some((reverse, _)) = self.route_to(reply.originator) {
             self.stretch(now, reverse);
             self.add_precursor(reverse, from);
@@ -85,12 +96,12 @@ impl Router {
         self.add_precursor(from.address.into(), to);
         // Even when we already had as good a route: the originator is still waiting.
         let lifetime = self.offer_route(now, network, offer.sequence, to);
-        let body = Body::Reply(Reply { hop_count: hops, lifetime, ..reply });
+        let body = Body::Reply(Reply { hop_count: path.hop_count, lifetime, ..reply });
         let mut message = Message { body, ..received.message };
         if !was_requested {
             message.extensions.set(&Unrequested { reserved: 0 });
         }
-        self.send_reply(now, to, message);
+        self.send_reply(now, to, message, path.cost);
         Ok(())
     }
 
@@ -173,14 +184,15 @@ impl Router {
     }
 
     /// Asks for a RREP-ACK unless the neighbor has lately shown that it hears us.
-    pub(super) fn send_reply(&mut self, now: Instant, to: Hop, mut message: Message) {
+    pub(super) fn send_reply(&mut self, now: Instant, to: Hop, mut message: Message, cost: Cost) {
         let in_doubt = !self.is_two_way(now, to);
         if let Body::Reply(reply) = &mut message.body {
             reply.acknowledge = in_doubt;
+            message.extensions.set(&PathCost::new(cost, reply.hop_count));
         }
         self.send(Outgoing::to(to, message));
         if in_doubt {
-            self.check_link(now, to);
+            self.await_acknowledgment(now, to);
             self.note_challenge(now, to);
         }
     }

@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
-use super::route::Offer;
+use super::route::{HYSTERESIS, Offer};
 use super::{GATEWAY, Hop, Outgoing, Received, Router};
 use crate::support::{Discard, Instant, TimedMap};
+use crate::wire::cost::PathCost;
 use crate::wire::extension::{AvoidList, Avoided, Unrequested};
-use crate::wire::{Body, Message, Reply, Request, SequenceNumber};
+use crate::wire::{Body, Cost, Message, Reply, Request, SequenceNumber};
 
 const MAX_REMEMBERED: usize = 4096;
+const MAX_UNANSWERED: usize = 64;
 
 /// A repeated one-hop request within this time gets no second answer on another's behalf.
 pub const ONE_ANSWER_WITHIN: Duration = Duration::from_secs(5);
@@ -19,12 +21,26 @@ pub const ONE_ANSWER_WITHIN: Duration = Duration::from_secs(5);
 /// An originator this far behind our record of it will not catch up by retrying.
 const HOPELESSLY_BEHIND: i32 = 8;
 
+/// How often a cheaper copy of one request is acted on. Anybody can make ever cheaper ones.
+const MOST_IMPROVEMENTS: u8 = 6;
+/// By how much a copy must be cheaper than the best so far to count, and to be sent on as well.
+const WORTH_NOTING: Cost = Cost::new(0.06);
+const WORTH_SENDING: Cost = Cost::new(0.3);
+/// No link uses up more of a ring than this.
+const MOST_TTL_FOR_A_LINK: f32 = 6.0;
+/// In jitter windows: how long the destination of a thorough search waits for cheaper copies.
+const COLLECTING_WINDOWS: u32 = 8;
+
 /// The requests heard within PATH_DISCOVERY_TIME.
 pub(super) struct RequestHistory {
     /// By originator and RREQ ID.
     seen: TimedMap<(Ipv4Addr, u32), BestCopy>,
     /// By originator and destination.
     pub trails: TimedMap<(Ipv4Addr, Ipv4Addr), Trail>,
+    /// By originator and destination.
+    unanswered: TimedMap<(Ipv4Addr, Ipv4Addr), Unanswered>,
+    /// By originator and destination: the last reply that was passed on, and for which request.
+    pub relayed: TimedMap<(Ipv4Addr, Ipv4Addr), (Option<u32>, SequenceNumber, Cost)>,
     /// By neighbor and destination.
     one_hop_answers: TimedMap<(Ipv4Addr, Ipv4Addr), ()>,
 }
@@ -33,7 +49,11 @@ pub(super) struct RequestHistory {
 #[derive(Clone, Copy)]
 struct BestCopy {
     hops: u8,
+    cost: Cost,
     ttl: u8,
+    /// The cost of the copy that was last answered or sent on.
+    told: Cost,
+    improvements: u8,
 }
 
 impl BestCopy {
@@ -43,8 +63,9 @@ impl BestCopy {
         ttl > 1 && (self.ttl <= 1 || ttl > self.ttl.saturating_add(2))
     }
 
-    fn covers(self, hops: u8, ttl: u8) -> bool {
-        self.hops <= hops && !self.reaches_further(ttl)
+    fn covers(self, cost: Cost, ttl: u8) -> bool {
+        let is_cheaper = cost + WORTH_NOTING < self.cost && self.improvements < MOST_IMPROVEMENTS;
+        !is_cheaper && !self.reaches_further(ttl)
     }
 }
 
@@ -64,11 +85,19 @@ pub(super) enum Trail {
     NotForwarded,
 }
 
+/// The cheapest copy so far of a thorough request that this node is about to answer.
+struct Unanswered {
+    request: Request,
+    received: Received,
+}
+
 impl Default for RequestHistory {
     fn default() -> Self {
         Self {
             seen: TimedMap::new(MAX_REMEMBERED),
             trails: TimedMap::new(MAX_REMEMBERED),
+            unanswered: TimedMap::new(MAX_UNANSWERED),
+            relayed: TimedMap::new(MAX_REMEMBERED),
             one_hop_answers: TimedMap::new(MAX_REMEMBERED),
         }
     }
@@ -78,19 +107,38 @@ impl RequestHistory {
     pub fn expire(&mut self, now: Instant) {
         self.seen.expire(now);
         self.trails.expire(now);
+        self.unanswered.expire(now);
+        self.relayed.expire(now);
         self.one_hop_answers.expire(now);
     }
 }
 
 impl Router {
-    /// Whether the request would be dropped as a copy.
-    pub fn has_seen(&self, now: Instant, request: &Request, ttl: u8) -> bool {
+    /// Whether it is a request that would be dropped as a copy.
+    pub fn has_seen(&self, now: Instant, received: &Received) -> bool {
+        let Body::Request(request) = &received.message.body else { return false };
         let (seen, key) = (&self.requests.seen, (request.originator, request.id));
         self.attachment.is_own(request.originator)
             || seen.deadline_of(&key).is_some_and(|forgotten| now < forgotten)
                 && seen
                     .get(&key)
-                    .is_some_and(|best| best.covers(request.hop_count.saturating_add(1), ttl))
+                    .is_some_and(|best| best.covers(self.cost_of_copy(now, received), received.ttl))
+    }
+
+    pub(super) fn note_copy(&mut self, now: Instant, received: &Received) {
+        let Body::Request(request) = &received.message.body else { return };
+        self.floods.note_copy(request, received.sender, received.message.claimed_cost());
+        if request.originator == self.address() {
+            self.request_went_on(now, request, &received.message);
+        }
+    }
+
+    /// In a search for a better route, links that carry no data pay for the trouble of moving it.
+    fn cost_of_copy(&self, now: Instant, received: &Received) -> Cost {
+        let is_new_link = received.message.is_thorough()
+            && !self.neighbor(received.sender).is_some_and(|known| known.hands_us_data(now));
+        let link = self.link_cost(now, received.sender);
+        received.message.claimed_cost() + if is_new_link { link.times(HYSTERESIS) } else { link }
     }
 
     pub(super) fn on_request(
@@ -99,7 +147,7 @@ impl Router {
         request: Request,
         received: Received,
     ) -> Result<(), Discard> {
-        let from = received.sender;
+        let (from, ttl) = (received.sender, received.ttl);
         self.requests.expire(now);
         self.route_to_neighbor(now, from, self.parameters.active_route_timeout);
         let hops = self.check_request(&request)?;
@@ -109,58 +157,149 @@ impl Router {
         if avoided.iter().any(|avoided| avoided.blocks(from.address, self.address())) {
             return Err(Discard::Avoided);
         }
-
-        let key = (request.originator, request.id);
-        let (earlier, ttl) = (self.requests.seen.get(&key).copied(), received.ttl);
-        if earlier.is_some_and(|earlier| earlier.covers(hops, ttl)) {
+        if self.has_seen(now, &received) {
             return Err(Discard::Duplicate);
         }
         self.charge_for_request(now, from)?;
-        let forgotten = now + self.parameters.path_discovery_time();
-        let best = earlier.map_or(BestCopy { hops, ttl }, |earlier| BestCopy {
-            hops: earlier.hops.min(hops),
-            ttl: earlier.ttl.max(ttl),
-        });
-        self.requests.seen.insert(key, best, forgotten);
         let ends = (request.originator, request.destination);
+        let forgotten = now + self.parameters.path_discovery_time();
         if !matches!(self.requests.trails.get(&ends), Some(Trail::Forwarded { .. })) {
             self.requests.trails.insert(ends, Trail::NotForwarded, forgotten);
         }
-        self.learn_reverse_route(now, &request, hops, from)?;
-
-        if request.destination == GATEWAY && self.is_gateway() {
-            return self.answer_as_gateway(now, &request, &received);
+        let offer = self.offer(now, &received, request.originator_sequence, hops);
+        // A ring that only a poor link stretches this far would keep a wider one from being sent.
+        if f32::from(ttl) < offer.link_cost.transmissions().min(MOST_TTL_FOR_A_LINK).floor() {
+            return Err(Discard::PoorLink);
         }
-        if let Some(prefix_size) = self.prefix_size_as_destination(now, request.destination) {
-            return self.answer_as_destination(now, &request, &received, prefix_size);
+        let (key, cost) = ((request.originator, request.id), self.cost_of_copy(now, &received));
+        let earlier = self.requests.seen.get(&key).copied();
+        let is_worth_telling = earlier.is_none_or(|earlier| {
+            cost + WORTH_SENDING < earlier.told || earlier.reaches_further(ttl)
+        });
+        if earlier.is_none() {
+            self.floods.note_request(now, &request, ttl);
+        }
+        let first = BestCopy { hops, cost, ttl, told: cost, improvements: 0 };
+        let best = earlier.map_or(first, |earlier| BestCopy {
+            hops: earlier.hops.min(hops),
+            cost: earlier.cost.min(cost),
+            ttl: earlier.ttl.max(ttl),
+            told: if is_worth_telling { cost } else { earlier.told },
+            improvements: earlier.improvements.saturating_add(1),
+        });
+        self.requests.seen.insert(key, best, forgotten);
+        // A request that ends here is no reason to move a route, and its answer needs none.
+        let has_reverse_route = ttl > 1
+            || self
+                .entry(request.originator.into())
+                .is_none_or(|route| !route.valid || route.next_hop == from);
+        if has_reverse_route {
+            self.learn_reverse_route(now, request.originator, offer)?;
+        }
+
+        if self.is_destination(now, request.destination) {
+            let is_longer = earlier.is_some_and(|earlier| hops >= earlier.hops);
+            return self.take_as_destination(now, request, received, is_worth_telling, is_longer);
         }
         if earlier.is_some_and(|earlier| !earlier.reaches_further(ttl)) {
-            // Jitter let a longer path win. The reply can still take this one, unless this copy
-            // may be bait, and the other a trick to make us relay an answer to it.
-            if let Some(Trail::Forwarded { id, from: back, .. }) =
-                self.requests.trails.get_mut(&ends)
-                && *id == request.id
-                && ttl > 1
-            {
-                *back = from;
+            // A dearer path won the race. The reply can still take this one, unless this copy may
+            // be bait, and the other a trick to make us relay an answer to it.
+            let Some(Trail::Forwarded { id, from: back, .. }) = self.requests.trails.get_mut(&ends)
+            else {
+                return Err(Discard::Duplicate);
+            };
+            if *id != request.id || ttl <= 1 {
+                return Err(Discard::Duplicate);
             }
-            return Err(Discard::Duplicate);
-        }
-        if let Some((network, sequence)) = self.fresh_enough_route(&request, from) {
+            *back = from;
+            let goes_on = is_worth_telling && received.message.is_thorough();
+            if !goes_on && !self.floods.is_waiting(&request) {
+                return Err(Discard::Duplicate);
+            }
+        } else if let Some((network, sequence)) = self.fresh_enough_route(&request, from) {
             self.check_room_to_pass_on(request.originator.into(), from)?;
             self.allow_answer_for_another(now, &request, &received)?;
             self.answer_from_table(now, &request, from, network, sequence);
-        } else if ttl > 1 {
+            if has_reverse_route {
+                self.tell_destination(now, &request, network);
+            }
+            return Ok(());
+        }
+        if ttl > 1 {
             self.check_room_to_pass_on(request.originator.into(), from)?;
-            let forwarded = self.forwarded_form(request, hops, !avoided.is_empty());
-            let message = Message { body: Body::Request(forwarded), ..received.message };
-            self.send_after_jitter(now, Outgoing::broadcast(ttl - 1, message));
+            let is_thorough = received.message.is_thorough();
+            let must_replace = !avoided.is_empty() || is_thorough && request.destination_only;
+            let hop_count = self.path_to_tell(request.originator.into(), offer).hop_count;
+            let forwarded = self.forwarded_form(request, hop_count, must_replace);
+            let path = PathCost {
+                cost,
+                hop_count,
+                flags: if is_thorough { PathCost::THOROUGH } else { 0 },
+            };
+            let message =
+                Message { body: Body::Request(forwarded), ..received.message }.with(&path);
+            self.forward_request(now, key, Outgoing::broadcast(ttl - 1, message))?;
+            self.floods.note_copy(&request, from, offer.cost_beyond);
             let (id, asked) = (request.id, forwarded.asked());
-            let trail =
-                Trail::Forwarded { id, asked, from, avoided, answered: false, flooded: None };
-            self.requests.trails.insert(ends, trail, forgotten);
+            if !matches!(self.requests.trails.get(&ends), Some(Trail::Forwarded { id: known, .. }) if *known == id)
+            {
+                let trail =
+                    Trail::Forwarded { id, asked, from, avoided, answered: false, flooded: None };
+                self.requests.trails.insert(ends, trail, forgotten);
+            }
         }
         Ok(())
+    }
+
+    fn is_destination(&self, now: Instant, destination: Ipv4Addr) -> bool {
+        destination == GATEWAY && self.is_gateway()
+            || self.prefix_size_as_destination(now, destination).is_some()
+    }
+
+    /// `is_longer`: this copy is cheaper than an earlier one, and has no fewer hops.
+    fn take_as_destination(
+        &mut self,
+        now: Instant,
+        request: Request,
+        received: Received,
+        is_worth_telling: bool,
+        is_longer: bool,
+    ) -> Result<(), Discard> {
+        let ends = (request.originator, request.destination);
+        let waiting = self.requests.unanswered.get_mut(&ends);
+        if let Some(waiting) = waiting.filter(|waiting| waiting.request.id == request.id) {
+            *waiting = Unanswered { request, received };
+            return Ok(());
+        }
+        if !is_worth_telling {
+            return Err(Discard::Duplicate);
+        }
+        if is_longer && request.destination != GATEWAY {
+            // Under the number of the first answer, no relay could take the longer path.
+            self.own.overtake(self.own_sequence().next());
+        }
+        // The present route works, so there is time to spare the traffic a few moves.
+        if received.message.is_thorough() && request.destination_only {
+            let delay = self.jitter_window(&received.message) * COLLECTING_WINDOWS;
+            let forgotten = now + self.parameters.path_discovery_time().max(2 * delay);
+            self.requests.unanswered.insert(ends, Unanswered { request, received }, forgotten);
+            self.answer_later(now, delay, ends);
+            return Ok(());
+        }
+        self.answer_as_destination(now, &request, &received)
+    }
+
+    pub(super) fn answer_cheapest_copy(
+        &mut self,
+        now: Instant,
+        ends: (Ipv4Addr, Ipv4Addr),
+    ) -> Result<(), Discard> {
+        match self.requests.unanswered.remove(&ends) {
+            Some(Unanswered { request, received }) => {
+                self.answer_as_destination(now, &request, &received)
+            }
+            None => Ok(()),
+        }
     }
 
     /// Returns the distance to the originator.
@@ -190,23 +329,20 @@ impl Router {
     fn learn_reverse_route(
         &mut self,
         now: Instant,
-        request: &Request,
-        hops: u8,
-        from: Hop,
+        originator: Ipv4Addr,
+        offer: Offer,
     ) -> Result<(), Discard> {
-        let originator = Ipv4Net::from(request.originator);
-        let offer = Offer { sequence: request.originator_sequence, hops, next_hop: from };
         let lifetime = (2 * self.parameters.net_traversal_time())
-            .saturating_sub(self.parameters.round_trip(hops.into()))
+            .saturating_sub(self.parameters.round_trip(offer.hops.into()))
             .max(self.parameters.active_route_timeout);
-        let outcome = self.consider(now, originator, offer, lifetime);
-        let stored = self.entry(originator).and_then(|route| route.sequence);
+        let outcome = self.consider(now, originator.into(), offer, lifetime);
+        let stored = self.entry(originator.into()).and_then(|route| route.sequence);
         if outcome == Err(Discard::Stale)
             && stored.is_some_and(|stored| stored.ahead_of(offer.sequence) > HOPELESSLY_BEHIND)
         {
             // Our number is forged, or the originator lost its state. Lowering the number could
             // make a loop, so we ask for it, and the originator overtakes it.
-            self.detour(now, request.originator);
+            self.detour(now, originator);
         }
         outcome
     }
@@ -225,15 +361,19 @@ impl Router {
         now: Instant,
         request: &Request,
         received: &Received,
-        prefix_size: u8,
     ) -> Result<(), Discard> {
+        if request.destination == GATEWAY && self.is_gateway() {
+            return self.answer_as_gateway(now, request, received);
+        }
+        let prefix_size =
+            self.prefix_size_as_destination(now, request.destination).ok_or(Discard::BadAddress)?;
         if request.destination != self.address() {
             self.allow_answer_for_another(now, request, received)?;
         }
         if let Some(asked) = request.asked() {
             self.own.overtake(asked);
-            self.save_numbers_if_due(now);
         }
+        self.save_numbers_if_due(now);
         let reply = Reply::from_destination(
             request.destination,
             self.own_sequence(),
@@ -241,7 +381,7 @@ impl Router {
             self.parameters.my_route_timeout(),
         );
         let message = Message::new(Body::Reply(Reply { prefix_size, ..reply }));
-        self.send_reply(now, received.sender, message);
+        self.send_reply(now, received.sender, message, Cost::ZERO);
         if !self.attachment.is_own(request.destination) {
             self.claim_subnets(now);
         }
@@ -295,38 +435,43 @@ impl Router {
         network: Ipv4Net,
         sequence: SequenceNumber,
     ) {
-        let reverse = Ipv4Net::from(request.originator);
-        let (Some(forward), Some(back)) = (self.entry(network), self.entry(reverse)) else {
-            return;
-        };
-        let (next_hop, hops, hops_back) = (forward.next_hop, forward.hops, back.hops);
-        let Request { destination, originator, originator_sequence, .. } = *request;
-
+        let Some(route) = self.entry(network) else { return };
+        let (hop_count, cost) = (route.hops, self.route_cost(now, route));
         let lifetime = self.offer_route(now, network, sequence, from);
         let reply = Reply {
             prefix_size: network.prefix_len() % 32,
-            hop_count: hops,
-            ..Reply::from_destination(destination, sequence, originator, lifetime)
+            hop_count,
+            ..Reply::from_destination(request.destination, sequence, request.originator, lifetime)
         };
-        self.send_reply(now, from, Message::new(Body::Reply(reply)));
+        self.send_reply(now, from, Message::new(Body::Reply(reply)), cost);
+    }
 
-        let lifetime = self.offer_route(now, reverse, originator_sequence, next_hop);
+    /// The other half of an answer from the table: the next hop will use the reverse route, and
+    /// the destination gets a gratuitous reply if the request asks for one (section 6.6.3).
+    fn tell_destination(&mut self, now: Instant, request: &Request, network: Ipv4Net) {
+        let Request { destination, originator, originator_sequence, .. } = *request;
+        let (Some(forward), Some(back)) = (self.entry(network), self.entry(originator.into()))
+        else {
+            return;
+        };
+        let (next_hop, hop_count, cost) = (forward.next_hop, back.hops, back.cost());
+        let lifetime = self.offer_route(now, originator.into(), originator_sequence, next_hop);
         if request.gratuitous {
             let reply = Reply {
-                hop_count: hops_back,
+                hop_count,
                 ..Reply::from_destination(originator, originator_sequence, destination, lifetime)
             };
             let message = Message::new(Body::Reply(reply)).with(&Unrequested { reserved: 0 });
-            self.send_reply(now, next_hop, message);
+            self.send_reply(now, next_hop, message, cost);
         }
     }
 
-    fn forwarded_form(&mut self, mut request: Request, hops: u8, is_detour: bool) -> Request {
+    fn forwarded_form(&mut self, mut request: Request, hops: u8, must_replace: bool) -> Request {
         if let Some(reverse) = self.table.get_mut(&request.originator.into()) {
             reverse.pass_on(request.originator_sequence);
         }
         request.hop_count = hops;
-        let known = self.number_to_ask_for(request.destination, is_detour);
+        let known = self.number_to_ask_for(request.destination, must_replace);
         request.set_asked(SequenceNumber::newest(request.asked(), known));
         request
     }

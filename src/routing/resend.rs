@@ -11,7 +11,8 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 use super::queue::Queue;
-use super::{Hop, Router};
+use super::unconfirmed::Unconfirmed;
+use super::{Hop, Priority, Router, unicast_time};
 use crate::support::{Instant, TimedMap};
 use crate::wire::packet::{Packet, digest, forwarded};
 
@@ -27,8 +28,7 @@ pub(super) struct Backlogs {
     copies: Queue,
     /// Whether the copies are to be sent, rather than forgotten, at the deadline.
     in_doubt: TimedMap<Ipv4Addr, bool>,
-    /// By next hop.
-    unconfirmed: Queue,
+    pub unconfirmed: Unconfirmed,
     /// The TTL with which each of our latest packets left, by digest.
     own_packets: TimedMap<u64, u8>,
 }
@@ -38,7 +38,7 @@ impl Default for Backlogs {
         Self {
             copies: Queue::default(),
             in_doubt: TimedMap::new(MAX_DESTINATIONS),
-            unconfirmed: Queue::default(),
+            unconfirmed: Unconfirmed::default(),
             own_packets: TimedMap::new(MAX_OWN_PACKETS),
         }
     }
@@ -58,10 +58,6 @@ impl Backlogs {
         }
     }
 
-    pub fn confirm(&mut self, next_hop: Ipv4Addr) {
-        self.unconfirmed.take(next_hop);
-    }
-
     pub fn doubt(&mut self, now: Instant, network: Ipv4Net) {
         for destination in
             self.in_doubt.keys_where(|to, in_doubt| !in_doubt && network.contains(to))
@@ -79,7 +75,7 @@ impl Router {
             self.backlogs.own_packets.insert(digest(bytes), packet.ttl, now + MAY_COME_BACK_WITHIN);
         }
         if let Some((_, route)) = self.route_to(packet.destination) {
-            self.backlogs.unconfirmed.push(route.next_hop.address, bytes.to_vec());
+            self.backlogs.unconfirmed.push(now, route.next_hop.address, packet, bytes);
         }
     }
 
@@ -104,6 +100,13 @@ impl Router {
             if let Some(destination) = Packet::parse(&packet).map(|packet| packet.destination) {
                 self.backlogs.copies.remove(destination, &packet);
             }
+            self.resend(now, packet);
+        }
+    }
+
+    fn resend(&mut self, now: Instant, packet: Vec<u8>) {
+        if self.airtime.allows(now, Priority::Repair) {
+            self.airtime.spend(now, unicast_time(packet.len()));
             self.unrouted(now, packet);
         }
     }
@@ -112,7 +115,7 @@ impl Router {
         while let Some((destination, in_doubt)) = self.backlogs.in_doubt.pop_due(now) {
             let copies = self.backlogs.copies.take(destination);
             if in_doubt {
-                copies.into_iter().for_each(|packet| self.unrouted(now, packet));
+                copies.into_iter().for_each(|packet| self.resend(now, packet));
             }
         }
     }

@@ -3,16 +3,19 @@
 //! Along every valid route, the next hop knows a newer sequence number, or the same one with a
 //! valid route of fewer hops. Each method here keeps that true.
 
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::Hop;
-use crate::support::Instant;
-use crate::wire::SequenceNumber;
+use crate::support::{Fading, Instant};
+use crate::wire::{Cost, SequenceNumber};
 
 /// With more precursors than one a RERR is broadcast, so a few are as good as all.
 const MAX_PRECURSORS: usize = 16;
+/// By how much a route must cost more than another to be given up for it.
+pub(super) const HYSTERESIS: f32 = 1.1;
 
 #[derive(Clone, Debug)]
 pub struct Route {
@@ -21,6 +24,18 @@ pub struct Route {
     pub next_hop: Hop,
     pub valid: bool,
     pub precursors: BTreeSet<Hop>,
+    /// The cost from the next hop on, as claimed.
+    pub(super) cost_beyond: Cost,
+    /// The cost of the first link, as those who use the route know it.
+    pub(super) link_cost: Cost,
+    /// A link on the route has since turned out to cost more.
+    pub(super) is_poor: bool,
+    /// When the source is told of that again.
+    pub(super) reminder: Option<Instant>,
+    /// The data packets that have lately left by it.
+    pub(super) traffic: Fading<5000>,
+    /// When the first link's cost is next looked at.
+    pub(super) review_at: Instant,
     /// The number is our own increment, which no message has confirmed since.
     pub(super) incremented: bool,
     /// The number may be forged, so only the destination can be trusted to overtake it.
@@ -60,6 +75,14 @@ pub(super) struct Offer {
     pub sequence: SequenceNumber,
     pub hops: u8,
     pub next_hop: Hop,
+    pub cost_beyond: Cost,
+    pub link_cost: Cost,
+}
+
+impl Offer {
+    pub fn cost(&self) -> Cost {
+        self.cost_beyond + self.link_cost
+    }
 }
 
 impl Route {
@@ -71,6 +94,12 @@ impl Route {
             next_hop: Hop::NONE,
             valid: false,
             precursors: BTreeSet::new(),
+            cost_beyond: Cost::ZERO,
+            link_cost: Cost::HOP,
+            is_poor: false,
+            reminder: None,
+            traffic: Fading::default(),
+            review_at: Instant::ORIGIN,
             incremented: true,
             doubtful: false,
             sought_in_vain: false,
@@ -82,12 +111,28 @@ impl Route {
         }
     }
 
-    /// Whether the offer beats this entry (RFC 3561 section 6.2).
+    /// Whether the offer beats this entry (RFC 3561 section 6.2). Under the same number the hop
+    /// count never rises, whatever the cost: only a newer number opens a longer path.
     pub(super) fn yields_to(&self, offer: Offer) -> bool {
+        let is_better = match offer.hops.cmp(&self.hops) {
+            Ordering::Less => offer.cost() <= self.cost(),
+            Ordering::Equal => offer.cost().times(HYSTERESIS) < self.cost(),
+            Ordering::Greater => false,
+        };
         self.sequence.is_none_or(|stored| {
             offer.sequence.is_newer_than(stored)
-                || (offer.sequence == stored && (!self.valid || offer.hops < self.hops))
+                || (offer.sequence == stored && (!self.valid || is_better))
         })
+    }
+
+    pub(super) fn cost(&self) -> Cost {
+        self.cost_beyond + self.link_cost
+    }
+
+    /// The hop count with which an offer that we have considered is passed on. If we kept a longer
+    /// route for its cost, a neighbor must not take us to be nearer than we are.
+    pub(super) fn hops_to_tell(&self, offer: Offer) -> u8 {
+        if self.sequence == Some(offer.sequence) { self.hops.max(offer.hops) } else { offer.hops }
     }
 
     pub(super) fn adopt(&mut self, offer: Offer) {
@@ -98,6 +143,7 @@ impl Route {
         self.sequence = Some(offer.sequence);
         self.hops = offer.hops;
         self.next_hop = offer.next_hop;
+        self.set_cost(offer.cost_beyond, offer.link_cost);
         self.valid = true;
         self.incremented = false;
         self.doubtful = false;
@@ -105,7 +151,10 @@ impl Route {
     }
 
     /// A route straight to the destination can be part of no loop, whatever its number.
-    pub(super) fn go_direct(&mut self, neighbor: Hop) {
+    pub(super) fn go_direct(&mut self, neighbor: Hop, link_cost: Cost) {
+        if !self.valid || self.next_hop != neighbor || self.hops != 1 {
+            self.set_cost(Cost::ZERO, link_cost);
+        }
         self.hops = 1;
         self.next_hop = neighbor;
         self.valid = true;
@@ -165,6 +214,11 @@ impl Route {
     /// Whether data left by this route within `span`.
     pub fn used_within(&self, now: Instant, span: Duration) -> bool {
         self.last_use.is_some_and(|last| now - last.at < span)
+    }
+
+    fn set_cost(&mut self, beyond: Cost, link: Cost) {
+        (self.cost_beyond, self.link_cost) = (beyond, link);
+        (self.is_poor, self.reminder) = (false, None);
     }
 
     fn number_once_invalid(&self) -> Option<SequenceNumber> {

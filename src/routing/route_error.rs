@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 
 use ipnet::Ipv4Net;
 
-use super::search::Purpose;
-use super::{Hop, Outgoing, Recipient, Router, search_plan};
+use super::searches::Purpose;
+use super::{Hop, Outgoing, Received, Recipient, Router, search_plan};
 use crate::support::{Instant, RateLimit};
+use crate::wire::cost::PathCost;
 use crate::wire::{Body, Message, RouteError, SequenceNumber, Unreachable};
 
 /// Leaves room for extensions within the longest message.
@@ -67,12 +68,7 @@ impl Router {
             && network.prefix_len() == 32
             && !self.has_own_traffic(now, network);
         let hops_to_source = self.entry_for(last_use.source).map_or(0, |(_, back)| back.hops);
-        let plan = search_plan::for_repair(
-            &self.parameters,
-            self.searches.hop_time(),
-            route.hops,
-            hops_to_source,
-        );
+        let plan = search_plan::for_repair(&self.parameters, route.hops, hops_to_source);
         let purpose = Purpose::Repair { network, old_hops: route.hops };
         worthwhile && self.start_search(now, network.addr(), purpose, plan).is_ok()
     }
@@ -91,7 +87,11 @@ impl Router {
     }
 
     /// Section 6.11, case (iii). Only the next hop of a route can break it.
-    pub(super) fn on_route_error(&mut self, now: Instant, error: &RouteError, sender: Hop) {
+    pub(super) fn on_route_error(&mut self, now: Instant, error: &RouteError, received: &Received) {
+        let sender = received.sender;
+        if !error.no_delete {
+            self.unsettle(now);
+        }
         for unreachable in &error.unreachable {
             // A subnet is named by its first address.
             let named =
@@ -103,7 +103,7 @@ impl Router {
                     continue;
                 }
                 if error.no_delete {
-                    self.report_longer_route(now, network);
+                    self.on_worse_route(now, network, received.message.extensions.get());
                     continue;
                 }
                 self.invalidate(now, network, "its next hop sent a RERR");
@@ -118,6 +118,16 @@ impl Router {
             }
         }
         self.send_route_errors(now);
+    }
+
+    fn on_worse_route(&mut self, now: Instant, network: Ipv4Net, cost: Option<PathCost>) {
+        match (self.table.get_mut(&network), cost) {
+            (Some(route), Some(PathCost { cost, .. })) => {
+                route.cost_beyond = route.cost_beyond.max(cost);
+                self.route_is_poor(now, network);
+            }
+            _ => self.report_worse_route(now, network, None),
+        }
     }
 
     pub(super) fn report_to_precursors(&mut self, network: Ipv4Net) {
@@ -141,14 +151,24 @@ impl Router {
         }
     }
 
-    /// The N flag: the route still works, but a repair has made it longer.
-    pub(super) fn report_longer_route(&mut self, now: Instant, network: Ipv4Net) {
+    /// The N flag: the route still works, but a repair has made it longer, or its cost has turned out
+    /// to be this.
+    pub(super) fn report_worse_route(
+        &mut self,
+        now: Instant,
+        network: Ipv4Net,
+        cost: Option<PathCost>,
+    ) {
         let precursors =
             self.entry(network).map(|route| route.precursors.clone()).unwrap_or_default();
         if !precursors.is_empty() && self.errors.limit.take(now, self.parameters.rerr_ratelimit) {
             let error =
                 RouteError { no_delete: true, unreachable: vec![self.unreachable(network)] };
-            self.send_route_error(error, recipients(&precursors));
+            let mut message = Message::new(Body::Error(error));
+            if let Some(cost) = cost {
+                message.extensions.set(&cost);
+            }
+            self.send_route_error(&message, recipients(&precursors));
         }
     }
 
@@ -187,12 +207,12 @@ impl Router {
             true => vec![Recipient::Everyone],
             false => recipients(&self.errors.precursors),
         };
-        self.send_route_error(RouteError { no_delete: false, unreachable }, recipients);
+        let error = RouteError { no_delete: false, unreachable };
+        self.send_route_error(&Message::new(Body::Error(error)), recipients);
         self.errors.forget_recipients_if_done();
     }
 
-    fn send_route_error(&mut self, error: RouteError, recipients: Vec<Recipient>) {
-        let message = Message::new(Body::Error(error));
+    fn send_route_error(&mut self, message: &Message, recipients: Vec<Recipient>) {
         for recipient in recipients {
             self.send(Outgoing { recipient, ttl: 1, message: message.clone() });
         }

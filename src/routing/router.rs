@@ -3,25 +3,33 @@
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 
+use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::avoidance::Avoidance;
+use super::flood::Floods;
 use super::gateway::{DEFAULT_ROUTE, GatewayState};
 use super::hello::Hellos;
+use super::improvement::Improvements;
 use super::neighbors::{MAX_NEIGHBORS, Neighbors};
 use super::own_numbers::OwnNumbers;
 use super::pins::{MAX_PINS, Pins};
 use super::postponed::Postponed;
+use super::quality::Qualities;
 use super::queue::Queue;
-use super::radio::WeakLinks;
+use super::radio::FrameCounts;
+use super::reporter::Reporter;
 use super::request::RequestHistory;
 use super::resend::Backlogs;
 use super::route_error::PendingErrors;
-use super::search::Searches;
+use super::searches::Searches;
 use super::subnet::Rivals;
 use super::table::{MAX_ROUTES, Refused, Table};
-use super::{Attachment, Command, Effect, Event, Memory, Outgoing, Parameters, Received, Start};
+use super::{
+    Airtime, Attachment, Command, Effect, Event, Memory, Outgoing, Parameters, Received, Start,
+};
 use crate::support::{Discard, Instant, TimedMap, earliest};
+use crate::wire::cost::LinkReport;
 use crate::wire::{Body, SequenceNumber};
 
 /// One node's AODV, without sockets or a clock.
@@ -36,6 +44,15 @@ pub struct Router {
     pub(super) table: Table,
     pub(super) refused: Refused,
     pub(super) neighbors: Neighbors,
+    /// Until when links count as likely to break.
+    pub(super) unsettled_until: Instant,
+    /// Until when failed frames may be the doing of a full channel.
+    pub(super) congested_until: Instant,
+    pub(super) qualities: Qualities,
+    pub(super) reporter: Reporter,
+    pub(super) improvements: Improvements,
+    pub(super) airtime: Airtime,
+    pub(super) floods: Floods,
     pub(super) pins: Pins,
     pub(super) requests: RequestHistory,
     pub(super) searches: Searches,
@@ -46,7 +63,7 @@ pub struct Router {
     pub(super) errors: PendingErrors,
     pub(super) hellos: Hellos,
     pub(super) avoidance: Avoidance,
-    pub(super) weak_links: WeakLinks,
+    pub(super) frame_counts: FrameCounts,
     pub(super) rivals: Rivals,
     pub(super) gateway: GatewayState,
     pub(super) postponed: Postponed,
@@ -64,12 +81,19 @@ impl Router {
         mut random: StdRng,
     ) -> Self {
         let mut router = Self {
+            airtime: Airtime::new(parameters.airtime_share),
             parameters,
             attachment: Attachment::none(),
             own: OwnNumbers::new(start.numbers(&mut random)),
             table: Table::new(MAX_ROUTES),
             refused: Refused::new(MAX_ROUTES),
             neighbors: Neighbors::new(MAX_NEIGHBORS),
+            unsettled_until: Instant::ORIGIN,
+            congested_until: Instant::ORIGIN,
+            qualities: Qualities::new(),
+            reporter: Reporter::new(random.random()),
+            improvements: Improvements::new(),
+            floods: Floods::new(),
             pins: Pins::new(MAX_PINS),
             requests: RequestHistory::default(),
             searches: Searches::default(),
@@ -79,7 +103,7 @@ impl Router {
             errors: PendingErrors::default(),
             hellos: Hellos::default(),
             avoidance: Avoidance::default(),
-            weak_links: WeakLinks::new(),
+            frame_counts: FrameCounts::new(MAX_NEIGHBORS),
             rivals: Rivals::new(),
             gateway: GatewayState::default(),
             postponed: Postponed::default(),
@@ -109,7 +133,22 @@ impl Router {
         self.own.current.sequence
     }
 
+    /// Whether floods are so many that each broadcast that can be left out should be.
+    pub fn is_busy(&self, now: Instant) -> bool {
+        self.airtime.is_crowded(now) || self.floods.are_routes_fleeting(now)
+    }
+
+    pub fn airtime(&self) -> &Airtime {
+        &self.airtime
+    }
+
+    /// For the caller, who alone knows how long a message has become, to charge what it sends.
+    pub fn airtime_mut(&mut self) -> &mut Airtime {
+        &mut self.airtime
+    }
+
     pub fn configure(&mut self, parameters: Parameters) {
+        self.airtime.set_share(parameters.airtime_share);
         self.parameters = parameters;
     }
 
@@ -137,7 +176,7 @@ impl Router {
     }
 
     pub fn receive(&mut self, now: Instant, received: Received) {
-        let outcome = self.hear(now, received.sender).and_then(|()| {
+        let outcome = self.hear(now, &received).and_then(|()| {
             self.postpone_if_needed(now, received).map_or(Ok(()), |ready| self.process(now, ready))
         });
         self.count(outcome);
@@ -155,11 +194,15 @@ impl Router {
             Body::Reply(hello) if received.is_hello() => self.on_hello(now, hello, &received),
             Body::Reply(reply) => self.on_reply(now, *reply, received),
             Body::Error(error) => {
-                self.on_route_error(now, error, received.sender);
+                self.on_route_error(now, error, &received);
                 Ok(())
             }
             Body::Acknowledgment => self.on_acknowledgment(now, received.sender),
-            Body::Notice(_) => Err(Discard::UnknownType),
+            Body::Notice(notice) => {
+                let report = notice.open::<LinkReport>().ok_or(Discard::UnknownType)??;
+                self.on_link_report(now, &report, received.sender);
+                Ok(())
+            }
         }
     }
 
@@ -174,11 +217,13 @@ impl Router {
             }
             Command::AskEveryone(destination) => self.ask_everyone(now, destination),
             Command::Avoid(avoided) => self.avoid(now, avoided),
+            Command::Bypass(avoided) => self.bypass(now, avoided),
             Command::Ban(node) => self.ban(now, node),
             Command::Unban(node) => self.unban(node),
             Command::Pin(neighbor, mac) => self.pin(now, neighbor, mac),
             Command::UnpinAll => self.unpin_where(|_| true),
-            Command::LinkWorks(neighbor) => self.link_works(now, neighbor),
+            Command::LinkWorks(neighbor) => self.forward_overheard(now, neighbor),
+            Command::NoteCopy(received) => self.note_copy(now, &received),
             Command::Challenge(neighbor) => self.challenge(now, neighbor),
             Command::Flood(outgoing) => self.send_after_jitter(now, outgoing),
             Command::RelayFlood(received) => {
@@ -191,13 +236,16 @@ impl Router {
     pub fn tick(&mut self, now: Instant) {
         self.expire_routes(now);
         self.requests.expire(now);
-        self.weak_links.expire(now);
+        self.avoidance.expire(now);
         self.run_postponed(now);
+        self.run_floods(now);
         self.check_neighbors(now);
         self.resend_backlogs(now);
+        self.run_improvements(now);
         self.run_searches(now);
         self.send_route_errors(now);
         self.send_hello_if_due(now);
+        self.send_link_report_if_due(now);
         self.save_numbers_if_due(now);
     }
 
@@ -210,7 +258,10 @@ impl Router {
             self.backlogs.deadline(),
             self.errors.deadline(self.parameters.rerr_ratelimit),
             self.hellos.deadline(),
-            self.weak_links.deadline(),
+            self.floods.deadline(),
+            self.reporter.deadline(),
+            self.improvements.deadline(),
+            self.avoidance.deadline(),
             self.own.save_due(),
         ])
     }

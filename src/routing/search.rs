@@ -6,105 +6,13 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 use super::gateway::{GATEWAY, serves};
-use super::search_plan::{self, Plan};
-use super::{Event, Outgoing, Parameters, Router};
-use crate::support::{Discard, Instant, RateLimit, TimedMap};
+use super::search_plan::{self, Kind, Plan};
+use super::searches::{Purpose, Search, Standing};
+use super::{Event, Outgoing, Router};
+use crate::support::{Discard, Instant};
+use crate::wire::cost::PathCost;
 use crate::wire::extension::{AvoidList, Avoided};
-use crate::wire::{Body, Message, Reply, Request, SequenceNumber};
-
-const MAX_SEARCHES: usize = 256;
-/// Also what a node assumes before its first search.
-const SHORTEST_HOP_TIME: Duration = Duration::from_millis(1);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Purpose {
-    /// There is no route, and this node wants one.
-    Traffic,
-    /// A link broke under others' traffic, and the precursors have not been told (section 6.12).
-    Repair { network: Ipv4Net, old_hops: u8 },
-    /// The precursors have been told, and the search is only for the packets that it holds.
-    Salvage,
-    /// Any route that there is stays in use meanwhile.
-    Detour,
-}
-
-struct Search {
-    purpose: Purpose,
-    plan: Plan,
-    /// The TTL and time of each request so far.
-    asked: Vec<(u8, Instant)>,
-    held_back_since: Option<Instant>,
-}
-
-pub(super) struct Searches {
-    /// The deadline is the time of the next attempt, or of giving up.
-    under_way: TimedMap<Ipv4Addr, Search>,
-    /// The avoid list of our latest request for each destination, while replies may still come.
-    asked: TimedMap<Ipv4Addr, Vec<Avoided>>,
-    /// The destinations of our requests that neighbors may have forwarded.
-    flooded: TimedMap<Ipv4Addr, ()>,
-    limit: RateLimit,
-    ask_limit: RateLimit,
-    /// How long a hop has taken in recent searches, without the jitter.
-    measured_hop_time: Duration,
-}
-
-impl Default for Searches {
-    fn default() -> Self {
-        Self {
-            under_way: TimedMap::new(MAX_SEARCHES),
-            asked: TimedMap::new(4 * MAX_SEARCHES),
-            flooded: TimedMap::new(4 * MAX_SEARCHES),
-            limit: RateLimit::default(),
-            ask_limit: RateLimit::default(),
-            measured_hop_time: Duration::ZERO,
-        }
-    }
-}
-
-impl Searches {
-    pub fn deadline(&self) -> Option<Instant> {
-        self.under_way.next_deadline()
-    }
-
-    pub fn hop_time(&self) -> Duration {
-        (self.measured_hop_time * 3 / 2).max(SHORTEST_HOP_TIME)
-    }
-
-    /// The answer is taken to be to the first request that could reach that far.
-    fn measure(&mut self, now: Instant, destination: Ipv4Addr, hops: u8, parameters: &Parameters) {
-        let asked = self.under_way.get(&destination).map_or(&[][..], |search| &search.asked);
-        if let Some((_, at)) = asked.iter().find(|(ttl, _)| *ttl >= hops) {
-            let jitter = parameters.broadcast_jitter * 3 / 4 * hops.saturating_sub(1).into();
-            let sample = (now - *at).saturating_sub(jitter) / (2 * u32::from(hops.max(1)));
-            self.measured_hop_time =
-                (3 * self.measured_hop_time + sample.min(parameters.node_traversal_time)) / 4;
-        }
-    }
-
-    pub fn linger(&mut self, destination: Ipv4Addr, until: Instant) {
-        if let Some(next) = self.under_way.deadline_of(&destination) {
-            self.under_way.reschedule(&destination, next.max(until));
-        }
-    }
-
-    pub fn count(&self) -> usize {
-        self.under_way.len()
-    }
-
-    pub fn is_under_way(&self, destination: Ipv4Addr) -> bool {
-        self.under_way.contains(&destination)
-    }
-
-    pub fn purpose(&self, destination: Ipv4Addr) -> Option<Purpose> {
-        self.under_way.get(&destination).map(|search| search.purpose)
-    }
-
-    /// The avoid list of our latest request, and whether its search is still under way.
-    pub fn latest_for(&self, destination: Ipv4Addr) -> Option<(&[Avoided], bool)> {
-        Some((self.asked.get(&destination)?, self.is_under_way(destination)))
-    }
-}
+use crate::wire::{Body, Cost, Message, Reply, Request, SequenceNumber};
 
 impl Router {
     /// Whether a reply about this destination may be one that we want.
@@ -122,13 +30,7 @@ impl Router {
 
     /// The earliest time at which a [`Command::Ask`](super::Command::Ask) is carried out.
     pub fn can_ask_at(&self) -> Instant {
-        let by_rate = self.searches.limit.free_at(self.parameters.rreq_ratelimit);
-        by_rate.max(self.searches.ask_limit.free_at(self.asks_per_second())).max(self.wait_end)
-    }
-
-    /// Part of RREQ_RATELIMIT is kept for searches, so that tests of a neighbor cannot starve them.
-    fn asks_per_second(&self) -> u32 {
-        self.parameters.rreq_ratelimit * 8 / 10
+        self.searches.ask_at(&self.parameters, &self.airtime).max(self.wait_end)
     }
 
     pub(super) fn ask(
@@ -139,7 +41,7 @@ impl Router {
         destination_only: bool,
     ) {
         if self.can_ask_at() <= now {
-            self.searches.ask_limit.take(now, self.asks_per_second());
+            self.searches.take_ask(now, &self.parameters);
             let message = self.originate(now, destination, sequence, destination_only);
             self.send(Outgoing::broadcast(1, message));
         }
@@ -147,7 +49,7 @@ impl Router {
 
     pub(super) fn ask_everyone(&mut self, now: Instant, destination: Ipv4Addr) {
         if self.can_ask_at() <= now {
-            self.searches.ask_limit.take(now, self.asks_per_second());
+            self.searches.take_ask(now, &self.parameters);
             let message = self.originate(now, destination, None, self.parameters.destination_only);
             self.send_request(now, destination, self.parameters.net_diameter, message);
         }
@@ -155,7 +57,7 @@ impl Router {
 
     pub(super) fn confirm(&mut self, now: Instant, destination: Ipv4Addr, without: Ipv4Addr) {
         if self.can_ask_at() <= now {
-            self.searches.ask_limit.take(now, self.asks_per_second());
+            self.searches.take_ask(now, &self.parameters);
             let sequence = self.number_to_ask_for(destination, false);
             let avoided =
                 [Avoided::Node(without)].into_iter().chain(self.avoid_list_for(destination));
@@ -173,7 +75,7 @@ impl Router {
         let hops = match self.route_to(destination) {
             Some((_, route)) => Ok(route.hops),
             None => match self.search_for_traffic(now, destination) {
-                Ok(()) => return,
+                Ok(()) => return self.searches.note_demand(destination),
                 Err(reason) => Err(reason),
             },
         };
@@ -189,13 +91,13 @@ impl Router {
         // A repair that fails goes on as a salvage, and becomes a full search at the next packet.
         if let Some(Purpose::Traffic | Purpose::Repair { .. }) = self.searches.purpose(destination)
         {
+            self.searches.note_demand(destination);
             return Ok(());
         }
         let last_hops = self.entry_for(destination).map(|(_, route)| route.hops);
         let avoiding = !self.avoid_list_for(destination).is_empty();
         let plan = search_plan::for_traffic(
             &self.parameters,
-            self.searches.hop_time(),
             last_hops.filter(|hops| *hops > 0),
             avoiding,
         );
@@ -218,14 +120,27 @@ impl Router {
         if self.is_refused(now, destination.into()) {
             return Err(Discard::RouteRefused);
         }
+        let has_answered = self.entry_for(destination).is_some_and(|(_, route)| route.hops > 0);
+        let standing = match (self.searches.is_absent(now, destination), has_answered) {
+            (true, _) => Standing::Absent,
+            (false, true) => Standing::Known,
+            (false, false) => Standing::FirstTime,
+        };
         if self.searches.under_way.is_full() && !self.searches.is_under_way(destination) {
-            return Err(Discard::TableFull);
+            let last = self.searches.last_in_line(standing).ok_or(Discard::TableFull)?;
+            self.end_search(now, last, Err(Discard::TableFull));
         }
-        self.searches.under_way.insert(
-            destination,
-            Search { purpose, plan, asked: Vec::new(), held_back_since: None },
-            now,
-        );
+        let search = Search {
+            purpose,
+            standing,
+            plan,
+            started: now,
+            asked: Vec::new(),
+            latest_id: 0,
+            held_back_since: None,
+            lingers_until: now,
+        };
+        self.searches.under_way.insert(destination, search, now);
         self.announce(Event::SearchStarted(destination));
         self.advance_search(now, destination);
         Ok(())
@@ -233,15 +148,7 @@ impl Router {
 
     pub(super) fn run_searches(&mut self, now: Instant) {
         self.searches.asked.expire(now);
-        // The search that has waited longest for the rate limit goes first.
-        let under_way = &self.searches.under_way;
-        let mut due = under_way.keys_where(|destination, _| {
-            under_way.deadline_of(destination).is_some_and(|at| at <= now)
-        });
-        due.sort_by_key(|destination| {
-            under_way.get(destination).map(|search| search.held_back_since.unwrap_or(now))
-        });
-        for destination in due {
+        for destination in self.searches.due(now) {
             self.advance_search(now, destination);
         }
     }
@@ -258,29 +165,39 @@ impl Router {
                 return self.end_search(now, destination, Err(Discard::SearchFailed));
             }
         }
-        let free_at =
-            self.searches.limit.free_at(self.parameters.rreq_ratelimit).max(self.wait_end);
-        let Some(search) = self.searches.under_way.get_mut(&destination) else { return };
-        if free_at > now && !search.plan.is_empty() {
-            search.held_back_since.get_or_insert(now);
-            // Just after the tests of neighbors, which have a smaller share of their own.
-            return self
-                .searches
-                .under_way
-                .reschedule(&destination, free_at + Duration::from_millis(1));
+        if self.hold_back(now, destination) {
+            return;
         }
+        let Some(search) = self.searches.under_way.get_mut(&destination) else { return };
         let Some(attempt) = search.plan.pop_front() else {
-            if search.purpose == Purpose::Traffic
-                && let Some(route) = self.table.get_mut(&destination.into())
-            {
-                route.sought_in_vain = true;
+            if search.purpose == Purpose::Traffic {
+                self.searches.set_absent(now, destination, true);
+                if let Some(route) = self.table.get_mut(&destination.into()) {
+                    route.sought_in_vain = true;
+                }
             }
             return self.end_search(now, destination, Err(Discard::SearchFailed));
         };
-        search.asked.push((attempt.ttl, now));
+        search.asked.push((attempt, now));
         search.held_back_since = None;
-        let is_detour = search.purpose == Purpose::Detour;
-        self.searches.under_way.reschedule(&destination, now + attempt.wait);
+        search.latest_id = self.own.current.request_id.wrapping_add(1);
+        let (is_detour, standing) = (search.purpose == Purpose::Detour, search.standing);
+        let is_for_others = matches!(search.purpose, Purpose::Repair { .. } | Purpose::Salvage);
+        if standing != Standing::Known {
+            self.searches.take_long_shot(now, &self.parameters);
+        }
+        // No forward will show how quick the neighbors are.
+        let wait =
+            match attempt.ttl == 1 && attempt.kind == Kind::Ring && !self.has_plain_neighbor() {
+                true => search_plan::quick_wait(
+                    &self.parameters,
+                    1,
+                    self.searches.hop_time(),
+                    Duration::ZERO,
+                ),
+                false => attempt.wait,
+            };
+        self.searches.under_way.reschedule(&destination, now + wait);
 
         let avoided = if attempt.avoiding { self.avoid_list_for(destination) } else { Vec::new() };
         let entry = self.entry_for(destination).map(|(network, route)| (network, route.doubtful));
@@ -299,9 +216,67 @@ impl Router {
         if !avoided.is_empty() {
             message.extensions.set(&AvoidList { avoided: avoided.clone() });
         }
+        if let (Body::Request(request), true) = (&mut message.body, is_for_others) {
+            // The destination has nothing to send to this node.
+            request.gratuitous = false;
+        }
+        if attempt.kind == Kind::Thorough {
+            message
+                .extensions
+                .set(&PathCost { flags: PathCost::THOROUGH, ..PathCost::new(Cost::ZERO, 0) });
+        }
         let replies_end = now + self.parameters.path_discovery_time();
         self.searches.asked.insert(destination, avoided, replies_end);
         self.send_request(now, destination, attempt.ttl, message);
+    }
+
+    /// Returns whether the search has to wait for its turn.
+    fn hold_back(&mut self, now: Instant, destination: Ipv4Addr) -> bool {
+        let Some(search) = self.searches.under_way.get_mut(&destination) else { return false };
+        let is_wide = |ttl| ttl >= self.parameters.net_diameter;
+        if search.asked.iter().any(|(attempt, _)| is_wide(attempt.ttl) && !attempt.avoiding) {
+            search.standing = Standing::Absent;
+        }
+        let standing = search.standing;
+        let turn_at = self.searches.turn_at(standing, &self.parameters, &self.airtime);
+        let Some(search) = self.searches.under_way.get_mut(&destination) else { return false };
+        if turn_at.max(self.wait_end) <= now || search.plan.is_empty() {
+            return false;
+        }
+        if turn_at > now && standing != Standing::Known {
+            // With requests scarce, one for the whole mesh does more than several rings.
+            search.plan.retain(|attempt| attempt.kind != Kind::Ring);
+            let since = *search.held_back_since.get_or_insert(now);
+            if standing == Standing::Absent && now - since > self.parameters.path_discovery_time() {
+                search.plan.clear();
+                return false;
+            }
+        }
+        // Just after the tests of neighbors, which have a share of their own.
+        let next = turn_at.max(self.wait_end) + Duration::from_millis(1);
+        self.searches.under_way.reschedule(&destination, next);
+        true
+    }
+
+    /// A neighbor's forward of a ring shows how quick the hops are, and so how long to wait.
+    pub(super) fn request_went_on(&mut self, now: Instant, request: &Request, forward: &Message) {
+        let (window, destination) = (self.jitter_window(forward), request.destination);
+        let Some(search) = self.searches.under_way.get(&destination) else { return };
+        let Some(&(attempt, sent_at)) = search.asked.last() else { return };
+        if attempt.kind != Kind::Ring
+            || request.id != search.latest_id
+            || forward.states_cost() != Some(true)
+            || self.has_plain_neighbor()
+        {
+            return;
+        }
+        let hop_time = ((now - sent_at).saturating_sub(window) / 2).max(self.searches.hop_time());
+        let wait = search_plan::quick_wait(&self.parameters, attempt.ttl, hop_time, window);
+        let next = (sent_at + wait).max(search.lingers_until);
+        if self.searches.under_way.deadline_of(&destination).is_some_and(|planned| next < planned) {
+            self.searches.under_way.reschedule(&destination, next);
+        }
+        self.searches.jitter_window = window;
     }
 
     fn send_request(&mut self, now: Instant, destination: Ipv4Addr, ttl: u8, message: Message) {
@@ -311,7 +286,7 @@ impl Router {
             self.searches.flooded.expire(now);
             self.searches.flooded.insert(destination, (), until);
         }
-        self.send(Outgoing::broadcast(ttl, message));
+        self.start_flood(now, self.own.current.request_id, Outgoing::broadcast(ttl, message));
     }
 
     pub(super) fn originate(
@@ -321,7 +296,7 @@ impl Router {
         sequence: Option<SequenceNumber>,
         destination_only: bool,
     ) -> Message {
-        self.searches.limit.take(now, self.parameters.rreq_ratelimit);
+        self.searches.take_turn(now, &self.parameters);
         self.own.advance_for_request();
         self.save_numbers_if_due(now);
         Message::new(Body::Request(Request {
@@ -337,6 +312,7 @@ impl Router {
             originator: self.address(),
             originator_sequence: self.own_sequence(),
         }))
+        .with(&PathCost::new(Cost::ZERO, 0))
     }
 
     /// Ends the searches that a valid route to `network` satisfies, whatever message brought it.
@@ -349,7 +325,7 @@ impl Router {
             if let Some(Purpose::Repair { old_hops, .. }) = self.searches.purpose(destination)
                 && hops > old_hops
             {
-                self.report_longer_route(now, network);
+                self.report_worse_route(now, network, None);
             }
             self.end_search(now, destination, Ok(hops));
         }
@@ -367,8 +343,10 @@ impl Router {
     fn end_search(&mut self, now: Instant, destination: Ipv4Addr, hops: Result<u8, Discard>) {
         if let Ok(hops) = hops {
             self.searches.measure(now, destination, hops, &self.parameters);
+            self.searches.set_absent(now, destination, false);
         }
-        if self.searches.under_way.remove(&destination).is_some() {
+        if let Some(search) = self.searches.under_way.remove(&destination) {
+            self.floods.note_reply(self.address(), search.latest_id);
             self.announce(Event::SearchEnded { destination, hops });
             self.flush_queue(now, destination);
         }

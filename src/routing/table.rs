@@ -7,8 +7,10 @@ use ipnet::Ipv4Net;
 
 use super::gateway::serves;
 use super::route::Offer;
-use super::{Effect, Event, Hop, Route, Router};
+use super::{Effect, Event, Hop, Received, Route, Router};
 use crate::support::{Discard, Instant, TimedMap};
+use crate::wire::SequenceNumber;
+use crate::wire::cost::PathCost;
 
 pub(super) const MAX_ROUTES: usize = 4096;
 const SHARE_WHEN_CROWDED: usize = 64;
@@ -56,8 +58,30 @@ impl Router {
         route.valid && route.used_within(now, self.parameters.active_route_timeout)
     }
 
-    /// Takes the offer if it beats what we have. `Ok` means that the route is now valid and at
-    /// least as good as the offer, so the offer may be passed on.
+    /// The route that a request offers to its originator, or a reply to its destination.
+    pub(super) fn offer(
+        &self,
+        now: Instant,
+        received: &Received,
+        sequence: SequenceNumber,
+        hops: u8,
+    ) -> Offer {
+        let next_hop = received.sender;
+        let (cost_beyond, link_cost) =
+            (received.message.claimed_cost(), self.link_cost(now, next_hop));
+        Offer { sequence, hops, next_hop, cost_beyond, link_cost }
+    }
+
+    /// What to tell others of an offer that has been considered.
+    pub(super) fn path_to_tell(&self, network: Ipv4Net, offer: Offer) -> PathCost {
+        match self.entry(network) {
+            Some(route) => PathCost::new(route.cost(), route.hops_to_tell(offer)),
+            None => PathCost::new(offer.cost(), offer.hops),
+        }
+    }
+
+    /// Takes the offer if it beats what we have. `Ok` means that the route is now valid and the
+    /// offer may be passed on, as [`path_to_tell`](Self::path_to_tell) has it.
     pub(super) fn consider(
         &mut self,
         now: Instant,

@@ -35,6 +35,7 @@ reasons! {
     NoReverseRoute = "no_reverse_route": "there is no way back to the originator",
     Unrequested = "unrequested": "the reply answers no request that went through this node",
     OneWayLink = "one_way_link": "the sender does not hear this node",
+    PoorLink = "poor_link": "the request's ring is too small for the link that it came by",
     Avoided = "avoided": "the search avoids the sender",
     Blacklisted = "blacklisted": "the sender is blacklisted",
     RateLimited = "rate_limited": "the sender exceeds its share of messages",

@@ -1,16 +1,20 @@
 //! The vocabulary that every layer shares: time, bounded tables, text files, and reasons to drop a
 //! packet.
 
+mod backoff;
 mod chance;
 mod discard;
+mod fading;
 mod invalid;
 mod rate_limit;
 mod text;
 mod time;
 mod timed_map;
 
+pub use backoff::Backoff;
 pub use chance::Share;
 pub use discard::Discard;
+pub use fading::Fading;
 pub use invalid::{Invalid, check_count, check_span};
 pub use rate_limit::{Budget, RateLimit};
 pub use text::{Legacy, decode_text};

@@ -46,6 +46,11 @@ impl Budget {
         Self { interval, burst, full_at: Instant::ORIGIN }
     }
 
+    /// From when on [`take`](Self::take) succeeds.
+    pub fn free_at(&self) -> Instant {
+        self.full_at.minus(self.interval * self.burst.saturating_sub(1))
+    }
+
     pub fn take(&mut self, now: Instant) -> bool {
         let full_at = self.full_at.max(now) + self.interval;
         let allowed = full_at - now <= self.interval * self.burst;

@@ -11,6 +11,11 @@ impl Instant {
     pub const ORIGIN: Self = Self(Duration::ZERO);
     /// A deadline that never comes.
     pub const NEVER: Self = Self(Duration::MAX);
+
+    #[must_use]
+    pub fn minus(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(span))
+    }
 }
 
 impl Add<Duration> for Instant {

@@ -6,6 +6,7 @@
 pub mod audit;
 pub mod backbone;
 pub mod codec;
+pub mod cost;
 pub mod extension;
 pub mod frame;
 pub mod icmp;
@@ -25,6 +26,7 @@ mod sequence;
 pub mod statement;
 pub(crate) mod unaddressed;
 
+pub use cost::Cost;
 pub use extension::Extensions;
 pub use message::{Body, Message};
 pub use notice::Notice;

@@ -28,8 +28,7 @@ fn relay_whose_queue_drops_one_flow_is_not_blacklisted() -> Result<()> {
     );
     mesh.node(1).feed("tc -batch -", &script)?;
 
-    let why = format!("why {}", mesh.address(1));
-    eventually("the relay looks guilty", || daemons[0].text(&why).contains("watchdog"));
+    eventually("the relay is bypassed", || daemons[0].text("stats").contains("bypassed"));
     let goal = flow.so_far().delivered() + 700;
     eventually("the flow has outlasted a trial", || {
         daemons[0].assert_accuses_nobody();

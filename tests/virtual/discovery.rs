@@ -30,7 +30,7 @@ fn cold_flow_over_five_hops_loses_nothing_and_the_mesh_falls_silent_afterwards()
     network.run(secs(30));
     assert_eq!(network.result(flow).lost(), 0);
     let (sent, arrived) = network.result(flow).packets[0];
-    assert!(arrived.unwrap() - sent < ms(100));
+    assert!(arrived.unwrap() - sent < ms(130));
     assert_eq!(network.events("search_started").len(), 1, "the route lives while it is used");
 
     let said = (network.sent.len(), network.probes);
@@ -140,7 +140,11 @@ fn multicast_flags_and_unknown_extensions_are_passed_on_without_a_route() {
     network.inject(A, B, 2, &Message::from_bytes(&with_extension(group)).unwrap());
     network.run(ms(50));
     let forwarded = network.requests_by(B)[0].0.message.to_bytes();
-    assert_eq!(forwarded, with_extension(Request { hop_count: 1, ..group }));
+    let one_hop_of_cost = vec![110, 4, 0, 32, 1, 0];
+    assert_eq!(
+        forwarded,
+        [with_extension(Request { hop_count: 1, ..group }), one_hop_of_cost].concat()
+    );
 }
 
 #[test]

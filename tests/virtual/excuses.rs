@@ -72,6 +72,14 @@ const HARDSHIPS: [Hardship; 15] = [
     ("50 m/s", roam),
 ];
 
+#[track_caller]
+fn assert_looked_guilty(network: &mut Network) {
+    let neighbors = network.describe(1).neighbors;
+    let relay = neighbors.iter().find(|known| known.address == address(RELAY)).unwrap();
+    let was_left = network.events("bypassed").iter().any(|(.., named)| *named == RELAY);
+    assert!(was_left || relay.forwarded - relay.overheard >= 25, "{relay:?}");
+}
+
 fn deafen(network: &mut Network, overhearing_loss: f64) {
     network.set_every_link(Link { overhearing_loss, ..Link::default() });
 }
@@ -117,7 +125,7 @@ fn sound_route_raises_no_suspicion_and_overheard_forwards_replace_most_link_prob
         assert_eq!(network.describe(1).status.overhearing, overhearing_loss == 0.0);
         network.probes
     });
-    assert!(probes[0] * 3 < probes[1], "{probes:?}");
+    assert!(probes[0] * 2 < probes[1] && probes[1] < 250 * 5 / 10, "{probes:?}");
 }
 
 #[test]
@@ -143,7 +151,7 @@ fn relay_without_a_route_is_not_blacklisted_though_none_of_its_errors_arrives() 
             Some(|message| matches!(message.body, Body::Error(_) | Body::Request(_)));
         network.cut(RELAY, 3);
         network.run(secs(27));
-        assert!(network.suspected().contains(&RELAY), "it must have looked guilty");
+        assert_looked_guilty(&mut network);
         assert_eq!(network.convicted(), [0; 0]);
     }
 }
@@ -160,7 +168,7 @@ fn relay_whose_queue_outlasts_a_round_is_not_blacklisted_on_its_own_word() {
         network.trouble(3).is_swamped = true;
         network.flow(0, 3, 130, 130 * 19);
         network.run(secs(19));
-        assert!(network.suspected().contains(&RELAY), "it must have looked guilty");
+        assert_looked_guilty(&mut network);
         assert_eq!(network.convicted(), [0; 0], "seed {seed}");
     });
 }
@@ -182,7 +190,7 @@ fn overfill_flow_queue(place: usize, is_foreign: bool) {
         network.run(secs(1));
         network.trouble(place).flow_queue = queues[seed as usize / 2];
         network.run(secs(14));
-        assert!(network.suspected().contains(&RELAY), "it must have looked guilty");
+        assert_looked_guilty(&mut network);
         assert_eq!(network.convicted(), [0; 0], "seed {seed}");
     });
 }

@@ -102,7 +102,7 @@ fn in_a_keyed_mesh_a_node_that_claims_the_role_without_a_certificate_gets_no_tra
     let mut network = with_gateways(Network::line(3, &keyed(Settings::default())), &[2]);
     let flow = network.flow_to(0, OUTSIDE, 10, 5);
     network.run(secs(12));
-    assert!(!network.replies_by(2).is_empty());
+    assert!(network.dropped(2, "unsigned") > 0, "it must have tried to answer");
     assert_eq!(network.result(flow).bounced, 5);
 }
 

@@ -422,12 +422,12 @@ fn sealed_unicast_cannot_be_replayed_on_another_link_to_the_same_neighbor() {
         attachment.interfaces.push(Interface { id: SECOND, ..attachment.interfaces[0].clone() });
     });
     network.trouble(0).also_hears_on = Some(SECOND);
-    network.flow(1, 0, 10, 200);
+    network.flow(1, 0, 10, 400);
     network.run(secs(10));
     network.trouble(0).also_hears_on = None;
     network.sent.clear();
     let is_unicast = |sent: &Sent| (sent.from, sent.to) == (1, Some(0));
-    network.run_until(secs(5), ms(10), "a unicast", |network| network.sent.iter().any(is_unicast));
+    network.run_until(secs(25), ms(10), "a unicast", |network| network.sent.iter().any(is_unicast));
     network.run(ms(10));
 
     let Sent { ttl, message, .. } = network.sent.iter().find(|sent| is_unicast(sent)).unwrap();

@@ -15,6 +15,11 @@ fn route_error(destination: usize, sequence: u32) -> Message {
     Message::new(Body::Error(RouteError { no_delete: false, unreachable }))
 }
 
+fn hellos_by(network: &Network, node: usize) -> Vec<&Sent> {
+    let is_hello = |sent: &&Sent| sent.to.is_none() && matches!(sent.message.body, Body::Reply(_));
+    network.sent.iter().filter(|sent| sent.from == node).filter(is_hello).collect()
+}
+
 #[test]
 fn silent_cut_is_repaired_locally_within_300_ms_and_what_the_link_swallowed_is_sent_again() {
     let mut network = Network::with_paths(&[&[0, 1, 2, 3], &[1, 4, 5, 3]], &Settings::default(), 1);
@@ -144,10 +149,20 @@ fn neighbor_with_a_slower_hello_interval_says_so_and_is_not_missed() {
         settings.aodv.active_route_timeout = secs(9);
     });
     network.flow(0, 2, 10, 300);
-    network.run(secs(30));
-    let hello = network.sent.iter().rfind(|sent| sent.from == 1 && sent.to.is_none()).unwrap();
+    for _ in 0..30 {
+        // Another implementation is within earshot, and needs HELLOs.
+        network.inject(
+            7,
+            1,
+            1,
+            &Message::new(Body::Reply(Reply { hop_count: 0, ..reply(7, 7, 9) })),
+        );
+        network.run(secs(1));
+    }
+    let hello = hellos_by(&network, 1).pop().unwrap();
     assert_eq!(hello.message.extensions.hello_interval(), Some(secs(4)));
     assert!(network.replies_by(0).is_empty(), "nobody had to ask whether it is alive");
+    assert!(hellos_by(&network, 0).is_empty(), "its own neighbor takes link reports instead");
 }
 
 #[test]

@@ -34,10 +34,14 @@ fn crashed_relay_reports_errors_and_passes_nothing_on_until_its_wait_is_over() {
 
 #[test]
 fn numbers_never_repeat_after_a_crash_although_few_are_written() {
-    let mut network = Network::line(2, &undefended());
+    let mut settings = undefended();
+    settings.aodv.airtime_share = 1.0;
+    let mut network = Network::line(2, &settings);
     for _ in 0..3 {
-        (100..250).for_each(|absent| network.input(0, Input::Discover(address(absent))));
-        network.run(secs(70));
+        for absent in 100..200 {
+            network.input(0, Input::Discover(address(absent)));
+            network.run(ms(1200));
+        }
         network.crash(0);
         network.start(0);
     }

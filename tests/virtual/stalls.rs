@@ -57,14 +57,14 @@ fn stalls_and_power_losses_cause_no_loop_and_get_no_honest_node_blacklisted() {
 #[test]
 fn keyed_neighbor_that_is_slow_to_acknowledge_keeps_its_link_and_is_not_hounded() {
     let mut network = Network::line(2, &keyed(undefended()));
-    network.flow(0, 1, 1, 1);
-    network.run(secs(5));
-    network.flow(1, 0, 1, 1);
-    network.run(ms(20));
+    let flow = network.flow(0, 1, 25, 25 * 25);
+    network.run(secs(10));
     network.sent.clear();
-    network.stall(1, ms(1500));
-    let flow = network.flow(0, 1, 25, 40);
-    network.run(secs(2));
+    let has_reported = |network: &mut Network| network.sent.iter().any(|sent| sent.from == 1);
+    network.run_until(secs(6), ms(10), "a link report", has_reported);
+    network.sent.clear();
+    network.stall(1, secs(9));
+    network.run(secs(16));
     assert_eq!((network.events("link_lost"), network.result(flow).lost()), (vec![], 0));
     let challenges = network.replies_by(0).len();
     assert!((2..=6).contains(&challenges), "{challenges}");

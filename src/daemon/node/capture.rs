@@ -6,7 +6,7 @@ use rand::RngExt;
 
 use super::{Node, Output};
 use crate::defense::{CaptureNews, Event, Observation, Overheard};
-use crate::routing::{Command, Direction, Hop, InterfaceId};
+use crate::routing::{Direction, Hop, InterfaceId};
 use crate::wire::frame::{Arp, Frame, LinkType, Mac, Packet, Payload};
 
 impl Node {
@@ -134,6 +134,9 @@ impl Node {
         let Some(weight) = self.weigh(&packet) else { return };
         let neighbor = |mac| self.inspect(|router| router.neighbor_with_mac(interface, mac));
         let (from, to) = (neighbor(transmitter), neighbor(receiver));
+        if let Some(from) = from {
+            self.with_router(|router| router.frame_overheard(from));
+        }
         if from.is_some() || to.is_some() {
             let receiver_exists =
                 receiver != transmitter && (to.is_some() || self.earshot.knows(receiver));
@@ -171,17 +174,20 @@ impl Node {
 
     fn take_transmit_status(&mut self, interface: InterfaceId, frame: &Frame) {
         let neighbor = self.inspect(|router| router.neighbor_with_mac(interface, frame.receiver));
-        match (frame.acknowledged, frame.payload, neighbor) {
-            (Some(true), _, Some(neighbor)) => {
-                let now = self.now;
-                self.with_router(|router| router.command(now, Command::LinkWorks(neighbor)));
-            }
-            (Some(false), Payload::Ip(packet), Some(neighbor)) if !packet.is_control => {
-                let digest = crate::wire::packet::digest(frame.bytes);
-                self.tell_defenses(&Event::Capture(CaptureNews::NotReceived { neighbor, digest }));
-            }
-            _ => {}
+        let (Some(is_acknowledged), Some(neighbor)) = (frame.acknowledged, neighbor) else {
+            return;
+        };
+        let (now, data) = match frame.payload {
+            Payload::Ip(packet) if !packet.is_control => (self.now, Some(packet)),
+            _ => (self.now, None),
+        };
+        if data.is_some() && !is_acknowledged {
+            let digest = crate::wire::packet::digest(frame.bytes);
+            self.tell_defenses(&Event::Capture(CaptureNews::NotReceived { neighbor, digest }));
         }
+        self.with_router(|router| {
+            router.frame_transmitted(now, neighbor, data.as_ref(), is_acknowledged)
+        });
     }
 
     /// How many packets this one stands for. `None` if it is outside the sample: it was captured

@@ -27,6 +27,9 @@ impl Node {
                 let sender = Hop { address: sender, interface };
                 match self.decode(sender, &bytes) {
                     Ok(Some(message)) => {
+                        if broadcast {
+                            self.note_broadcast(bytes.len());
+                        }
                         self.pass_inward(None, Received { sender, ttl, broadcast, message })
                     }
                     Ok(None) => {}

@@ -4,6 +4,7 @@
 
 mod boundary;
 mod capture;
+mod charges;
 mod counters;
 mod earshot;
 mod inputs;

@@ -56,6 +56,9 @@ pub struct Route {
     pub next_hop: Ipv4Addr,
     pub interface: Option<String>,
     pub hops: u8,
+    /// In transmissions; a hop that loses nothing costs 1.
+    #[serde(default)]
+    pub cost: Option<f64>,
     /// 0 while it is not known.
     pub sequence: u32,
     pub sequence_known: bool,
@@ -72,6 +75,9 @@ pub struct Neighbor {
     pub mac: Option<String>,
     /// `two-way`, `weak`, `unanswered` or `unchecked`.
     pub link: String,
+    /// Of the link, once it has been measured.
+    #[serde(default)]
+    pub cost: Option<f64>,
     pub last_heard_s: f64,
     pub forwarded: u64,
     pub overheard: u64,
@@ -204,6 +210,12 @@ impl From<Event> for Activity {
             }
             Event::LinkLost(neighbor) => {
                 Self::new("link_lost", neighbor, "it stopped answering".into())
+            }
+            Event::Bypassed(Subject::Node(node)) => {
+                Self::new("bypassed", node, "too little gets through it".into())
+            }
+            Event::Bypassed(Subject::Link(one, other)) => {
+                Self::new("bypassed", one, format!("too little crosses its link to {other}"))
             }
         }
     }

@@ -26,6 +26,7 @@ impl Node {
         let bytes = signed.as_ref().unwrap_or(message).to_bytes();
         self.counters.count_sent(message, bytes.len());
         let packet = packet::routed_datagram(source, destination, &bytes);
+        self.charge_for_routed(packet.len());
         self.with_router(|router| router.unrouted(now, packet));
     }
 

@@ -9,6 +9,7 @@ use crate::routing::{InterfaceId, Router};
 use crate::support::Instant;
 use crate::trust::keys::{Keyring, fingerprint};
 use crate::trust::{Ledger, Note, Subject};
+use crate::wire::Cost;
 
 impl Node {
     pub(super) fn snapshot(&self, description: &Description) -> Snapshot {
@@ -68,6 +69,7 @@ fn routes(now: Instant, router: &Router) -> Vec<report::Route> {
         next_hop: route.next_hop.address,
         interface: interface_name(router, route.next_hop.interface),
         hops: route.hops,
+        cost: route.valid.then(|| transmissions(router.route_cost(now, route))),
         sequence: route.sequence.unwrap_or_default().0,
         sequence_known: route.sequence.is_some(),
         valid: route.valid,
@@ -91,6 +93,7 @@ fn neighbors(now: Instant, router: &Router, description: &Description) -> Vec<re
             interface: interface_name(router, hop.interface),
             mac: neighbor.mac.map(|mac| mac.to_string()),
             link: link.into(),
+            cost: router.is_measured(now, hop).then(|| transmissions(router.link_cost(now, hop))),
             last_heard_s: seconds(now - neighbor.heard_at),
             forwarded: forwarding.forwarded,
             overheard: forwarding.overheard,
@@ -145,4 +148,9 @@ fn interface_name(router: &Router, id: InterfaceId) -> Option<String> {
 /// To the millisecond.
 fn seconds(span: Duration) -> f64 {
     span.as_millis() as f64 / 1000.0
+}
+
+/// To two decimals.
+fn transmissions(cost: Cost) -> f64 {
+    (f64::from(cost.transmissions()) * 100.0).round() / 100.0
 }

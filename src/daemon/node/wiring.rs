@@ -10,7 +10,7 @@ use super::report::Activity;
 use super::staff::LEDGER;
 use super::worker::Stimulus;
 use super::{Done, Job, Node, Output, WorkerName};
-use crate::defense::{Action, Description, Event};
+use crate::defense::{Action, CaptureNews, Description, Event};
 use crate::routing::{self, Command, Effect, Hop, Outgoing, Received, Recipient};
 use crate::support::Discard;
 use crate::trust::Verdict;
@@ -29,6 +29,7 @@ impl Node {
                 Action::Send(outgoing) => self.pass_outward(worker, outgoing),
                 Action::SendRouted(destination, message) => self.send_routed(destination, &message),
                 Action::SendFrame(interface, bytes) => {
+                    self.charge_for_frame(&bytes);
                     self.outputs.push_back(Output::SendFrame { interface, bytes });
                 }
                 Action::Command(command) => self.with_router(|router| router.command(now, command)),
@@ -122,6 +123,7 @@ impl Node {
                 Effect::Deliver(packet) => self.outputs.push_back(Output::Deliver(packet)),
                 Effect::Pin(neighbor, mac) => self.outputs.push_back(Output::Pin { neighbor, mac }),
                 Effect::Save => self.save(),
+                Effect::Congested => self.tell_defenses(&Event::Capture(CaptureNews::Congested)),
                 Effect::Discarded(reason) => self.counters.count_drop(reason),
                 Effect::Event(event) => self.publish_routing_event(event),
             }
@@ -170,6 +172,7 @@ impl Node {
         if bytes.len() > MAX_MESSAGE_LENGTH {
             return self.counters.count_drop(Discard::TooLong);
         }
+        self.charge_for_message(outgoing, bytes.len());
         let router = self.shared.router.borrow();
         for interface in router.attachment().interfaces.iter().map(|interface| interface.id) {
             let neighbor = match outgoing.recipient {
@@ -187,6 +190,7 @@ impl Node {
     /// Links are checked by ARP. Every IP stack answers it, from the kernel, so the check works
     /// beside other implementations and does not fail when a neighbor's daemon is slow.
     fn probe(&mut self, neighbor: Hop, mac: Option<Mac>) {
+        self.charge_for_probe(mac.is_none());
         let router = self.shared.router.borrow();
         if let Some(interface) = router.attachment().interface(neighbor.interface) {
             let arp = Arp { is_reply: false, sender: router.address(), target: neighbor.address };

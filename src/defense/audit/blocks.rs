@@ -11,6 +11,7 @@ use rand::RngExt;
 
 use super::{Settings, count};
 use crate::defense::Context;
+use crate::routing::Priority;
 use crate::support::Instant;
 use crate::wire::Message;
 use crate::wire::audit::{Count, Postlude, Prelude};
@@ -18,13 +19,16 @@ use crate::wire::audit::{Count, Postlude, Prelude};
 /// A single question and its answer are not worth an audit.
 const PACKETS_BEFORE_THE_FIRST: u64 = 4;
 const PRELUDES_PER_BLOCK: usize = 3;
+/// After so many sound blocks in a row, blocks are twice as long.
+const BLOCKS_TO_RELAX: u32 = 2;
 const LEAST_WAIT: Duration = Duration::from_millis(200);
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {
     Delivered,
-    /// The loss is beyond what the route may have, or no postlude came.
-    Failed,
+    /// This share was lost, which is beyond what the route may lose. It is 1 if no postlude came.
+    Failed(f64),
 }
 
 #[derive(Default)]
@@ -32,8 +36,11 @@ pub struct Blocks {
     pub sent: Count,
     /// When the present block began, and at which count.
     start: Option<(Instant, u64)>,
-    /// The preludes that ended the last block, with our count at each.
-    preludes: Vec<(u64, Count)>,
+    /// The preludes that ended the last block, with our count and the time at each.
+    preludes: Vec<(u64, Count, Instant)>,
+    /// The longest that a postlude has lately taken.
+    pub round_trip: Option<Duration>,
+    sound_blocks: u32,
     pub retry_at: Option<Instant>,
     /// The last postlude, with our count at its prelude.
     last: Option<(Postlude, Count)>,
@@ -41,12 +48,17 @@ pub struct Blocks {
 
 impl Blocks {
     /// Call it after counting a packet.
-    pub fn end_if_full(&mut self, now: Instant, settings: &Settings) {
+    pub fn end_if_full(&mut self, context: &Context, settings: &Settings) {
+        let (now, stretch) =
+            (context.now, if self.sound_blocks >= BLOCKS_TO_RELAX { 2 } else { 1 });
         let is_full =
             self.start.map_or(self.sent.packets >= PACKETS_BEFORE_THE_FIRST, |(at, count)| {
-                settings.is_block(self.sent.packets - count, now - at)
+                settings.is_block((self.sent.packets - count) / stretch, now - at)
             });
-        if is_full && self.retry_at.is_none() {
+        if is_full
+            && self.retry_at.is_none()
+            && context.router.airtime().allows(now, Priority::Test)
+        {
             self.start = Some((now, self.sent.packets));
             self.preludes.clear();
             // By the next tick we have counted all of a burst that the kernel has already sent.
@@ -58,14 +70,15 @@ impl Blocks {
     pub fn retry(&mut self, context: &mut Context, destination: Ipv4Addr) -> Option<Outcome> {
         self.retry_at = None;
         if self.preludes.len() >= PRELUDES_PER_BLOCK {
-            return Some(Outcome::Failed);
+            self.sound_blocks = 0;
+            return Some(Outcome::Failed(1.0));
         }
         self.send_prelude(context, destination);
         None
     }
 
     pub fn expects(&self, postlude: &Postlude) -> bool {
-        self.preludes.iter().any(|(nonce, _)| *nonce == postlude.nonce)
+        self.preludes.iter().any(|(nonce, ..)| *nonce == postlude.nonce)
     }
 
     pub fn has_been_answered(&self) -> bool {
@@ -73,31 +86,43 @@ impl Blocks {
     }
 
     /// `None` for a postlude that only starts the count.
-    pub fn take_postlude(&mut self, postlude: Postlude, tolerated: f64) -> Option<Outcome> {
-        let &(_, sent) = self.preludes.iter().find(|(nonce, _)| *nonce == postlude.nonce)?;
+    pub fn take_postlude(
+        &mut self,
+        now: Instant,
+        postlude: Postlude,
+        tolerated: f64,
+    ) -> Option<Outcome> {
+        let &(_, sent, asked_at) =
+            self.preludes.iter().find(|(nonce, ..)| *nonce == postlude.nonce)?;
+        self.round_trip = Some((now - asked_at).max(self.round_trip.unwrap_or_default() * 3 / 4));
         self.preludes.clear();
         self.retry_at = None;
         let (earlier, sent_earlier) = self.last.replace((postlude.clone(), sent))?;
         let sent = count::since(sent, sent_earlier);
         let lost = count::shortfall(sent, count::since(postlude.received, earlier.received));
-        let has_failed = lost as f64 > sent.packets as f64 * tolerated;
-        let outcome = if has_failed { Outcome::Failed } else { Outcome::Delivered };
+        let loss = lost as f64 / sent.packets.max(1) as f64;
+        let outcome = if loss > tolerated { Outcome::Failed(loss) } else { Outcome::Delivered };
+        self.sound_blocks = if loss > tolerated { 0 } else { self.sound_blocks.saturating_add(1) };
         (earlier.series == postlude.series).then_some(outcome)
     }
 
     fn send_prelude(&mut self, context: &mut Context, destination: Ipv4Addr) {
         let nonce = context.random.random();
-        self.preludes.push((nonce, self.sent));
-        self.retry_at = Some(context.now + answer_time(context, destination));
+        self.preludes.push((nonce, self.sent, context.now));
+        self.retry_at = Some(context.now + self.answer_time(context, destination));
         // The audit is no reason to search: the flow may have ended.
         if context.router.route_to(destination).is_some() {
             context.send_routed(destination, Message::notice(&Prelude { nonce }));
         }
     }
-}
 
-/// How long it may take to hear back from the destination.
-pub fn answer_time(context: &Context, destination: Ipv4Addr) -> Duration {
-    let hops = context.router.entry_for(destination).map_or(0, |(_, route)| route.hops);
-    LEAST_WAIT + context.router.parameters().round_trip(hops.into()) / 2
+    /// How long it may take to hear back from the destination. Until that has been measured, every
+    /// link is taken to be as slow as the first.
+    pub fn answer_time(&self, context: &Context, destination: Ipv4Addr) -> Duration {
+        let router = context.router;
+        let Some((_, route)) = router.entry_for(destination) else { return LEAST_WAIT };
+        let assumed = router.link_round_trip(context.now, route.next_hop) * route.hops.into();
+        let least = router.parameters().round_trip(route.hops.into()) / 2;
+        (LEAST_WAIT + least.max(2 * self.round_trip.unwrap_or(assumed))).min(LONGEST_WAIT)
+    }
 }

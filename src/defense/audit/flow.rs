@@ -3,15 +3,15 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use super::Settings;
 use super::blame::Fault;
 use super::blocks::{Blocks, Outcome};
 use super::investigation::Investigation;
-use super::{NAME, Settings};
 use crate::defense::Context;
-use crate::routing::Hop;
+use crate::routing::{Command, Hop};
 use crate::support::{Instant, earliest};
-use crate::trust::{Finding, Subject, Weight};
 use crate::wire::audit::{Count, Postlude};
+use crate::wire::extension::Avoided;
 
 const IDLE_FLOW_KEPT: Duration = Duration::from_secs(30);
 /// How long a destination is believed that it takes no part.
@@ -20,19 +20,33 @@ const REFUSAL_LASTS: Duration = Duration::from_secs(60);
 const TRIES_BEFORE_RESTING: u32 = 4;
 const FIRST_REST: Duration = Duration::from_secs(2);
 const LONGEST_REST: Duration = Duration::from_secs(60);
+/// The loss at which a path is looked into although the links or the load explain it.
+const INTOLERABLE: f64 = 0.25;
+/// For each hop there and back: more than this, and the preludes stand in queues. Less than the
+/// second, and the path is no radio that a flow could fill.
+const QUEUED: Duration = Duration::from_millis(12);
+const WIRED: Duration = Duration::from_micros(700);
+/// The share of a slow channel's time at which a flow, with its forwards, may fill it.
+const HEAVY_LOAD: f32 = 0.45;
+/// So many hops of a path share the air of one place.
+const HOPS_IN_EARSHOT: u8 = 4;
+/// After a look into loss that the path explains. It doubles, as all paths may be as bad.
+const FIRST_QUIET: Duration = Duration::from_secs(4);
 
 #[derive(Default)]
 pub struct Flow {
     pub blocks: Blocks,
     pub investigation: Option<Investigation>,
-    /// The latest node to search for our destination with an avoid list, and the nodes on it.
-    pub detour_by_another: Option<(Ipv4Addr, Vec<Ipv4Addr>)>,
+    /// The nodes on the latest avoid list with which another has searched for our destination.
+    pub detour_by_another: Option<Vec<Ipv4Addr>>,
     pub needs_new_route: bool,
     /// Once after each sound block, or made-up detours could put off the investigation for ever.
     has_followed: bool,
     refused_until: Instant,
     /// Since the last sound block.
     investigations: u32,
+    /// The last block failed.
+    was_lossy: bool,
     resting_until: Instant,
     used_at: Instant,
 }
@@ -50,7 +64,7 @@ impl Flow {
             return;
         }
         add(&mut self.blocks.sent);
-        self.blocks.end_if_full(context.now, settings);
+        self.blocks.end_if_full(context, settings);
         self.investigation.take_if(|open| next_hop.is_some_and(|hop| hop != open.first_hop));
         if let Some(investigation) = &mut self.investigation {
             add(&mut investigation.sent);
@@ -72,7 +86,9 @@ impl Flow {
             return self.take_refusal(context.now);
         }
         let hops = context.router.entry_for(destination).map_or(1, |(_, route)| route.hops);
-        if let Some(outcome) = self.blocks.take_postlude(postlude, settings.tolerated_over(hops)) {
+        if let Some(outcome) =
+            self.blocks.take_postlude(context.now, postlude, settings.tolerated_over(hops))
+        {
             self.take_block(context, destination, outcome);
         }
     }
@@ -96,18 +112,20 @@ impl Flow {
         }
     }
 
-    /// Ends the investigation if it has come to a conclusion.
-    pub fn take_faults(&mut self, now: Instant) -> Vec<Fault> {
-        let Some(faults) = self.investigation.as_ref().and_then(Investigation::conclusion) else {
-            return Vec::new();
-        };
-        let faults = faults.to_vec();
+    /// Ends the investigation if it has come to a conclusion. Returns its faults, and whether the
+    /// links or the load explain them.
+    pub fn take_faults(&mut self, now: Instant) -> Option<(Vec<Fault>, bool)> {
+        let investigation = self.investigation.as_ref()?;
+        let (faults, is_explained) =
+            (investigation.conclusion()?.to_vec(), investigation.is_explained);
         self.investigation = None;
         self.investigations += 1;
-        if let Some(excess) = self.investigations.checked_sub(TRIES_BEFORE_RESTING) {
-            self.resting_until = now + (FIRST_REST * (1 << excess.min(8))).min(LONGEST_REST);
+        let (first, tries) =
+            if is_explained { (FIRST_QUIET, 1) } else { (FIRST_REST, TRIES_BEFORE_RESTING) };
+        if let Some(excess) = self.investigations.checked_sub(tries) {
+            self.resting_until = now + (first * (1 << excess.min(8))).min(LONGEST_REST);
         }
-        faults
+        Some((faults, is_explained))
     }
 
     pub fn deadline(&self) -> Instant {
@@ -118,32 +136,52 @@ impl Flow {
     /// A relay's detour moves the data, but leaves the way back through its suspect, which then
     /// swallows the postludes. Only a search of our own mends that. Returns whether one is due.
     fn follow_detour(&mut self, context: &mut Context) -> bool {
-        let Some((relay, mut avoided)) = self.detour_by_another.take() else { return false };
-        let (attachment, ledger) = (context.router.attachment(), context.ledger);
+        let Some(mut avoided) = self.detour_by_another.take() else { return false };
+        let router = context.router;
         avoided.retain(|node| {
-            attachment.is_peer(*node) && ledger.avoided_until(Subject::Node(*node)).is_none()
+            router.attachment().is_peer(*node) && !router.is_avoided(Avoided::Node(*node))
         });
-        for node in &avoided {
-            let reason =
-                format!("a block failed, and {relay} routes around this node on the same way");
-            context.report(Finding::new(*node, NAME, Weight::Suspicion, reason));
-        }
+        // The relay may have had no more against them than a poor path.
+        avoided.iter().for_each(|node| context.command(Command::Bypass(Avoided::Node(*node))));
         self.needs_new_route =
             !avoided.is_empty() && !std::mem::replace(&mut self.has_followed, true);
         self.needs_new_route
     }
 
+    /// Whether lossy links, broken links or a full channel may be what loses packets.
+    fn is_loss_explained(&self, context: &Context, destination: Ipv4Addr) -> bool {
+        let (now, router) = (context.now, context.router);
+        let Some((_, route)) = router.route_to(destination) else { return true };
+        let per_hop = self.blocks.round_trip.map(|trip| trip / route.hops.max(1).into());
+        let per_hop = per_hop.unwrap_or_else(|| router.link_round_trip(now, route.next_hop));
+        let load = router.airtime().load(now) * f32::from(route.hops.min(HOPS_IN_EARSHOT));
+        router.is_lossy(now, route)
+            || router.is_unsettled(now)
+            || per_hop > QUEUED
+            || per_hop > WIRED && load > HEAVY_LOAD
+    }
+
     fn take_block(&mut self, context: &mut Context, destination: Ipv4Addr, outcome: Outcome) {
-        if outcome == Outcome::Failed && self.follow_detour(context) {
+        let is_explained = self.is_loss_explained(context, destination);
+        let outcome = match outcome {
+            Outcome::Failed(loss) if is_explained && loss < INTOLERABLE => Outcome::Delivered,
+            outcome => outcome,
+        };
+        let is_lossy = outcome != Outcome::Delivered;
+        let was_lossy = std::mem::replace(&mut self.was_lossy, is_lossy);
+        if is_lossy && self.follow_detour(context) {
             return;
         }
-        match (&mut self.investigation, outcome) {
-            (Some(investigation), _) => investigation.take_block(outcome),
-            (None, Outcome::Delivered) => (self.investigations, self.has_followed) = (0, false),
-            (None, Outcome::Failed) if context.now < self.resting_until => {}
-            (None, Outcome::Failed) => {
-                self.investigation = Investigation::open(context, destination)
-            }
+        let answer_time = self.blocks.answer_time(context, destination);
+        if let Some(investigation) = &mut self.investigation {
+            investigation.is_explained |= is_explained;
+            investigation.answer_time = answer_time;
+            investigation.take_block(outcome);
+        } else if !is_lossy {
+            (self.investigations, self.has_followed) = (0, false);
+        } else if context.now >= self.resting_until && (was_lossy || !is_explained) {
+            self.investigation =
+                Investigation::open(context, destination, answer_time, is_explained);
         }
     }
 }

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use rand::RngExt;
 
 use super::blame::{Chain, Fault, Place};
-use super::blocks::{Outcome, answer_time};
+use super::blocks::Outcome;
 use super::{Settings, walk};
 use crate::defense::Context;
 use crate::routing::Hop;
@@ -28,6 +29,9 @@ pub struct Investigation {
     pub sent: Count,
     /// When the round's reports are read.
     pub judge_at: Option<Instant>,
+    /// The link or the load may be the cause, so what is found is bypassed and not accused.
+    pub is_explained: bool,
+    pub answer_time: Duration,
     began: Instant,
     /// What the source would report of itself in the latest round.
     own: Option<Report>,
@@ -40,7 +44,12 @@ pub struct Investigation {
 }
 
 impl Investigation {
-    pub fn open(context: &mut Context, destination: Ipv4Addr) -> Option<Self> {
+    pub fn open(
+        context: &mut Context,
+        destination: Ipv4Addr,
+        answer_time: Duration,
+        is_explained: bool,
+    ) -> Option<Self> {
         let first_hop = context.router.route_to(destination)?.1.next_hop;
         let case =
             Case { source: context.router.address(), destination, nonce: context.random.random() };
@@ -54,6 +63,8 @@ impl Investigation {
             first_hop,
             sent: Count::default(),
             judge_at: None,
+            is_explained,
+            answer_time,
             began: context.now,
             own: None,
             reports: BTreeMap::new(),
@@ -87,7 +98,7 @@ impl Investigation {
     }
 
     pub fn take_block(&mut self, outcome: Outcome) {
-        self.is_loss_lasting = outcome == Outcome::Failed;
+        self.is_loss_lasting = outcome != Outcome::Delivered;
         self.sound_blocks = if self.is_loss_lasting { 0 } else { self.sound_blocks + 1 };
     }
 
@@ -138,7 +149,7 @@ impl Investigation {
             elapsed: context.now - self.began,
         });
         self.reports.clear();
-        self.judge_at = Some(context.now + answer_time(context, case.destination));
+        self.judge_at = Some(context.now + self.answer_time);
         walk::send_onward(context, self.first_hop, Message::notice(&Query { case, round, next }));
     }
 }

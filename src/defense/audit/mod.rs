@@ -67,6 +67,9 @@ impl Audit {
     fn take_data(&mut self, context: &mut Context, data: &Observation) {
         let (router, packet) = (context.router, data.packet);
         let (own, Packet { source, destination, .. }) = (router.address(), packet);
+        if is_short_of_ttl(context, data) {
+            return;
+        }
         let add = counter(context, data.interface, packet, data.weight);
         if data.direction == Direction::Arrived {
             self.walks.count([None, Some(own)], &packet, &add);
@@ -151,7 +154,7 @@ impl Audit {
                     && let Some(AvoidList { avoided }) = received.message.extensions.get()
                 {
                     let nodes = avoided.into_iter().filter_map(Avoided::node).take(MOST_FOLLOWED);
-                    flow.detour_by_another = Some((request.originator, nodes.collect()));
+                    flow.detour_by_another = Some(nodes.collect());
                 }
             }
             _ => {}
@@ -176,8 +179,15 @@ impl Audit {
     ) {
         let Some(flow) = self.flows.get_mut(&destination) else { return };
         change(flow, context, &self.settings);
-        for fault in flow.take_faults(context.now) {
-            self.votes.take_fault(context, destination, &fault);
+        match flow.take_faults(context.now) {
+            Some((faults, true)) => faults
+                .iter()
+                .take(1)
+                .for_each(|fault| self.votes.bypass(context, destination, fault)),
+            Some((faults, false)) => {
+                faults.iter().for_each(|fault| self.votes.take_fault(context, destination, fault))
+            }
+            None => {}
         }
         if std::mem::take(&mut flow.needs_new_route) {
             self.votes.to_reroute.insert(destination);
@@ -189,6 +199,15 @@ impl Audit {
     fn plan_reroute(&mut self, now: Instant) {
         self.reroute_at = (!self.votes.to_reroute.is_empty()).then_some(now);
     }
+}
+
+/// Whether the packet may run out of TTL on the way, as those of traceroute are meant to. The margin
+/// is for a repair that has made the route longer.
+fn is_short_of_ttl(context: &Context, data: &Observation) -> bool {
+    const MARGIN: u8 = 2;
+    let leaves_with = data.packet.ttl.saturating_sub((data.direction == Direction::Arrived).into());
+    let route = context.router.entry_for(data.packet.destination);
+    route.is_some_and(|(_, route)| leaves_with < route.hops.saturating_add(MARGIN))
 }
 
 /// Adds the packet to a count.

@@ -41,6 +41,8 @@ pub struct Votes {
     holes: TimedMap<Ipv4Addr, bool>,
     /// For each destination with a fault, whether the search that followed found a route.
     rerouted: TimedMap<Ipv4Addr, bool>,
+    /// The nodes at either end of a bypassed link, each with the other end.
+    poor: TimedMap<Ipv4Addr, Ipv4Addr>,
     floods_seen: TimedMap<(Ipv4Addr, u64), ()>,
     floods: Budget,
     /// The paper's findHoleStatus: the destinations that need a new route.
@@ -54,9 +56,27 @@ impl Votes {
             find_malicious: TimedMap::new(MAX_ENTRIES),
             holes: TimedMap::new(MAX_ENTRIES),
             rerouted: TimedMap::new(MAX_ENTRIES),
+            poor: TimedMap::new(MAX_ENTRIES),
             floods_seen: TimedMap::new(4 * MAX_ENTRIES),
             floods: Budget::new(20, Duration::from_millis(200)),
             to_reroute: BTreeSet::new(),
+        }
+    }
+
+    /// For a fault that may be nobody's. A node that has it on a second link is left out whole.
+    pub fn bypass(&mut self, context: &mut Context, destination: Ipv4Addr, fault: &Fault) {
+        self.to_reroute.insert(destination);
+        self.poor.expire(context.now);
+        let (from, to) = match fault.place {
+            Place::Node(node) => return context.command(Command::Bypass(Subject::Node(node))),
+            Place::Link(from, to) => (from, to),
+        };
+        context.command(Command::Bypass(Subject::link(from, to)));
+        for (node, other) in [(from, to), (to, from)] {
+            if self.poor.get(&node).is_some_and(|earlier| *earlier != other) {
+                context.command(Command::Bypass(Subject::Node(node)));
+            }
+            self.poor.insert(node, other, context.now + KEPT_FOR);
         }
     }
 

@@ -8,7 +8,7 @@ use rand::seq::IteratorRandom;
 
 use super::hierarchy::{Seat, pulse_of};
 use super::{Backbone, Turn};
-use crate::routing::Outgoing;
+use crate::routing::{Command, Outgoing};
 use crate::support::Instant;
 use crate::wire::Message;
 use crate::wire::backbone::{Act, Beacon, Pulse, Role};
@@ -74,6 +74,7 @@ impl Backbone {
         };
         let gist = |beacon: &Beacon| {
             (
+                beacon.digest == 0,
                 beacon.interval,
                 beacon.monitors == 0,
                 beacon.uncovered == 0,
@@ -86,11 +87,12 @@ impl Backbone {
         if self.schedule.next_beacon <= now {
             self.schedule.next_beacon =
                 now + beacon.interval.mul_f32(turn.context.random.random_range(0.85..1.0));
-            // Neighbors that one flood has hurried should not collide.
-            turn.context.command(crate::routing::Command::Flood(Outgoing::broadcast(
-                1,
-                Message::notice(&beacon),
-            )));
+            // Without a seed there is no backbone to tell of. A seed's own beacons wake the others.
+            if beacon.digest != 0 {
+                // Neighbors that one flood has hurried should not collide.
+                turn.context
+                    .command(Command::Flood(Outgoing::broadcast(1, Message::notice(&beacon))));
+            }
             self.schedule.last_beacon = Some((now, beacon));
         }
     }

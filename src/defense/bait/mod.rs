@@ -19,9 +19,12 @@ use self::address::Kind;
 use self::hook::{Hook, Outcome};
 use super::{Context, Defense, Event, Observation};
 use crate::routing::{Command, Direction, Received};
-use crate::support::{Discard, Instant, Invalid, TimedMap, check_count, check_span, earliest};
+use crate::support::{
+    Backoff, Budget, Discard, Instant, Invalid, TimedMap, check_count, check_span, earliest,
+};
 use crate::trust::{Finding, Verdict, Weight};
 use crate::wire::extension::Unrequested;
+use crate::wire::keyed::RouteSignature;
 use crate::wire::{Body, Reply, SequenceNumber};
 
 pub const NAME: &str = "bait";
@@ -42,6 +45,7 @@ const FORGERIES_KEPT: Duration = Duration::from_secs(60);
 const SUBNETS_KEPT: Duration = Duration::from_secs(3600);
 /// A neighbor that claims to be the router for more subnets than this is making them up.
 const MOST_SUBNETS: usize = 8;
+const MOST_RETEST_INTERVALS: u32 = 16;
 /// A relay that gets data after this long without any is tested, however it got the route.
 const RELAY_PAUSE: Duration = Duration::from_secs(10);
 
@@ -108,8 +112,12 @@ pub struct Bait {
     settings: Settings,
     casts: TimedMap<Cast, ()>,
     hooks: TimedMap<Ipv4Addr, Hook>,
-    /// Neighbors, until they may be tested again.
-    tested: TimedMap<Ipv4Addr, ()>,
+    /// By neighbor: one that keeps passing is tested ever more rarely.
+    tested: Backoff<Ipv4Addr>,
+    /// For tests without a ground. One bait tests every neighbor that hears it.
+    routine: Budget,
+    /// The same for bait with a real address, which honest neighbors answer too.
+    known: Budget,
     cases: TimedMap<Ipv4Addr, Case>,
     /// The subnets for which each neighbor has answered as only their router may.
     subnets: TimedMap<Ipv4Addr, BTreeSet<Ipv4Net>>,
@@ -123,10 +131,16 @@ pub struct Bait {
 impl Bait {
     pub fn new(settings: Settings) -> Self {
         Self {
+            tested: Backoff::new(
+                MAX_ENTRIES,
+                settings.retest_interval,
+                MOST_RETEST_INTERVALS * settings.retest_interval,
+            ),
             settings,
             casts: TimedMap::new(MAX_ENTRIES),
             hooks: TimedMap::new(MAX_ENTRIES),
-            tested: TimedMap::new(MAX_ENTRIES),
+            routine: Budget::new(3, Duration::from_secs(3)),
+            known: Budget::new(2, Duration::from_secs(20)),
             cases: TimedMap::new(MAX_ENTRIES),
             subnets: TimedMap::new(MAX_ENTRIES),
             relays: TimedMap::new(MAX_ENTRIES),
@@ -140,11 +154,18 @@ impl Bait {
         self.casts.insert(cast, (), at);
     }
 
-    /// A neighbor that was tested lately is tested again once that is over, as it may have turned.
-    fn plan_test(&mut self, now: Instant, neighbor: Ipv4Addr, urgent: bool) {
-        let at = self.tested.deadline_of(&neighbor).filter(|_| !urgent).unwrap_or(now).max(now);
+    fn plan_test(&mut self, neighbor: Ipv4Addr, at: Instant) {
         self.plan(Cast::Test(Kind::Fresh, neighbor), at);
         self.plan(Cast::Test(Kind::Known, neighbor), at + SECOND_BAIT_AFTER);
+    }
+
+    /// A neighbor that was tested lately is tested again once that is over, as it may have turned.
+    fn plan_routine_test(&mut self, now: Instant, neighbor: Ipv4Addr) {
+        let at = self.tested.free_at(&neighbor).max(self.routine.free_at()).max(now);
+        self.plan(Cast::Test(Kind::Fresh, neighbor), at);
+        if self.known.free_at() <= at {
+            self.plan(Cast::Test(Kind::Known, neighbor), at + SECOND_BAIT_AFTER);
+        }
     }
 
     fn is_suspect(&self, context: &Context, reply: &Reply, sender: Ipv4Addr) -> bool {
@@ -221,9 +242,9 @@ impl Bait {
         let is_recent =
             |until: Option<Instant>| until.is_some_and(|until| now - until < RELAY_PAUSE);
         if !is_recent(self.relays.deadline_of(&relay))
-            && !is_recent(self.tested.deadline_of(&relay))
+            && !is_recent(Some(self.tested.free_at(&relay)).filter(|at| *at > Instant::ORIGIN))
         {
-            self.plan_test(now, relay, false);
+            self.plan_routine_test(now, relay);
         }
         self.relays.insert(relay, (), now);
     }
@@ -269,6 +290,15 @@ impl Bait {
             Cast::Test(_, neighbor) if context.router.is_banned(neighbor) => return,
             Cast::Test(Kind::Known, neighbor) if !relays_our_data(context, neighbor) => return,
             Cast::Chase(kind) | Cast::Test(kind, _) => {
+                if let Cast::Test(_, neighbor) = cast {
+                    let budget =
+                        if kind == Kind::Fresh { &mut self.routine } else { &mut self.known };
+                    let is_routine =
+                        context.ledger.notes_on(neighbor).is_empty() && self.held.is_empty();
+                    if !budget.take(context.now) && is_routine && kind == Kind::Known {
+                        return;
+                    }
+                }
                 let Some(opening) = self.open_hook(context, kind) else { return };
                 opening
             }
@@ -295,7 +325,7 @@ impl Bait {
                 self.casts.remove(&cast);
                 suspects.push(neighbor);
                 if kind == Kind::Fresh {
-                    self.tested.insert(neighbor, (), now + self.settings.retest_interval);
+                    self.tested.take(now, neighbor);
                 }
             }
         }
@@ -349,7 +379,14 @@ impl Defense for Bait {
             return Some(received);
         }
         let is_suspect = self.is_suspect(context, reply, sender) && self.held.len() < MAX_HELD;
-        self.plan_test(now, sender, is_suspect);
+        // A reply that bears its destination's signature was not made up.
+        let is_signed =
+            context.is_authenticated() && received.message.extensions.has::<RouteSignature>();
+        if is_suspect {
+            self.plan_test(sender, now);
+        } else if !is_signed {
+            self.plan_routine_test(now, sender);
+        }
         if !is_suspect {
             return Some(received);
         }
@@ -370,7 +407,8 @@ impl Defense for Bait {
             && let Some(node) = finding.subject.node().filter(|_| finding.detector != NAME)
             && context.router.neighbors().any(|(hop, _)| hop.address == node)
         {
-            self.plan_test(context.now, node, false);
+            self.tested.shorten(&node);
+            self.plan_test(node, self.tested.free_at(&node).max(context.now));
         }
     }
 

@@ -32,6 +32,10 @@ const MAX_HELD: usize = 8;
 /// How long a challenge may be echoed.
 const LIFETIME: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
+/// One broadcast of a newcomer's sets off all its neighbors, who may not hear each other.
+const JITTER: Duration = Duration::from_millis(15);
+/// Greetings in a row to a neighbor that stays silent. Most such were heard only by a fluke.
+const UNANSWERED_GREETINGS: u8 = 2;
 
 type Challenge = [u8; 16];
 
@@ -39,6 +43,8 @@ pub(super) struct Handshake {
     challenge: Challenge,
     began: Instant,
     retry_after: Duration,
+    /// Since the neighbor was last heard.
+    greetings: u8,
     peer: Option<Peer>,
     /// The epoch of the session that it has led to.
     result: Option<u64>,
@@ -68,16 +74,13 @@ impl Handshake {
 }
 
 impl Gate {
-    pub(super) fn begin_handshake(
-        &mut self,
-        context: &mut Context,
-        keyring: &Keyring,
-        neighbor: Hop,
-    ) {
-        let is_running =
-            self.handshakes.get(&neighbor).is_some_and(|handshake| handshake.result.is_none());
-        if !is_running && self.open_handshake(context, neighbor).is_ok() {
-            self.greet(context, keyring, neighbor);
+    pub(super) fn begin_handshake(&mut self, context: &mut Context, neighbor: Hop) {
+        let known = self.handshakes.get_mut(&neighbor);
+        if let Some(running) = known.filter(|handshake| handshake.result.is_none()) {
+            running.greetings = 0;
+        } else if self.open_handshake(context, neighbor).is_ok() {
+            let jitter = JITTER.mul_f32(context.random.random());
+            self.handshakes.reschedule(&neighbor, context.now + jitter);
         }
     }
 
@@ -93,6 +96,7 @@ impl Gate {
             challenge: context.random.random(),
             began: context.now,
             retry_after: FIRST_RETRY,
+            greetings: 0,
             peer: None,
             result: None,
             held: Vec::new(),
@@ -141,6 +145,7 @@ impl Gate {
         }
 
         let handshake = self.handshakes.get_mut(&neighbor).ok_or(Discard::TableFull)?;
+        handshake.greetings = 0;
         handshake.peer = Some(Peer {
             key: signer.key,
             challenge: greeting.challenge,
@@ -217,10 +222,19 @@ impl Gate {
                 continue;
             }
             let is_running = handshake.result.is_none();
-            handshake.retry_after *= 2;
-            let next = if is_running { (now + handshake.retry_after).min(end) } else { end };
-            self.handshakes.insert(neighbor, handshake, next);
-            if is_running {
+            let is_present = handshake.peer.is_some_and(|peer| peer.is_present);
+            let greets = is_running && (is_present || handshake.greetings < UNANSWERED_GREETINGS);
+            let pause = handshake.retry_after.mul_f32(context.random.random_range(1.0..1.5));
+            if greets {
+                handshake.greetings = handshake.greetings.saturating_add(1);
+                handshake.retry_after *= 2;
+            }
+            self.handshakes.insert(
+                neighbor,
+                handshake,
+                if is_running { (now + pause).min(end) } else { end },
+            );
+            if greets {
                 self.greet(context, keyring, neighbor);
             }
         }

@@ -15,10 +15,10 @@ use rand::RngExt;
 use self::handshake::Handshake;
 use self::session::Session;
 use super::{Context, Defense, Event};
-use crate::routing::{Attachment, Hop, Outgoing, Received, Recipient};
+use crate::routing::{Attachment, Command, Hop, Outgoing, Received, Recipient};
 use crate::support::{Budget, Discard, Instant, TimedMap};
 use crate::trust::keys::{self, Keyring};
-use crate::wire::Body;
+use crate::wire::cost::LinkReport;
 use crate::wire::frame::Mac;
 use crate::wire::keyed::{Envelope, Greeting, Seal};
 use crate::wire::lease::is_leasing;
@@ -102,8 +102,13 @@ impl Gate {
         mut received: Received,
     ) -> Option<Received> {
         let outcome = self.authenticate(context, keyring, &received);
-        if let Err(Discard::UnknownSession | Discard::Expired) = outcome {
-            self.begin_handshake(context, keyring, received.sender);
+        // A busy mesh meets only the strangers that bring news.
+        let is_needless = context.router.is_busy(context.now)
+            && received.broadcast
+            && (context.router.has_seen(context.now, &received)
+                || received.message.open::<LinkReport>().is_some());
+        if let (Err(Discard::UnknownSession | Discard::Expired), false) = (outcome, is_needless) {
+            self.begin_handshake(context, received.sender);
         }
         // What we answered to a forgery in a tester's name would bear our seal, and convict us.
         let may_be_open = keyring.accepts_open()
@@ -120,6 +125,10 @@ impl Gate {
                 let handshake = self.handshakes.get_mut(&received.sender);
                 let is_held = handshake.is_some_and(|handshake| handshake.hold(received));
                 if is_held { None } else { context.discard(Discard::UnknownSession) }
+            }
+            Err(Discard::Duplicate) => {
+                context.command(Command::NoteCopy(received));
+                context.discard(Discard::Duplicate)
             }
             Err(reason) => context.discard(reason),
         }
@@ -159,8 +168,7 @@ impl Gate {
             return Err(Discard::Blacklisted);
         }
         // Most of a flood is copies, which need no signature check to be ignored.
-        if matches!(&message.body, Body::Request(request) if router.has_seen(now, request, received.ttl))
-        {
+        if router.has_seen(now, received) {
             return Err(Discard::Duplicate);
         }
         if !session.signature_checks.take(now) {

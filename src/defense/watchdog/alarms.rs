@@ -4,21 +4,21 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use super::Watchdog;
 use super::book::is_plausible_source;
 use super::trial::{Alarm, Outcome, Trial};
 use super::watch::Key;
-use super::{NAME, Watchdog};
 use crate::defense::Context;
-use crate::routing::Hop;
-use crate::trust::{Finding, Subject, Weight};
+use crate::routing::{Hop, Priority};
+use crate::trust::Subject;
 use crate::wire::frame::Packet;
 use crate::wire::packet::echo_like;
 
-/// From this many misses in a row on, each is followed by an echo request.
-const RUN_FOR_ECHOES: u32 = 3;
 const ECHO_SPACING: Duration = Duration::from_millis(15);
 /// One reply could come from a link that is just coming back.
 const ECHOES_FOR_A_STALL: u32 = 2;
+/// A bystander misses whole flows for innocent reasons, so it speaks only after this many in a row.
+const RUN_FOR_A_BYSTANDER: u32 = 32;
 const MAX_ECHOES_OUT: usize = 32;
 /// After a trial that sent copies, which bounds how many an application can get.
 const REST: Duration = Duration::from_secs(10);
@@ -29,30 +29,32 @@ impl Watchdog {
     /// Call it after a miss of a packet like `model`.
     pub(super) fn check_alarms(&mut self, context: &mut Context, key: Key, model: &Packet) {
         let (now, neighbor) = (context.now, key.neighbor);
-        let can_hear = self.can_hear(context, neighbor);
+        let (circumstances, cap) =
+            (self.circumstances(context, neighbor), self.settings.max_miss_rate);
         let (Some(watch), Some(record)) =
             (self.watches.get_mut(&key), self.records.get_mut(&neighbor))
         else {
             return;
         };
+        if circumstances.is_overloaded() {
+            watch.meter.restart();
+            return record.meter.restart();
+        }
         if !key.is_first_hand {
-            let lately = context.router.parameters().hello_interval * 2;
-            let is_near = context
-                .router
-                .neighbor(neighbor)
-                .is_some_and(|known| now - known.heard_at < lately);
-            if watch.meter.has_drifted() && can_hear && is_near {
-                watch.meter.restart();
-                let reason = format!(
-                    "others hand it packets for {}, and it is heard to forward few of them",
-                    key.destination
-                );
-                context.report(Finding::new(neighbor.address, NAME, Weight::Suspicion, reason));
+            let is_near = context.router.is_measured(now, neighbor) && !circumstances.is_link_lossy;
+            if watch.meter.run >= RUN_FOR_A_BYSTANDER && circumstances.can_hear && is_near {
+                self.open_trial(context, key, Alarm::Overheard);
             }
             return;
         }
         let run = watch.meter.run.max(record.meter.run);
-        if run >= RUN_FOR_ECHOES && now >= record.next_echo_at && !self.trials.contains(&neighbor) {
+        if [&watch.meter, &record.meter]
+            .iter()
+            .any(|meter| meter.stalls_within(ECHOES_FOR_A_STALL, cap))
+            && now >= record.next_echo_at
+            && !self.trials.contains(&neighbor)
+            && context.router.airtime().allows(now, Priority::Test)
+        {
             let claims_address =
                 context.router.route_to(key.destination).is_some_and(|(_, route)| route.hops == 1);
             // If the destination is another address of the neighbor, that will answer too.
@@ -62,11 +64,12 @@ impl Watchdog {
                 if record.echoes.len() >= MAX_ECHOES_OUT {
                     record.echoes.pop_first();
                 }
-                record.echoes.insert(tag);
+                record.echoes.insert(tag, now);
                 context
                     .hand_over(neighbor, &echo_like(model, context.router.address(), target, tag));
             }
-            record.next_echo_at = now + ECHO_SPACING * run.min(64).div_ceil(8);
+            record.next_echo_at =
+                now + ECHO_SPACING.max(2 * circumstances.round_trip) * run.min(64).div_ceil(8);
         }
         if watch.meter.has_drifted() || record.meter.has_drifted() {
             self.open_trial(context, key, Alarm::Drift);
@@ -92,9 +95,12 @@ impl Watchdog {
     pub(super) fn take_echo_reply(&mut self, context: &mut Context, reply: &Packet) {
         let (now, tag, cap) = (context.now, reply.transport_word, self.settings.max_miss_rate);
         for neighbor in self.records.keys_where(|hop, _| hop.address == reply.source) {
-            self.change_trial(neighbor, |trial| trial.echo_answered(now, tag));
+            let in_trial =
+                self.trials.get_mut(&neighbor).and_then(|trial| trial.echo_answered(now, tag));
             let record = self.record(now, neighbor);
-            if !record.echoes.remove(&tag) {
+            let after_miss = record.echoes.remove(&tag).map(|sent_at| now - sent_at);
+            in_trial.or(after_miss).into_iter().for_each(|trip| record.note_echo(now, trip));
+            if after_miss.is_none() {
                 continue;
             }
             record.echoes_answered += 1;
@@ -121,26 +127,33 @@ impl Watchdog {
                 || matches!(trial.alarm, Alarm::Stall(_))
                 || trial.has_sent_copies()
         });
-        if is_busy || context.router.is_banned(neighbor.address) {
+        let circumstances = self.circumstances(context, neighbor);
+        if is_busy
+            || context.router.is_banned(neighbor.address)
+            || circumstances.is_overloaded()
+            || !context.router.airtime().allows(now, Priority::Test)
+            || matches!(alarm, Alarm::Drift | Alarm::Overheard)
+                && self.looks.take(now, key).is_none()
+        {
             return;
         }
         let attachment = context.router.attachment();
         let is_fair_test =
             key.source == attachment.address || is_plausible_source(attachment, key.source);
         let record = self.record(now, neighbor);
-        let may_copy = is_fair_test && now >= record.next_trial_at;
+        let may_copy = is_fair_test && key.is_first_hand && now >= record.next_trial_at;
         record.meter.restart();
         record.forget_echoes();
         if let Some(watch) = self.watches.get_mut(&key) {
             watch.meter.restart();
             watch.examined_at = now;
         }
-        let trial = Trial::open(context, key, alarm, may_copy);
+        let trial = Trial::open(context, key, alarm, may_copy, circumstances);
         self.trials.insert(neighbor, trial, now);
     }
 
     pub(super) fn advance_trial(&mut self, context: &mut Context, neighbor: Hop) {
-        let (now, can_hear) = (context.now, self.can_hear(context, neighbor));
+        let (now, circumstances) = (context.now, self.circumstances(context, neighbor));
         let Some(mut trial) = self.trials.remove(&neighbor) else { return };
         let key = trial.key;
         // A copy outside the sample would go unheard.
@@ -148,7 +161,7 @@ impl Watchdog {
         let outcome = match self.watches.get_mut(&key) {
             _ if context.router.is_banned(neighbor.address) => Some(Outcome::Convicted),
             _ if is_thinned && trial.has_sent_copies() => Some(Outcome::Undecided),
-            Some(watch) => trial.advance(context, &self.settings, watch, can_hear),
+            Some(watch) => trial.advance(context, &self.settings, watch, circumstances),
             None => Some(Outcome::Undecided),
         };
         self.reschedule(now, key);

@@ -85,6 +85,10 @@ impl Book {
         self.congested_at = Some(now);
     }
 
+    pub fn was_congested_within(&self, now: Instant, span: Duration) -> bool {
+        self.congested_at.is_some_and(|at| now - at < span)
+    }
+
     pub fn note_overrun(&mut self, now: Instant) {
         self.overrun_at = Some(now);
     }

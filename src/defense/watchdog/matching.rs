@@ -120,7 +120,7 @@ impl Watchdog {
         stray: Option<Mac>,
     ) -> bool {
         let now = context.now;
-        let baseline = self.baseline(now, key);
+        let baseline = self.baseline(context, key);
         let Some(watch) = self.watches.get_mut(&key) else { return false };
         let Some(handover) = watch.match_forward(now, packet, digest) else { return false };
         if handover.is_copy {
@@ -136,7 +136,7 @@ impl Watchdog {
             record.dropcount = record.dropcount.saturating_sub(handover.weight.into());
         }
         if key.is_first_hand {
-            record.note_delay(now - handover.at);
+            record.note_delay(now, now - handover.at);
             record.meter.heard(now, baseline);
             if handover.fate == Fate::Pending {
                 context.command(Command::LinkWorks(key.neighbor));
@@ -152,7 +152,7 @@ impl Watchdog {
     /// Takes a watch whose deadline has come.
     pub(super) fn count_misses(&mut self, context: &mut Context, key: Key) {
         let (now, patience) = (context.now, self.patience(key));
-        let baseline = self.baseline(now, key);
+        let baseline = self.baseline(context, key);
         while let Some(watch) = self.watches.get_mut(&key)
             && let Some(handover) = watch.next_miss(now, patience)
         {
@@ -244,9 +244,11 @@ impl Watchdog {
     }
 
     /// A bystander has no way to measure the two links that it depends on, so it assumes the worst.
-    fn baseline(&self, now: Instant, key: Key) -> f64 {
+    fn baseline(&self, context: &Context, key: Key) -> f64 {
         let record = self.records.get(&key.neighbor).filter(|_| key.is_first_hand);
-        record.map_or(self.settings.max_miss_rate, |record| record.baseline(now))
+        let (now, cap) = (context.now, self.settings.max_miss_rate);
+        let of_broadcasts = f64::from(context.router.miss_rate(now, key.neighbor));
+        record.map_or(cap, |record| record.baseline(now).max(of_broadcasts).min(cap))
     }
 }
 

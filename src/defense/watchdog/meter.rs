@@ -23,6 +23,8 @@ pub struct Meter {
     pub run: u32,
     /// Up to the start of the run.
     misses: Share,
+    /// As of the latest miss.
+    baseline: f64,
     score: f64,
     ceiling: f64,
     ceiling_until: Instant,
@@ -41,6 +43,7 @@ impl Meter {
 
     /// An excuse stops the run, but not the score, or excuses would be a way to drop for ever.
     pub fn missed(&mut self, now: Instant, baseline: f64, is_excused: bool) {
+        self.baseline = baseline;
         self.run = if is_excused { 0 } else { self.run.saturating_add(1) };
         self.add(now, libm::log(1.0 + RISE / baseline.max(LEAST_MISS_RATE)));
     }
@@ -57,8 +60,13 @@ impl Meter {
 
     /// Whether the neighbor seems to have stopped forwarding altogether.
     pub fn has_stalled(&self, max_miss_rate: f64) -> bool {
-        let usual = self.misses.rate().clamp(LEAST_MISS_RATE, max_miss_rate);
-        f64::from(self.run) * -libm::log(usual) >= RUN_SURPRISE
+        self.stalls_within(0, max_miss_rate)
+    }
+
+    /// Whether it will seem so after this many more misses.
+    pub fn stalls_within(&self, misses: u32, max_miss_rate: f64) -> bool {
+        let usual = self.misses.rate().max(self.baseline).clamp(LEAST_MISS_RATE, max_miss_rate);
+        f64::from(self.run.saturating_add(misses)) * -libm::log(usual) >= RUN_SURPRISE
     }
 
     /// Whether misses have been above the baseline for some seconds.

@@ -6,6 +6,7 @@
 
 mod alarms;
 mod book;
+mod circumstances;
 mod evidence;
 mod matching;
 mod meter;
@@ -18,6 +19,7 @@ mod watch;
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::rc::Rc;
+use std::time::Duration;
 
 use self::book::Book;
 use self::record::Record;
@@ -26,7 +28,7 @@ use self::trial::Trial;
 use self::watch::{Key, Watch};
 use super::{AUDIBLE_FOR, CaptureNews, Context, Defense, Description, Event, Observation};
 use crate::routing::{self, Direction, Hop, Outgoing, Received};
-use crate::support::{Instant, TimedMap, earliest};
+use crate::support::{Backoff, Instant, TimedMap, earliest};
 use crate::trust::Verdict;
 use crate::wire::audit::Receipts;
 use crate::wire::extension::AvoidList;
@@ -40,6 +42,7 @@ pub const NAME: &str = "watchdog";
 const MAX_NEIGHBORS: usize = 512;
 const MAX_WATCHES: usize = 256;
 const MAX_TRIALS: usize = 8;
+const LOOK_PAUSE: Duration = Duration::from_secs(2);
 
 pub struct Watchdog {
     settings: Settings,
@@ -57,6 +60,8 @@ pub struct Watchdog {
     proven_receivers: TimedMap<Mac, ()>,
     /// Neighbors, and the addresses whose MAC they have lately asked for.
     resolving: TimedMap<(Hop, Ipv4Addr), ()>,
+    /// Between two looks at a neighbor that has drifted, of which the first found nothing.
+    looks: Backoff<Key>,
     sampling: Rc<Sampling>,
     book: Book,
 }
@@ -73,6 +78,7 @@ impl Watchdog {
             audible: TimedMap::new(MAX_NEIGHBORS),
             proven_receivers: TimedMap::new(MAX_NEIGHBORS),
             resolving: TimedMap::new(MAX_NEIGHBORS),
+            looks: Backoff::new(MAX_WATCHES, LOOK_PAUSE, 8 * LOOK_PAUSE),
             sampling: Rc::default(),
             book: Book::new(),
         }
@@ -165,11 +171,6 @@ impl Watchdog {
             self.trials.reschedule(&neighbor, deadline);
         }
     }
-
-    fn can_hear(&self, context: &Context, neighbor: Hop) -> bool {
-        let mac = context.router.neighbor(neighbor).and_then(|known| known.mac);
-        mac.is_some_and(|mac| self.audible.contains(&mac))
-    }
 }
 
 impl Defense for Watchdog {
@@ -196,16 +197,17 @@ impl Defense for Watchdog {
                     self.look_into(context, &avoided);
                 }
             }
-            // The gate gives each neighbor a budget of its own, which no third party can use up.
-            Body::Notice(_) if context.is_authenticated() => {
-                if let Some(Ok(receipts)) = received.message.open::<Receipts>() {
-                    if receipts.kind == Receipts::QUESTION {
-                        context.send(Outgoing::to(sender, self.answer(context, receipts)));
-                    } else {
-                        self.take_answer(context, sender.address, &receipts);
-                    }
-                    return None;
+            Body::Notice(_) => {
+                let Some(Ok(receipts)) = received.message.open::<Receipts>() else {
+                    return Some(received);
+                };
+                if receipts.kind != Receipts::QUESTION {
+                    self.take_answer(context, sender.address, &receipts);
+                // The gate gives each neighbor a budget of its own, which no third party can use up.
+                } else if context.is_authenticated() || self.book.has_time_to_answer(now) {
+                    context.send(Outgoing::to(sender, self.answer(context, receipts)));
                 }
+                return None;
             }
             _ => {}
         }

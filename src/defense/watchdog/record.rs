@@ -1,16 +1,20 @@
 //! What is known of one neighbor over all flows.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::meter::Meter;
-use crate::support::Instant;
+use crate::support::{Fading, Instant};
 
 const LEAST_PATIENCE: Duration = Duration::from_millis(50);
 /// Radios in power save hold frames for up to two seconds.
 const MOST_PATIENCE: Duration = Duration::from_millis(2500);
 /// An excuse that is not renewed is forgotten, so that a bad hour shields no later attack.
 const BASELINE_KEPT: Duration = Duration::from_secs(120);
+/// A forward or an echo reply that takes this long has stood in a queue.
+const QUEUED: Duration = Duration::from_millis(40);
+/// The share of them that shows a queue which may overflow.
+const QUEUED_SHARE: f32 = 0.15;
 
 #[derive(Default)]
 pub struct Record {
@@ -21,11 +25,16 @@ pub struct Record {
     /// Of the packets that we handed over ourselves.
     pub meter: Meter,
     /// The echoes of the present run of misses that are out, and how many have come back.
-    pub echoes: BTreeSet<u32>,
+    pub echoes: BTreeMap<u32, Instant>,
     pub echoes_answered: u32,
     pub next_echo_at: Instant,
     pub next_trial_at: Instant,
+    /// How long the latest echoes took.
+    pub echo_trip: Duration,
     slowest_forward: Duration,
+    /// Forwards and echo replies, and those of them that were slow.
+    timed: Fading<1500>,
+    queued: Fading<1500>,
     baseline: Option<(f64, Instant)>,
 }
 
@@ -35,7 +44,22 @@ impl Record {
         (LEAST_PATIENCE + self.slowest_forward.mul_f32(1.5)).min(MOST_PATIENCE)
     }
 
-    pub fn note_delay(&mut self, delay: Duration) {
+    pub fn has_queue(&self, now: Instant) -> bool {
+        self.queued.get(now) > (self.timed.get(now) * QUEUED_SHARE).max(1.0)
+    }
+
+    pub fn note_echo(&mut self, now: Instant, trip: Duration) {
+        self.echo_trip = if self.echo_trip.is_zero() { trip } else { (self.echo_trip + trip) / 2 };
+        self.count(now, trip);
+    }
+
+    fn count(&mut self, now: Instant, delay: Duration) {
+        self.timed.add(now, 1.0);
+        self.queued.add(now, f32::from(delay >= QUEUED));
+    }
+
+    pub fn note_delay(&mut self, now: Instant, delay: Duration) {
+        self.count(now, delay);
         self.slowest_forward = delay.min(MOST_PATIENCE).max(self.slowest_forward.mul_f32(0.97));
     }
 

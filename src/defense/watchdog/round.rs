@@ -63,12 +63,13 @@ impl Round {
 
     /// A reply has no more time than the forward that it is compared with. Else a queue that is
     /// longer than the round would hide every forward, and none of the replies.
-    pub fn take_echo_reply(&mut self, now: Instant, tag: u32) {
-        if self.questions == 0
-            && let Some(echo) = self.echoes.iter_mut().find(|echo| echo.tag == tag)
-        {
+    /// Returns how long the echo took, if it is one of this round's.
+    pub fn take_echo_reply(&mut self, now: Instant, tag: u32) -> Option<Duration> {
+        let echo = self.echoes.iter_mut().find(|echo| echo.tag == tag)?;
+        if self.questions == 0 {
             echo.round_trip.get_or_insert(now - echo.sent_at);
         }
+        Some(now - echo.sent_at)
     }
 
     /// There is always room for them in a round that can convict.
@@ -185,7 +186,7 @@ mod tests {
         let mut round = Round { echoes: (0..2).map(echo).collect(), ..round() };
         round.take_echo_reply(Instant::ORIGIN, 0);
         round.questions = 1;
-        (0..2).for_each(|tag| round.take_echo_reply(Instant::ORIGIN, tag));
+        (0..2).for_each(|tag| _ = round.take_echo_reply(Instant::ORIGIN, tag));
 
         let mut evidence = Evidence::default();
         round.add_to(&mut evidence, None);

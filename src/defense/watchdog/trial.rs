@@ -3,41 +3,54 @@
 //! The first round asks the destination about the packets that raised the alarm, and decides
 //! whether to avoid the neighbor. Traffic then leaves it, so the later rounds hand it copies of
 //! the packets that it swallowed, each with an echo request beside it. Only those can convict.
+//! Where the link or the load explains the loss, the neighbor is bypassed and nothing more.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use rand::RngExt;
 
+use super::circumstances::Circumstances;
 use super::evidence::Evidence;
 use super::round::{Answer, Echo, MOST_ASKED_ABOUT, Round};
 use super::watch::{Fate, Handover, Key, Watch};
 use super::{NAME, Settings, book};
 use crate::defense::{Context, Event};
-use crate::routing::{Command, Outgoing};
+use crate::routing::{Command, Neighbor, Outgoing, unicast_time};
 use crate::support::{Instant, Share, earliest};
 use crate::trust::{Finding, Weight};
 use crate::wire::audit::Receipts;
+use crate::wire::extension::Avoided;
 use crate::wire::frame::{Mac, Packet};
 use crate::wire::{Message, packet};
 
 const PACKETS_PER_ROUND: u64 = 24;
 const SPACING: Duration = Duration::from_millis(15);
+/// A copy and its echo hold the channel for about two round trips, and leave it free for the rest.
+const ROUND_TRIPS_PER_PACKET: u32 = 5;
+/// With this, a round is over well before the destination has forgotten its first packets.
+const LONGEST_SPACING: Duration = Duration::from_millis(100);
 /// For the last packet of a round to arrive.
 const SETTLING: Duration = Duration::from_millis(250);
 const QUESTION_SPACING: Duration = Duration::from_millis(100);
 /// The neighbor need not answer, but has this many chances.
 const QUESTIONS_TO_NEIGHBOR: u32 = 3;
 /// With ever longer pauses, which leaves time to find a way around the neighbor.
-const QUESTIONS_TO_DESTINATION: u32 = 7;
-/// One chance in 20, which is enough to avoid a node.
+const QUESTIONS_TO_DESTINATION: u32 = 6;
+/// One chance in 20 that the link is to blame, which is enough to avoid a node. The other causes
+/// are weighed at every look, and so need more.
 const SUSPICIOUS: f64 = 3.0;
+const WORTH_ECHOES: f64 = 6.0;
+/// The loss at which a path is left although the link or the load explains it.
+const INTOLERABLE: f64 = 0.25;
+/// Missed by a node that carries much data, and whose radio therefore misses much.
+const NEXT_TO_ALL: f64 = 0.95;
 /// With losses, so that one outage, such as a local repair, is not enough.
 const FEWEST_ROUNDS: u32 = 2;
 /// Another node may forge altered forwards. With this many, we would have heard a true one too.
 const FEWEST_ALTERED: u32 = 20;
 /// For a neighbor that has stopped forwarding to say that it forwards out of our earshot.
-const TIME_TO_OBJECT: Duration = Duration::from_millis(20);
+const TIME_TO_OBJECT: Duration = Duration::from_millis(60);
 const TIME_TO_BACK_AN_OBJECTION: Duration = Duration::from_millis(400);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +60,8 @@ pub enum Alarm {
     Drift,
     /// Its forwards go to a station that may not exist.
     Strays(Mac),
+    /// Others hand it packets, and it is heard to forward none.
+    Overheard,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -65,6 +80,7 @@ pub struct Trial {
     pub key: Key,
     pub alarm: Alarm,
     may_copy: bool,
+    circumstances: Circumstances,
     /// Rounds of copies so far.
     number: u32,
     round: Round,
@@ -78,16 +94,23 @@ pub struct Trial {
 }
 
 impl Trial {
-    pub fn open(context: &mut Context, key: Key, alarm: Alarm, may_copy: bool) -> Self {
-        let echoes = if alarm == Alarm::Drift { PACKETS_PER_ROUND } else { 0 };
+    pub fn open(
+        context: &mut Context,
+        key: Key,
+        alarm: Alarm,
+        may_copy: bool,
+        circumstances: Circumstances,
+    ) -> Self {
+        let time_to_object = TIME_TO_OBJECT + 4 * circumstances.round_trip;
         Self {
             key,
             alarm,
             may_copy,
+            circumstances,
             number: 0,
-            round: Round::new(context, echoes),
+            round: Round::new(context, 0),
             step_at: context.now,
-            suspect_at: matches!(alarm, Alarm::Stall(_)).then(|| context.now + TIME_TO_OBJECT),
+            suspect_at: matches!(alarm, Alarm::Stall(_)).then(|| context.now + time_to_object),
             evidence: Evidence::default(),
             lossy_rounds: 0,
             altered: 0,
@@ -103,8 +126,8 @@ impl Trial {
         self.number > 0
     }
 
-    pub fn echo_answered(&mut self, now: Instant, tag: u32) {
-        self.round.take_echo_reply(now, tag);
+    pub fn echo_answered(&mut self, now: Instant, tag: u32) -> Option<Duration> {
+        self.round.take_echo_reply(now, tag)
     }
 
     pub fn take_answer(&mut self, context: &Context, sender: Ipv4Addr, receipts: &Receipts) {
@@ -118,7 +141,11 @@ impl Trial {
         if sender == self.key.neighbor.address {
             self.round.from_neighbor.get_or_insert(answer);
             if self.round.has_objection() && self.suspect_at.is_some() {
-                self.suspect_at = Some(self.round.began + TIME_TO_BACK_AN_OBJECTION);
+                self.suspect_at = Some(
+                    self.round.began
+                        + TIME_TO_BACK_AN_OBJECTION
+                        + 8 * self.circumstances.round_trip,
+                );
             }
         } else if context.speaks_for(sender, self.key.destination) {
             self.round.from_destination.get_or_insert(answer);
@@ -133,16 +160,24 @@ impl Trial {
         self.round.from_destination.get_or_insert(Answer::Unsure);
     }
 
-    /// Call it at the deadline. `can_hear`: the neighbor has been overheard lately.
+    /// Call it at the deadline.
     pub fn advance(
         &mut self,
         context: &mut Context,
         settings: &Settings,
         watch: &mut Watch,
-        can_hear: bool,
+        circumstances: Circumstances,
     ) -> Option<Outcome> {
+        self.circumstances = circumstances;
+        if circumstances.is_overloaded() {
+            return Some(Outcome::Undecided);
+        }
         if self.suspect_at.is_some_and(|at| at <= context.now) {
-            self.suspect_stall(context);
+            // Where it may be nobody's fault, the destination gets all the time that it needs.
+            match circumstances.is_queued || circumstances.is_link_lossy {
+                true => self.suspect_at = Some(Instant::NEVER),
+                false => self.suspect_stall(context),
+            }
         }
         if context.now < self.step_at {
             return None;
@@ -155,10 +190,13 @@ impl Trial {
         }
         let outcome = match self.number {
             0 => self.weigh_alarm(context, settings),
-            _ => self.weigh_copies(context, settings, watch, can_hear),
+            _ => self.weigh_copies(context, settings, watch),
         };
-        if outcome.is_some() || !self.may_copy || self.number >= settings.trial_rounds {
-            return outcome.or(Some(Outcome::Undecided));
+        if outcome.is_some() || self.round.to_send > 0 {
+            return outcome;
+        }
+        if !self.may_copy || self.number >= settings.trial_rounds {
+            return Some(Outcome::Undecided);
         }
         self.number += 1;
         self.round = Round::new(context, PACKETS_PER_ROUND);
@@ -168,6 +206,14 @@ impl Trial {
     fn send_next(&mut self, context: &mut Context, watch: &mut Watch) -> Option<()> {
         let (now, neighbor, round) = (context.now, self.key.neighbor, &mut self.round);
         let mut model = watch.handovers.iter().rfind(|handover| !handover.is_forwarded())?.packet;
+        if round.echoes.is_empty() {
+            let airtime = unicast_time(model.length.into()) * 3 * PACKETS_PER_ROUND as u32;
+            self.step_at = context.router.airtime().free_for_test_at(airtime);
+            if self.step_at > now {
+                return Some(());
+            }
+            round.began = now;
+        }
         if self.number > 0 {
             let exhibit = watch.exhibits.pop_front()?;
             // Under a new ID, so that the destination can tell which copy it got.
@@ -188,7 +234,12 @@ impl Trial {
             round_trip: None,
         });
         round.to_send -= 1;
-        self.step_at = now + if round.to_send > 0 { SPACING } else { SETTLING };
+        let round_trip = self.circumstances.round_trip;
+        self.step_at = now
+            + match round.to_send {
+                0 => SETTLING + 4 * round_trip.min(SETTLING),
+                _ => (ROUND_TRIPS_PER_PACKET * round_trip).clamp(SPACING, LONGEST_SPACING),
+            };
         Some(())
     }
 
@@ -203,10 +254,13 @@ impl Trial {
             };
             let latest = watch.handovers.iter().rev().filter(belongs).take(MOST_ASKED_ABOUT);
             (round.packets, round.asked_at) = (latest.cloned().collect(), now);
-            if !context.router.attachment().is_peer(destination) {
+            // A bystander would first have to search for the destination.
+            if !context.router.attachment().is_peer(destination) || !self.key.is_first_hand {
                 round.from_destination = Some(Answer::Unsure);
             }
-            context.command(Command::Challenge(neighbor));
+            if self.number > 0 {
+                context.command(Command::Challenge(neighbor));
+            }
         }
         let mut digests: Vec<u64> = round.packets.iter().map(|handover| handover.digest).collect();
         if round.asks_about_echoes() {
@@ -225,13 +279,18 @@ impl Trial {
         };
         let asks_destination = round.from_destination.is_none() && round.questions < most;
         if asks_neighbor {
-            context.send_routed(neighbor.address, question.clone());
-            if round.questions > 0 {
+            // An earlier release takes a direct question only under a seal.
+            let is_current =
+                context.router.neighbor(neighbor).is_some_and(Neighbor::sends_link_reports);
+            if !is_current {
+                context.send_routed(neighbor.address, question.clone());
+            }
+            // A flood of routed messages must not be able to silence its objection.
+            if is_current || round.questions > 0 && context.is_authenticated() {
+                context.send(Outgoing::to(neighbor, question.clone()));
+            }
+            if round.questions > 0 && self.number > 0 {
                 context.command(Command::Challenge(neighbor));
-                if context.is_authenticated() {
-                    // A flood of routed messages must not be able to silence its objection.
-                    context.send(Outgoing::to(neighbor, question.clone()));
-                }
             }
         }
         if asks_destination {
@@ -240,12 +299,15 @@ impl Trial {
         round.questions += 1;
         let is_waiting = asks_neighbor || asks_destination;
         if is_waiting {
-            self.step_at = now + QUESTION_SPACING * round.questions.saturating_sub(2).max(1);
+            self.step_at = now
+                + (QUESTION_SPACING + 4 * self.circumstances.round_trip.min(SETTLING))
+                    * (1 << round.questions.saturating_sub(QUESTIONS_TO_NEIGHBOR));
         }
         is_waiting
     }
 
-    /// `None` if the neighbor is a suspect, and the trial goes on.
+    /// `None` if the trial goes on: with echoes that are to show whether the link is to blame, or
+    /// because the neighbor is a suspect.
     fn weigh_alarm(&mut self, context: &mut Context, settings: &Settings) -> Option<Outcome> {
         let (round, mut evidence) = (&self.round, Evidence::default());
         round.add_to(&mut evidence, round.delivered());
@@ -264,10 +326,19 @@ impl Trial {
             self.suspect(context, format!("it sends packets for {destination} to {receiver}, which no node is known to have, and they do not arrive"));
             return Some(Outcome::Undecided);
         }
-        let is_mostly_missed = vanished.rate() > settings.max_miss_rate;
+        if self.alarm == Alarm::Overheard {
+            return Some(self.weigh_confession(context));
+        }
+        let is_confirmed = matches!(round.from_destination, Some(Answer::Seen(_)));
+        let most_missed = match self.circumstances.is_heavy && !is_confirmed {
+            true => NEXT_TO_ALL,
+            false => settings.max_miss_rate,
+        };
+        // Unless the packets that were overheard are lost as well, somewhere further on.
+        let is_mostly_missed = vanished.rate() > most_missed && evidence.overheard.rate() < 0.5;
         if evidence.deafness() > settings.max_miss_rate
             || is_unsure
-                && is_mostly_missed
+                && vanished.rate() > settings.max_miss_rate
                 && matches!(round.from_neighbor, Some(Answer::Seen(_)))
                 && round.has_objection()
         {
@@ -283,20 +354,58 @@ impl Trial {
                 return Some(Outcome::Cleared { miss_rate: evidence.deafness() });
             }
             self.suspect_stall(context);
-            return None;
+            return self.is_explained().then_some(Outcome::Undecided);
         }
         if is_unsure && round.delivered().is_none() && !is_mostly_missed {
             // Nobody can say whether they arrived, and a radio may well miss this many.
             return Some(Outcome::Cleared { miss_rate: vanished.rate() });
         }
-        if evidence.surprise(settings, true) < SUSPICIOUS && !is_mostly_missed {
+        let has_echoes = !round.echoes.is_empty();
+        let needed = if has_echoes { SUSPICIOUS } else { WORTH_ECHOES };
+        if evidence.surprise(settings, true) < needed && !is_mostly_missed {
             return Some(Outcome::Cleared {
                 miss_rate: evidence.deafness() + evidence.echoes.rate(),
             });
         }
+        let intolerable = if is_confirmed { INTOLERABLE } else { NEXT_TO_ALL };
+        if self.is_explained() && vanished.rate() < intolerable {
+            return Some(Outcome::Undecided);
+        }
+        if !has_echoes && !self.is_explained() {
+            self.round = Round::new(context, PACKETS_PER_ROUND);
+            return None;
+        }
         let Share { hits, trials } = vanished;
         self.suspect(context, format!("{hits} of the last {trials} packets that it was handed for {destination} were neither overheard nor confirmed to have arrived"));
-        None
+        self.is_explained().then_some(Outcome::Undecided)
+    }
+
+    /// A bystander knows neither of the two links, so only the neighbor's own word will do.
+    fn weigh_confession(&self, context: &mut Context) -> Outcome {
+        let round = &self.round;
+        let Some(Answer::Seen(listed)) = &round.from_neighbor else { return Outcome::OutOfEarshot };
+        let is_kept = |handover: &&Handover| {
+            ![handover.digest, Receipts::denial(handover.digest)]
+                .iter()
+                .any(|digest| listed.contains(digest))
+        };
+        if round.packets.iter().filter(is_kept).count() * 2 <= round.packets.len() {
+            return Outcome::OutOfEarshot;
+        }
+        let destination = self.key.destination;
+        self.suspect(
+            context,
+            format!(
+                "others hand it packets for {destination}, and it is heard to forward few of them"
+            ),
+        );
+        Outcome::Undecided
+    }
+
+    /// Whether the link or the load may have done it, by our measure or by the neighbor's word.
+    fn is_explained(&self) -> bool {
+        let Circumstances { is_queued, is_link_lossy, .. } = self.circumstances;
+        is_queued || is_link_lossy || matches!(self.round.from_neighbor, Some(Answer::Unsure))
     }
 
     /// `None` if another round may decide.
@@ -305,7 +414,6 @@ impl Trial {
         context: &mut Context,
         settings: &Settings,
         watch: &Watch,
-        can_hear: bool,
     ) -> Option<Outcome> {
         let (round, neighbor) = (&self.round, self.key.neighbor);
         let heard_at = context.router.neighbor(neighbor).map(|known| known.heard_at);
@@ -364,7 +472,8 @@ impl Trial {
             return Some(Outcome::Undecided);
         }
         let has_confessed = round.from_neighbor.is_some();
-        let surprise = self.evidence.surprise(settings, can_hear || has_confessed);
+        let surprise =
+            self.evidence.surprise(settings, self.circumstances.can_hear || has_confessed);
         (self.lossy_rounds >= FEWEST_ROUNDS && surprise >= settings.conviction_threshold()).then(|| {
             let reason = format!(
                 "of {} test packets for {}, {} were neither overheard nor delivered as they were, while it answered {} of {} echoes of the same size",
@@ -385,6 +494,10 @@ impl Trial {
     }
 
     fn suspect(&self, context: &mut Context, reason: String) {
-        context.report(Finding::new(self.key.neighbor.address, NAME, Weight::Suspicion, reason));
+        let neighbor = self.key.neighbor.address;
+        match self.is_explained() {
+            true => context.command(Command::Bypass(Avoided::Node(neighbor))),
+            false => context.report(Finding::new(neighbor, NAME, Weight::Suspicion, reason)),
+        }
     }
 }

@@ -45,6 +45,10 @@ impl Network {
         self.channel.as_ref().expect("the network is on a channel")
     }
 
+    pub fn forget_usage(&mut self) {
+        self.channel.iter_mut().for_each(|channel| channel.usage.0.clear());
+    }
+
     pub fn equip(&mut self, node: usize, hardware: Hardware) {
         self.stations[node].driver.hardware = hardware;
     }

@@ -132,8 +132,9 @@ fn every_message_probe_and_packet_takes_air() {
     run.advance_to(30);
     let usage = run.network.channel().usage.clone();
     let messages = [Kind::Request, Kind::Reply, Kind::Hello, Kind::Error, Kind::ReplyAck];
+    let reports = usage.of(Kind::Notice(126)).frames;
     assert_eq!(
-        messages.map(|kind| usage.of(kind).frames).iter().sum::<usize>(),
+        messages.map(|kind| usage.of(kind).frames).iter().sum::<usize>() + reports,
         run.network.sent.len()
     );
     assert_eq!(usage.of(Kind::Probe).frames, 2 * run.network.probes);

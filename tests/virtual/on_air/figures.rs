@@ -31,6 +31,8 @@ pub enum Figure {
     Suspected,
     /// Honest nodes that an honest node ever blacklisted.
     Blacklisted,
+    /// How often a node or a link was left for its poor delivery, without blame.
+    Bypassed,
     /// Route changes that closed a loop.
     Loops,
     QueueDrops,

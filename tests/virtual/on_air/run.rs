@@ -113,6 +113,9 @@ impl Run {
             } else {
                 self.network.run(STEP);
             }
+            if self.network.now <= self.start {
+                self.network.forget_usage();
+            }
             self.steps += 1;
             if self.steps.is_multiple_of(STEPS_PER_SAMPLE) {
                 self.sample_paths();
@@ -157,6 +160,12 @@ impl Run {
         self.advance_to(second);
         self.network.run(DEADLINE);
         let network = &self.network;
+        if !self.is_static && std::env::var_os("AODV_EVENTS").is_some() {
+            for (at, node, activity) in &network.activity {
+                let (at, about) = ((*at - self.start).as_secs_f64(), node_at(activity.address));
+                println!("{at:.3} node {node}: {} {about}: {}", activity.event, activity.detail);
+            }
+        }
         let usage = network.channel().usage.clone();
         let honest = |nodes: Vec<usize>| {
             let nodes = nodes.into_iter().filter(|node| Some(*node) != self.attacker);
@@ -167,6 +176,7 @@ impl Run {
             (Figure::Stretch, self.stretches.iter().sum::<f64>() / self.stretches.len() as f64),
             (Figure::Suspected, honest([network.suspected(), self.suspected_link_ends()].concat())),
             (Figure::Blacklisted, honest(network.convicted())),
+            (Figure::Bypassed, network.events("bypassed").len() as f64),
             (Figure::Loops, network.loops.unwrap_or(0) as f64),
             (Figure::QueueDrops, network.channel().queue_drops() as f64),
         ];

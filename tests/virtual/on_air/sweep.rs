@@ -11,6 +11,7 @@
 //! | `AODV_DEFENSES` | `on`, `off`, or defenses' names joined by `+` | `on` |
 //! | `AODV_SEEDS` | one range, as `FIRST..END` | `0..3` |
 //! | `AODV_TOPOLOGIES` | paths of CSV files, each a case `community-NAME` | none |
+//! | `AODV_EVENTS` | anything, to print what each node's `aodvctl monitor` would | unset |
 
 use std::collections::BTreeSet;
 use std::path::Path;

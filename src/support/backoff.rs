@@ -1,0 +1,62 @@
+//! Doing something ever more rarely while it keeps being called for.
+
+use std::time::Duration;
+
+use super::{Instant, TimedMap};
+
+/// For each key, a pause that doubles when it is taken again soon after its end.
+#[derive(Clone, Debug)]
+pub struct Backoff<K> {
+    /// The length and the end of the latest pause, for twice as long again after its end.
+    pauses: TimedMap<K, (Duration, Instant)>,
+    first: Duration,
+    longest: Duration,
+}
+
+impl<K: Ord + Clone> Backoff<K> {
+    pub fn new(capacity: usize, first: Duration, longest: Duration) -> Self {
+        Self { pauses: TimedMap::new(capacity), first, longest }
+    }
+
+    pub fn free_at(&self, key: &K) -> Instant {
+        self.pauses.get(key).map_or(Instant::ORIGIN, |(_, end)| *end)
+    }
+
+    /// Begins the next pause and returns its end, unless one is running.
+    pub fn take(&mut self, now: Instant, key: K) -> Option<Instant> {
+        self.pauses.expire(now);
+        let pause = match self.pauses.get(&key) {
+            Some((_, end)) if now < *end => return None,
+            Some((last, _)) => (2 * *last).min(self.longest),
+            None => self.first,
+        };
+        self.pauses.insert(key, (pause, now + pause), now + 3 * pause);
+        Some(now + pause)
+    }
+
+    /// Makes the present pause as long as a first one.
+    pub fn shorten(&mut self, key: &K) {
+        if let Some((pause, end)) = self.pauses.get_mut(key) {
+            (*pause, *end) = (self.first, end.minus(*pause) + self.first);
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.pauses.expire(Instant::NEVER);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pauses_double_up_to_their_limit_and_start_over_after_a_quiet_time() {
+        let mut backoff = Backoff::new(1, Duration::from_secs(1), Duration::from_secs(4));
+        let mut is_taken = |second: &u64| {
+            backoff.take(Instant::ORIGIN + Duration::from_secs(*second), ()).is_some()
+        };
+        let taken: Vec<u64> = (0..16).chain(40..42).filter(&mut is_taken).collect();
+        assert_eq!(taken, [0, 1, 3, 7, 11, 15, 40, 41]);
+    }
+}
