@@ -206,7 +206,7 @@ impl Router {
         {
             return None;
         }
-        let may_have_died = (is_own || is_thorough)
+        let may_have_died = (is_own || is_thorough || !self.is_busy(now))
             && flood.outgoing.ttl > 1
             && flood.repeats == 0
             && !flood.has_gone_on

@@ -36,7 +36,7 @@ const CROWDING_THAT_DOUBLES: f32 = 0.15;
 /// Time for a free sign to make a check needless.
 pub(super) const GRACE: Duration = Duration::from_millis(50);
 /// A check costs about as much air as one packet, so this many are worth one.
-const PACKETS_PER_CHECK: u32 = 16;
+const PACKETS_PER_CHECK: u32 = 12;
 /// In units of `link_check_interval`: the pause between checks under light traffic, and under
 /// traffic both ways, which shows only that we hear the neighbor.
 const LIGHT_TRAFFIC_PAUSE: u32 = 5;

@@ -46,8 +46,8 @@ impl Queue {
         }
     }
 
-    pub fn holds_packets_for(&self, destination: Ipv4Addr) -> bool {
-        self.waiting.get(&destination).is_some_and(|line| !line.is_empty())
+    pub fn packets_for(&self, destination: Ipv4Addr) -> usize {
+        self.waiting.get(&destination).map_or(0, VecDeque::len)
     }
 
     pub fn len(&self) -> usize {

@@ -7,7 +7,7 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::{Effect, Hop, InterfaceId, Router};
+use super::{Effect, Hop, InterfaceId, Priority, Router};
 use crate::support::{Instant, TimedMap};
 use crate::wire::extension::Avoided;
 use crate::wire::frame::{Mac, Packet};
@@ -90,6 +90,13 @@ impl Router {
         if is_acknowledged && took.is_some_and(|took| took >= QUEUED) {
             self.congested_until = now + CONGESTION_LASTS;
             self.emit(Effect::Congested);
+        }
+        if is_acknowledged {
+            let failed = self.backlogs.unconfirmed.take_failed(now, hop.address);
+            // On a full channel, each frame that is sent again would push another out.
+            if now >= self.congested_until && self.airtime.allows(now, Priority::Test) {
+                self.send_again(now, failed);
+            }
         }
         self.take_transmit_status(now, hop, is_acknowledged);
     }

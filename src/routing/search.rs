@@ -161,7 +161,7 @@ impl Router {
             search.purpose = Purpose::Salvage;
             self.report_to_precursors(network);
             self.send_route_errors(now);
-            if !self.queue.holds_packets_for(destination) {
+            if self.queue.packets_for(destination) == 0 {
                 return self.end_search(now, destination, Err(Discard::SearchFailed));
             }
         }

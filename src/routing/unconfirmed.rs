@@ -65,11 +65,17 @@ impl Unconfirmed {
             Some(index) => copies[index].has_failed = true,
             None => {}
         }
-        if is_acknowledged {
-            // The link works, so the others were lost as on any link.
-            self.retain(next_hop, |copy| !copy.has_failed && now - copy.at < NEVER_SENT_AFTER);
-        }
         waited
+    }
+
+    /// For a link that has just shown that it works: the packets that the radio gave up on.
+    pub fn take_failed(&mut self, now: Instant, next_hop: Ipv4Addr) -> Vec<Vec<u8>> {
+        let is_recent = |copy: &Copy| now - copy.at < NEVER_SENT_AFTER;
+        let copies = self.0.get(&next_hop).into_iter().flatten();
+        let failed = copies.filter(|copy| copy.has_failed && is_recent(copy));
+        let failed = failed.map(|copy| copy.bytes.clone()).collect();
+        self.retain(next_hop, |copy| !copy.has_failed && is_recent(copy));
+        failed
     }
 
     /// The oldest first.

@@ -246,3 +246,45 @@ fn copy_with_a_spent_ttl_does_not_silence_the_true_request() {
     network.run(ms(100));
     assert_eq!(network.path(A, C), [A, B, C]);
 }
+
+#[test]
+fn packet_to_each_unused_address_delays_neither_a_new_destination_nor_a_repair() {
+    for settings in both_modes(Settings::default()) {
+        let mut network = Network::with_paths(&[&[0, 1, 2, 3, 4], &[0, 5, 6, 2]], &settings, 1);
+        let steady = network.flow(0, 2, 20, 20 * 10);
+        network.run(secs(2));
+        (10..250).for_each(|unused| _ = network.flow(0, unused, 1, 1));
+        network.run(secs(1));
+        let fresh = network.flow(0, 4, 1, 1);
+        network.run(secs(2));
+        assert_eq!(network.result(fresh).lost(), 0);
+
+        network.cut(0, 1);
+        network.run(secs(7));
+        let packets = &network.result(steady).packets;
+        assert!(packets.iter().all(|(sent, at)| at.is_some_and(|at| at - *sent < secs(1))));
+    }
+}
+
+#[test]
+fn rings_wait_as_long_as_the_rfc_says_for_a_neighbor_that_is_slow_or_knows_no_cost() {
+    let pauses = |prepare: fn(&mut Network)| {
+        let mut network = Network::line(3, &undefended());
+        prepare(&mut network);
+        network.input(A, Input::Discover(address(ABSENT)));
+        network.run(secs(3));
+        let mut firsts = network.requests_by(A);
+        firsts.dedup_by_key(|(_, request)| request.id);
+        firsts
+            .windows(2)
+            .map(|pair| (pair[1].0.at - pair[0].0.at).as_millis())
+            .take(3)
+            .collect::<Vec<_>>()
+    };
+    assert!(pauses(|_| {}).iter().all(|pause| (30..100).contains(pause)));
+    let plain =
+        pauses(|network| network.inject(7, A, 1, &Message::new(Body::Request(request(7, 8, 1)))));
+    assert_eq!(plain, [240, 400, 560]);
+    let slow = pauses(|network| network.link(A, B, Link { delay: ms(150), ..Link::default() }));
+    assert_eq!(slow[1..], [400, 560]);
+}

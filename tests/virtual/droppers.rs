@@ -262,6 +262,25 @@ fn blind_radios_route_around_a_dropper_whatever_it_says_and_blacklist_nobody() {
 }
 
 #[test]
+fn dropper_that_feigns_a_queue_or_sits_behind_a_lossy_link_is_left_all_the_same() {
+    let links = [Link { delay: ms(60), ..Link::default() }, Link { loss: 0.2, ..Link::default() }];
+    in_both_modes(1, |settings, seed, case| {
+        for (link, overhearing_loss) in
+            links.into_iter().flat_map(|link| [(link, 0.0), (link, BLIND)])
+        {
+            let mut network = Network::with_paths(TWO_PATHS, settings, seed);
+            network.set_every_link(Link { overhearing_loss, ..Link::default() });
+            network.subvert(DROPPER, Attack { story: Story::Forwarded, ..Attack::dropper(0.5) });
+            let flow = network.flow(SOURCE, DESTINATION, 25, 25 * 28);
+            network.run(ms(200));
+            network.link_one_way(DROPPER, BEFORE, Link { overhearing_loss, ..link });
+            network.run(secs(29));
+            Run { network, flow }.assert_restored(20, &[DROPPER], &format!("{link:?}, {case}"));
+        }
+    });
+}
+
+#[test]
 fn walk_takes_a_number_of_messages_that_is_linear_in_the_length_of_the_route() {
     let messages = |length: usize| {
         let mut network = Network::line(length, &defenses("enabled = ['audit']"));

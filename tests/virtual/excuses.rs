@@ -272,3 +272,28 @@ fn benchmark_a_thousand_runs_of_hardship() {
         println!("| {name} | {count} | {with_suspicion} |");
     }
 }
+
+#[test]
+fn neither_spent_ttls_nor_power_save_delays_raise_a_suspicion() {
+    let hardships: [fn(&mut Network); 3] = [
+        |network| network.trouble(0).ttl = Some(2),
+        |network| network.trouble(0).ttl = Some(3),
+        |network| {
+            network.set_every_link(Link { delay: ms(200), jitter: ms(300), ..Link::default() })
+        },
+    ];
+    for_seeds(6, |seed| {
+        let settings = &both_modes(Settings::default())[seed as usize % 2];
+        let mut network =
+            Network::with_paths(&[&[0, 1, 2, 3, 4], &[0, 5, 6, 7, 8, 4]], settings, seed);
+        hardships[seed as usize / 2 % 3](&mut network);
+        network.flow(0, DESTINATION, 20, 20 * 30);
+        network.run(secs(30));
+        assert!(network.next_hop(0, address(DESTINATION)).is_some(), "seed {seed}");
+        assert_eq!(
+            (network.suspected(), network.events("link_suspected")),
+            (vec![], vec![]),
+            "seed {seed}"
+        );
+    });
+}

@@ -4,6 +4,7 @@
 
 mod backbone;
 mod black_holes;
+mod costs;
 mod discovery;
 mod droppers;
 mod excuses;

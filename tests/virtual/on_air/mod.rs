@@ -2,6 +2,7 @@
 
 mod cases;
 mod channel;
+mod delivery;
 mod figures;
 mod run;
 mod sweep;
