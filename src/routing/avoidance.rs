@@ -7,7 +7,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 use super::searches::Purpose;
-use super::{Event, Priority, Router, search_plan};
+use super::{Event, Router, search_plan};
 use crate::support::{Backoff, Instant, TimedMap};
 use crate::wire::extension::Avoided;
 
@@ -128,10 +128,7 @@ impl Router {
 
     pub(super) fn detour(&mut self, now: Instant, destination: Ipv4Addr) {
         let is_free = matches!(self.searches.purpose(destination), None | Some(Purpose::Detour));
-        if is_free
-            && self.airtime.allows(now, Priority::Bait)
-            && self.avoidance.detours.take(now, destination).is_some()
-        {
+        if is_free && self.avoidance.detours.take(now, destination).is_some() {
             let plan = search_plan::for_detour(&self.parameters);
             // Without it the present route goes on, and its next packet tries again.
             self.start_search(now, destination, Purpose::Detour, plan).ok();

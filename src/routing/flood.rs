@@ -31,6 +31,8 @@ const WORTH_REPEATING: Cost = Cost::new(5.0);
 /// In jitter windows: the time for a neighbor's forward, and how long a flood is remembered.
 const ECHO_WINDOWS: u32 = 3;
 const KEPT_WINDOWS: u32 = 20;
+/// A forward takes time even where `broadcast_jitter` is zero.
+const LEAST_WINDOW: Duration = Duration::from_millis(10);
 
 /// Originator and RREQ ID.
 type Key = (Ipv4Addr, u32);
@@ -177,11 +179,11 @@ impl Router {
                 Some(recipient) => {
                     self.send(Outgoing { recipient, ..flood.outgoing.clone() });
                     (flood.stage, flood.has_sent) = (Stage::Listening, true);
-                    flood.window * ECHO_WINDOWS + self.jitter(flood.window)
+                    flood.window.max(LEAST_WINDOW) * ECHO_WINDOWS + self.jitter(flood.window)
                 }
                 None => {
                     flood.stage = Stage::Done;
-                    flood.window * KEPT_WINDOWS
+                    flood.window.max(LEAST_WINDOW) * KEPT_WINDOWS
                 }
             };
             self.floods.requests.insert(key, flood, now + wait);

@@ -27,6 +27,8 @@ const MOST_PROBES: u32 = 24;
 const PATIENCE_WITH_A_STRANGER: Duration = Duration::from_secs(1);
 /// Radios in power save hold frames for up to two seconds.
 const MOST_PATIENCE: Duration = Duration::from_secs(4);
+/// After the second failed check in a row.
+const FIRST_RETRY: Duration = Duration::from_millis(250);
 /// Probes wait behind the data, for at most this long.
 const MOST_QUEUEING: Duration = Duration::from_secs(1);
 /// A radio that is sending to a neighbor that has gone holds up its other frames for so long.
@@ -62,6 +64,9 @@ pub(super) struct Link {
     /// The start of a check that failed, whose answers may only be late.
     unanswered_since: Option<Instant>,
     one_way_until: Instant,
+    /// Checks that have failed in a row, and when one that no data calls for may follow.
+    failed_checks: u32,
+    retry_at: Instant,
     challenged_at: Option<Instant>,
     answers: u32,
     /// How long checks take: a mean, and the longest of late in seconds.
@@ -142,6 +147,13 @@ impl Link {
         self.status.acknowledged.get(now) >= 1.0
     }
 
+    /// For a link that we would like to use. One that keeps failing is tried ever more rarely.
+    pub fn try_out(&mut self, now: Instant) {
+        if now >= self.retry_at {
+            self.start_check(now);
+        }
+    }
+
     pub fn start_check(&mut self, now: Instant) {
         let queueing = self.unconfirmed.map_or(Duration::ZERO, |data| data.airtime);
         self.check.get_or_insert(Check {
@@ -214,7 +226,7 @@ impl Link {
         (self.answered_at, self.sign_at, self.has_free_signs) = (Some(now), now, is_free);
         (self.used_at, self.unconfirmed) = (None, None);
         self.status.failed.add(now, std::mem::take(&mut self.status.run) as f32);
-        self.one_way_until = Instant::ORIGIN;
+        (self.one_way_until, self.retry_at, self.failed_checks) = Default::default();
         probed.filter(|_| !is_free).unwrap_or(now)
     }
 
@@ -331,7 +343,10 @@ impl Link {
         self.unanswered_since = self.check.take().map(|check| check.started);
         (self.used_at, self.unconfirmed) = (None, None);
         self.has_free_signs = false;
-        self.one_way_until = now + parameters.blacklist_timeout();
+        let pause = FIRST_RETRY * ((1 << self.failed_checks.min(5)) - 1);
+        self.failed_checks = self.failed_checks.saturating_add(1);
+        self.retry_at = now + pause;
+        self.one_way_until = self.retry_at + parameters.blacklist_timeout();
     }
 
     /// The benefit of the doubt that a stranger has shrinks with each answer.

@@ -131,7 +131,7 @@ impl Router {
     }
 
     pub(super) fn check_link(&mut self, now: Instant, hop: Hop) {
-        self.update_neighbor(now, hop, |neighbor| neighbor.link.start_check(now));
+        self.update_neighbor(now, hop, |neighbor| neighbor.link.try_out(now));
     }
 
     /// For a reply that has left with the A flag. Probes follow only if no RREP-ACK does, or at once

@@ -222,7 +222,8 @@ impl Parameters {
             let problem = format!("a delete_period this short allows loops; set {least} or more");
             return Err(Invalid::new("aodv", "delete_period", problem));
         }
-        if self.broadcast_jitter > self.node_traversal_time {
+        // The default is cut to fit.
+        if self.broadcast_jitter > self.node_traversal_time.max(Self::default().broadcast_jitter) {
             let problem = format!(
                 "broadcast_jitter ({}) must not exceed node_traversal_time ({}); lower the first \
                  or raise the second",

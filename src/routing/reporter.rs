@@ -46,6 +46,8 @@ pub(super) struct Reporter {
     asked: Vec<Ipv4Addr>,
     /// When we last took part in a survey, and with what reach.
     survey: Option<(Instant, u8)>,
+    /// For carrying surveys on while at rest.
+    relays: Budget,
     rested_at: Instant,
     rest: Duration,
     pause: Duration,
@@ -61,6 +63,7 @@ impl Reporter {
             bursts: Budget::new(3, Duration::from_secs(4)),
             asked: Vec::new(),
             survey: None,
+            relays: Budget::new(3, Duration::from_secs(10)),
             rested_at: Instant::ORIGIN,
             rest: FIRST_REST,
             pause: Duration::ZERO,
@@ -111,6 +114,9 @@ impl Reporter {
             None => self.survey = Some((now, reach)),
         }
         let is_rested = now >= self.rested_at;
+        if !is_rested && self.burst.left == 0 && !self.relays.take(now) {
+            return;
+        }
         if is_rested {
             let was_quiet = now - self.rested_at > LONGEST_REST;
             self.rest = if was_quiet { FIRST_REST } else { self.rest };
@@ -118,8 +124,10 @@ impl Reporter {
             self.rest = (4 * self.rest).min(LONGEST_REST);
         }
         let sent = if self.burst.left > 0 { self.burst.sent } else { 0 };
-        let wanted = if is_rested { SURVEY_BURST.saturating_sub(sent) } else { 0 };
-        self.send_burst(now, wanted.max(RELAYING_BURST), random);
+        if is_rested || self.burst.left == 0 {
+            let wanted = if is_rested { SURVEY_BURST.saturating_sub(sent) } else { 0 };
+            self.send_burst(now, wanted.max(RELAYING_BURST), random);
+        }
         self.burst.reach = reach;
     }
 

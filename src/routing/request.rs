@@ -63,9 +63,12 @@ impl BestCopy {
         ttl > 1 && (self.ttl <= 1 || ttl > self.ttl.saturating_add(2))
     }
 
-    fn covers(self, cost: Cost, ttl: u8) -> bool {
+    fn covers(self, request: &Request, received: &Received, cost: Cost) -> bool {
+        // Our own forward, come back from a node that strips the cost, would look cheaper too.
+        let can_be_compared =
+            !received.message.is_cost_partial() || request.hop_count.saturating_add(1) < self.hops;
         let is_cheaper = cost + WORTH_NOTING < self.cost && self.improvements < MOST_IMPROVEMENTS;
-        !is_cheaper && !self.reaches_further(ttl)
+        !(is_cheaper && can_be_compared) && !self.reaches_further(received.ttl)
     }
 }
 
@@ -120,9 +123,9 @@ impl Router {
         let (seen, key) = (&self.requests.seen, (request.originator, request.id));
         self.attachment.is_own(request.originator)
             || seen.deadline_of(&key).is_some_and(|forgotten| now < forgotten)
-                && seen
-                    .get(&key)
-                    .is_some_and(|best| best.covers(self.cost_of_copy(now, received), received.ttl))
+                && seen.get(&key).is_some_and(|best| {
+                    best.covers(request, received, self.cost_of_copy(now, received))
+                })
     }
 
     pub(super) fn note_copy(&mut self, now: Instant, received: &Received) {
@@ -168,7 +171,10 @@ impl Router {
         }
         let offer = self.offer(now, &received, request.originator_sequence, hops);
         // A ring that only a poor link stretches this far would keep a wider one from being sent.
-        if f32::from(ttl) < offer.link_cost.transmissions().min(MOST_TTL_FOR_A_LINK).floor() {
+        let is_ring = ttl.saturating_add(request.hop_count) < self.parameters.net_diameter;
+        if is_ring
+            && f32::from(ttl) < offer.link_cost.transmissions().min(MOST_TTL_FOR_A_LINK).floor()
+        {
             return Err(Discard::PoorLink);
         }
         let (key, cost) = ((request.originator, request.id), self.cost_of_copy(now, &received));
@@ -190,6 +196,7 @@ impl Router {
         self.requests.seen.insert(key, best, forgotten);
         // A request that ends here is no reason to move a route, and its answer needs none.
         let has_reverse_route = ttl > 1
+            || self.is_waiting(now)
             || self
                 .entry(request.originator.into())
                 .is_none_or(|route| !route.valid || route.next_hop == from);
@@ -231,11 +238,7 @@ impl Router {
             let must_replace = !avoided.is_empty() || is_thorough && request.destination_only;
             let hop_count = self.path_to_tell(request.originator.into(), offer).hop_count;
             let forwarded = self.forwarded_form(request, hop_count, must_replace);
-            let path = PathCost {
-                cost,
-                hop_count,
-                flags: if is_thorough { PathCost::THOROUGH } else { 0 },
-            };
+            let path = PathCost { cost, hop_count, flags: received.message.cost_flags() };
             let message =
                 Message { body: Body::Request(forwarded), ..received.message }.with(&path);
             self.forward_request(now, key, Outgoing::broadcast(ttl - 1, message))?;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use ipnet::Ipv4Net;
 
 use super::searches::Purpose;
-use super::{Hop, Outgoing, Received, Recipient, Router, search_plan};
+use super::{Hop, Neighbor, Outgoing, Received, Recipient, Router, search_plan};
 use crate::support::{Instant, RateLimit};
 use crate::wire::cost::PathCost;
 use crate::wire::{Body, Message, RouteError, SequenceNumber, Unreachable};
@@ -159,16 +159,24 @@ impl Router {
         network: Ipv4Net,
         cost: Option<PathCost>,
     ) {
-        let precursors =
+        let mut precursors =
             self.entry(network).map(|route| route.precursors.clone()).unwrap_or_default();
+        // Others can do nothing with a cost, and may take the RERR for a break.
+        precursors.retain(|hop| {
+            cost.is_none() || self.neighbor(*hop).is_some_and(Neighbor::sends_link_reports)
+        });
         if !precursors.is_empty() && self.errors.limit.take(now, self.parameters.rerr_ratelimit) {
             let error =
                 RouteError { no_delete: true, unreachable: vec![self.unreachable(network)] };
             let mut message = Message::new(Body::Error(error));
-            if let Some(cost) = cost {
-                message.extensions.set(&cost);
+            if let Some(cost) = &cost {
+                message.extensions.set(cost);
             }
-            self.send_route_error(&message, recipients(&precursors));
+            let recipients = match cost {
+                Some(_) => precursors.into_iter().map(Recipient::Neighbor).collect(),
+                None => recipients(&precursors),
+            };
+            self.send_route_error(&message, recipients);
         }
     }
 

@@ -205,7 +205,9 @@ impl Searches {
     /// When a request that belongs to no search may be sent.
     pub fn ask_at(&self, parameters: &Parameters, airtime: &Airtime) -> Instant {
         let by_rate = self.limit.free_at(parameters.rreq_ratelimit);
-        by_rate.max(self.asks.free_at(asks(parameters))).max(airtime.free_at(Priority::Bait))
+        // One a second in any case, or a neighbor could spend our airtime to escape its test.
+        let by_airtime = airtime.free_at(Priority::Bait).min(self.asks.free_at(1));
+        by_rate.max(self.asks.free_at(asks(parameters))).max(by_airtime)
     }
 
     pub fn take_ask(&mut self, now: Instant, parameters: &Parameters) {

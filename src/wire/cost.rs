@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::ops::Add;
 use std::time::Duration;
 
-use super::codec::{Field, record};
+use super::codec::{Field, bit, record};
 use super::extension::extension_types;
 use super::notice::notice_types;
 use super::{Body, Message};
@@ -77,6 +77,8 @@ record! {
 impl PathCost {
     /// On a RREQ: relays are to make sure that their neighbors get the cheapest copy.
     pub const THOROUGH: u8 = 0x01;
+    /// On a RREQ: a relay on the way has stripped the cost, so it may be far too low.
+    pub const PARTIAL: u8 = 0x02;
 
     pub fn new(cost: Cost, hop_count: u8) -> Self {
         Self { cost, hop_count, flags: 0 }
@@ -101,7 +103,19 @@ impl Message {
     }
 
     pub fn is_thorough(&self) -> bool {
-        self.extensions.get::<PathCost>().is_some_and(|cost| cost.flags & PathCost::THOROUGH != 0)
+        self.cost_flags() & PathCost::THOROUGH != 0
+    }
+
+    pub fn is_cost_partial(&self) -> bool {
+        self.cost_flags() & PathCost::PARTIAL != 0
+    }
+
+    /// The flags with which a request is sent on.
+    pub fn cost_flags(&self) -> u8 {
+        match self.extensions.get::<PathCost>() {
+            Some(stated) => stated.flags & (PathCost::THOROUGH | PathCost::PARTIAL),
+            None => bit(self.hop_count() > Some(0), PathCost::PARTIAL),
+        }
     }
 
     fn hop_count(&self) -> Option<u8> {

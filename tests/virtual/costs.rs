@@ -95,7 +95,7 @@ fn claim_of_no_cost_does_not_beat_a_sound_route_of_as_many_hops() {
 }
 
 #[test]
-fn neighbor_that_keeps_calling_for_surveys_gets_no_more_than_the_budget() {
+fn neighbor_that_keeps_calling_for_surveys_sets_off_only_a_few() {
     let mut network = Network::line(1, &undefended());
     for number in 0..6000_u16 {
         let report = LinkReport {
@@ -110,6 +110,36 @@ fn neighbor_that_keeps_calling_for_surveys_gets_no_more_than_the_budget() {
         network.inject(7, 0, 1, &Message::notice(&report));
         network.run(ms(10));
     }
-    // A report takes a millisecond, and the budget is 50 of those a second.
-    assert!((10..60 * 25).contains(&network.sent.len()), "{}", network.sent.len());
+    // Bursts for the asker, which go no further, are most of these.
+    let carried_on =
+        |sent: &&Sent| sent.message.open::<LinkReport>().is_some_and(|own| own.unwrap().reach > 0);
+    assert!(network.sent.iter().filter(carried_on).count() <= 3 * 14 + 10 * 2 + 30);
+    assert!((10..60 * 4).contains(&network.sent.len()), "{}", network.sent.len());
+}
+
+#[test]
+fn own_forward_that_comes_back_without_its_cost_is_not_taken_for_a_cheaper_copy() {
+    const UPSTREAM: usize = 7;
+    const PLAIN: usize = 8;
+    let mut network = Network::line(1, &undefended());
+    let first = Request { hop_count: 1, ..request(50, 60, 1) };
+    network.inject(UPSTREAM, 0, 9, &with_cost(Body::Request(first), 8.0, 1));
+    network.run(ms(20));
+    network.inject(PLAIN, 0, 7, &Message::new(Body::Request(Request { hop_count: 3, ..first })));
+    network.inject(PLAIN, 0, 9, &Message::new(Body::Reply(reply(50, 60, 5))));
+    assert_eq!(network.replies_by(0)[0].0.to, Some(UPSTREAM));
+}
+
+#[test]
+fn destination_at_the_edge_of_the_net_diameter_is_found_over_a_lossy_last_link() {
+    let mut settings = undefended();
+    settings.aodv.net_diameter = 3;
+    let mut network = Network::line(4, &settings);
+    network.link(2, 3, Link { loss: 0.5, ..Link::default() });
+    network.flow(2, 3, 20, 100);
+    network.run(secs(40));
+    network.link(2, 3, Link::default());
+    let flow = network.flow(0, 3, 1, 1);
+    network.run(secs(2));
+    assert_eq!(network.result(flow).lost(), 0);
 }

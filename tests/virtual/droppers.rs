@@ -281,6 +281,24 @@ fn dropper_that_feigns_a_queue_or_sits_behind_a_lossy_link_is_left_all_the_same(
 }
 
 #[test]
+fn light_dropper_with_an_excuse_is_left_in_the_end() {
+    in_both_modes(1, |settings, seed, case| {
+        let attack = Attack { story: Story::Forwarded, ..Attack::dropper(0.2) };
+        let mut network = Network::with_paths(TWO_PATHS, settings, seed);
+        network.set_every_link(Link { overhearing_loss: BLIND, ..Link::default() });
+        network.subvert(DROPPER, attack);
+        let flow = network.flow(SOURCE, DESTINATION, 25, 25 * 35);
+        network.run(ms(200));
+        let slow = Link { overhearing_loss: BLIND, delay: ms(80), ..Link::default() };
+        network.link_one_way(DROPPER, BEFORE, slow);
+        network.run(secs(36));
+        assert_eq!(network.suspected(), [0; 0], "{case}");
+        assert!(!network.events("bypassed").is_empty(), "{case}");
+        Run { network, flow }.assert_restored(25, &[], case);
+    });
+}
+
+#[test]
 fn walk_takes_a_number_of_messages_that_is_linear_in_the_length_of_the_route() {
     let messages = |length: usize| {
         let mut network = Network::line(length, &defenses("enabled = ['audit']"));

@@ -55,10 +55,10 @@ impl Blocks {
             self.start.map_or(self.sent.packets >= PACKETS_BEFORE_THE_FIRST, |(at, count)| {
                 settings.is_block((self.sent.packets - count) / stretch, now - at)
             });
-        if is_full
-            && self.retry_at.is_none()
-            && context.router.airtime().allows(now, Priority::Test)
-        {
+        // Waiting for airtime must not become a way to escape the audit.
+        let has_airtime = context.router.airtime().allows(now, Priority::Test)
+            || self.start.is_none_or(|(at, _)| now - at >= LONGEST_WAIT);
+        if is_full && self.retry_at.is_none() && has_airtime {
             self.start = Some((now, self.sent.packets));
             self.preludes.clear();
             // By the next tick we have counted all of a burst that the kernel has already sent.

@@ -20,8 +20,10 @@ const REFUSAL_LASTS: Duration = Duration::from_secs(60);
 const TRIES_BEFORE_RESTING: u32 = 4;
 const FIRST_REST: Duration = Duration::from_secs(2);
 const LONGEST_REST: Duration = Duration::from_secs(60);
-/// The loss at which a path is looked into although the links or the load explain it.
-const INTOLERABLE: f64 = 0.25;
+/// Where the links or the load explain loss, a path is looked into once its failed blocks in a row
+/// weigh this much. One that has lost a quarter counts twice.
+const WEIGHT_FOR_A_LOOK: u32 = 4;
+const HEAVY_LOSS: f64 = 0.25;
 /// For each hop there and back: more than this, and the preludes stand in queues. Less than the
 /// second, and the path is no radio that a flow could fill.
 const QUEUED: Duration = Duration::from_millis(12);
@@ -45,8 +47,8 @@ pub struct Flow {
     refused_until: Instant,
     /// Since the last sound block.
     investigations: u32,
-    /// The last block failed.
-    was_lossy: bool,
+    /// The weight of the latest blocks that failed in a row.
+    failures: u32,
     resting_until: Instant,
     used_at: Instant,
 }
@@ -163,13 +165,15 @@ impl Flow {
 
     fn take_block(&mut self, context: &mut Context, destination: Ipv4Addr, outcome: Outcome) {
         let is_explained = self.is_loss_explained(context, destination);
-        let outcome = match outcome {
-            Outcome::Failed(loss) if is_explained && loss < INTOLERABLE => Outcome::Delivered,
-            outcome => outcome,
+        self.failures = match outcome {
+            Outcome::Failed(loss) => {
+                self.failures.saturating_add(1 + u32::from(loss >= HEAVY_LOSS))
+            }
+            Outcome::Delivered => 0,
         };
-        let is_lossy = outcome != Outcome::Delivered;
-        let was_lossy = std::mem::replace(&mut self.was_lossy, is_lossy);
-        if is_lossy && self.follow_detour(context) {
+        let is_lossy = self.failures > 0;
+        let is_worth_a_look = is_lossy && !is_explained || self.failures >= WEIGHT_FOR_A_LOOK;
+        if is_worth_a_look && self.follow_detour(context) {
             return;
         }
         let answer_time = self.blocks.answer_time(context, destination);
@@ -179,7 +183,7 @@ impl Flow {
             investigation.take_block(outcome);
         } else if !is_lossy {
             (self.investigations, self.has_followed) = (0, false);
-        } else if context.now >= self.resting_until && (was_lossy || !is_explained) {
+        } else if context.now >= self.resting_until && is_worth_a_look {
             self.investigation =
                 Investigation::open(context, destination, answer_time, is_explained);
         }

@@ -7,7 +7,7 @@ use rand::RngExt;
 use super::Watchdog;
 use super::book::is_plausible_source;
 use super::trial::{Alarm, Outcome, Trial};
-use super::watch::Key;
+use super::watch::{Key, Watch};
 use crate::defense::Context;
 use crate::routing::{Hop, Priority};
 use crate::trust::Subject;
@@ -38,7 +38,11 @@ impl Watchdog {
         };
         if circumstances.is_overloaded() {
             watch.meter.restart();
-            return record.meter.restart();
+            record.meter.restart();
+            if key.is_first_hand && watch.is_mostly_missed() {
+                self.open_trial(context, key, Alarm::Drift);
+            }
+            return;
         }
         if !key.is_first_hand {
             let is_near = context.router.is_measured(now, neighbor) && !circumstances.is_link_lossy;
@@ -131,6 +135,7 @@ impl Watchdog {
         if is_busy
             || context.router.is_banned(neighbor.address)
             || circumstances.is_overloaded()
+                && !self.watches.get(&key).is_some_and(Watch::is_mostly_missed)
             || !context.router.airtime().allows(now, Priority::Test)
             || matches!(alarm, Alarm::Drift | Alarm::Overheard)
                 && self.looks.take(now, key).is_none()

@@ -19,6 +19,8 @@ pub struct Circumstances {
     /// This node carries enough data to be the cause of that.
     pub is_heavy: bool,
     pub is_link_lossy: bool,
+    /// The test of another neighbor has the air.
+    pub must_wait: bool,
     /// To the neighbor and back.
     pub round_trip: Duration,
 }
@@ -41,6 +43,7 @@ impl Watchdog {
                 || self.book.was_congested_within(now, CONGESTION_LASTS),
             is_heavy: router.airtime().load(now) > HEAVY_LOAD,
             is_link_lossy: router.is_link_lossy(now, neighbor),
+            must_wait: self.trials.iter().any(|(_, trial)| trial.is_sending()),
             round_trip: echo_trip.unwrap_or_else(|| router.link_round_trip(now, neighbor)),
         }
     }

@@ -44,7 +44,7 @@ const WORTH_ECHOES: f64 = 6.0;
 /// The loss at which a path is left although the link or the load explains it.
 const INTOLERABLE: f64 = 0.25;
 /// Missed by a node that carries much data, and whose radio therefore misses much.
-const NEXT_TO_ALL: f64 = 0.95;
+const NEXT_TO_ALL: f64 = 0.9;
 /// With losses, so that one outage, such as a local repair, is not enough.
 const FEWEST_ROUNDS: u32 = 2;
 /// Another node may forge altered forwards. With this many, we would have heard a true one too.
@@ -126,6 +126,10 @@ impl Trial {
         self.number > 0
     }
 
+    pub fn is_sending(&self) -> bool {
+        self.round.to_send > 0 && !self.round.echoes.is_empty()
+    }
+
     pub fn echo_answered(&mut self, now: Instant, tag: u32) -> Option<Duration> {
         self.round.take_echo_reply(now, tag)
     }
@@ -134,8 +138,13 @@ impl Trial {
         if receipts.nonce != self.round.nonce || self.round.questions == 0 {
             return;
         }
+        // A packet that the other node has forgotten would read as one that never came.
+        let is_forgotten =
+            self.round.packets.last().is_some_and(|first| context.now - first.at >= book::KEPT_FOR);
         let answer = match receipts.kind {
-            Receipts::ANSWER => Answer::Seen(receipts.digests.iter().copied().collect()),
+            Receipts::ANSWER if !is_forgotten => {
+                Answer::Seen(receipts.digests.iter().copied().collect())
+            }
             _ => Answer::Unsure,
         };
         if sender == self.key.neighbor.address {
@@ -169,7 +178,7 @@ impl Trial {
         circumstances: Circumstances,
     ) -> Option<Outcome> {
         self.circumstances = circumstances;
-        if circumstances.is_overloaded() {
+        if circumstances.is_overloaded() && self.round.to_send > 0 {
             return Some(Outcome::Undecided);
         }
         if self.suspect_at.is_some_and(|at| at <= context.now) {
@@ -209,6 +218,9 @@ impl Trial {
         if round.echoes.is_empty() {
             let airtime = unicast_time(model.length.into()) * 3 * PACKETS_PER_ROUND as u32;
             self.step_at = context.router.airtime().free_for_test_at(airtime);
+            if self.circumstances.must_wait {
+                self.step_at = self.step_at.max(now + SETTLING);
+            }
             if self.step_at > now {
                 return Some(());
             }
@@ -367,7 +379,11 @@ impl Trial {
                 miss_rate: evidence.deafness() + evidence.echoes.rate(),
             });
         }
-        let intolerable = if is_confirmed { INTOLERABLE } else { NEXT_TO_ALL };
+        let intolerable = match (is_confirmed, self.circumstances.is_link_lossy) {
+            (true, _) => INTOLERABLE,
+            (false, true) => NEXT_TO_ALL,
+            (false, false) => most_missed,
+        };
         if self.is_explained() && vanished.rate() < intolerable {
             return Some(Outcome::Undecided);
         }
@@ -439,7 +455,7 @@ impl Trial {
         if round.from_neighbor.is_none() && round.is_overtaken_by_echoes(watch) {
             return Some(Outcome::Undecided);
         }
-        if !is_alive || is_excused || round.shows_congestion() {
+        if !is_alive || is_excused || round.shows_congestion() || self.circumstances.is_queued {
             return (self.number > FEWEST_ROUNDS && self.evidence.echoes.trials == 0)
                 .then_some(Outcome::Undecided);
         }

@@ -175,6 +175,12 @@ impl Watch {
         self.handovers.iter().filter(counts).count() >= MISSES_WORTH_A_LOOK
     }
 
+    /// Whether more than three quarters of a full list were missed.
+    pub fn is_mostly_missed(&self) -> bool {
+        let missed = self.handovers.iter().filter(|handover| handover.fate == Fate::Missed);
+        missed.count() * 4 > MAX_HANDOVERS * 3
+    }
+
     pub fn pending_since(&self) -> Option<Instant> {
         let pending = self.handovers.iter().find(|handover| handover.fate == Fate::Pending);
         pending.map(|handover| handover.at)
