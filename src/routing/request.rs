@@ -68,7 +68,7 @@ impl BestCopy {
         let can_be_compared =
             !received.message.is_cost_partial() || request.hop_count.saturating_add(1) < self.hops;
         let is_cheaper = cost + WORTH_NOTING < self.cost && self.improvements < MOST_IMPROVEMENTS;
-        !(is_cheaper && can_be_compared) && !self.reaches_further(received.ttl)
+        !(is_cheaper && can_be_compared || self.reaches_further(received.ttl))
     }
 }
 

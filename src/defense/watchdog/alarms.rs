@@ -22,6 +22,7 @@ const RUN_FOR_A_BYSTANDER: u32 = 32;
 const MAX_ECHOES_OUT: usize = 32;
 /// After a trial that sent copies, which bounds how many an application can get.
 const REST: Duration = Duration::from_secs(10);
+const FORGIVEN_FOR: Duration = Duration::from_secs(30);
 const OUT_OF_EARSHOT_FOR: Duration = Duration::from_secs(300);
 const RECEIVER_PROVEN_FOR: Duration = Duration::from_secs(600);
 
@@ -149,11 +150,13 @@ impl Watchdog {
         let may_copy = is_fair_test && key.is_first_hand && now >= record.next_trial_at;
         record.meter.restart();
         record.forget_echoes();
+        let mut forgiven_at = None;
         if let Some(watch) = self.watches.get_mut(&key) {
             watch.meter.restart();
             watch.examined_at = now;
+            forgiven_at = watch.forgiven_at.filter(|at| now - *at < FORGIVEN_FOR);
         }
-        let trial = Trial::open(context, key, alarm, may_copy, circumstances);
+        let trial = Trial::open(context, key, alarm, may_copy, circumstances, forgiven_at);
         self.trials.insert(neighbor, trial, now);
     }
 
@@ -197,6 +200,7 @@ impl Watchdog {
         }
         if let Some(watch) = self.watches.get_mut(&key) {
             watch.meter.restart();
+            watch.forgiven_at = watch.forgiven_at.max(trial.forgiven_at);
         }
     }
 }

@@ -81,6 +81,9 @@ pub struct Trial {
     pub alarm: Alarm,
     may_copy: bool,
     circumstances: Circumstances,
+    /// Loss with an excuse is let pass once, since the first moments of a route are often rough.
+    /// Only what was handed over since then counts.
+    pub forgiven_at: Option<Instant>,
     /// Rounds of copies so far.
     number: u32,
     round: Round,
@@ -100,6 +103,7 @@ impl Trial {
         alarm: Alarm,
         may_copy: bool,
         circumstances: Circumstances,
+        forgiven_at: Option<Instant>,
     ) -> Self {
         let time_to_object = TIME_TO_OBJECT + 4 * circumstances.round_trip;
         Self {
@@ -107,6 +111,7 @@ impl Trial {
             alarm,
             may_copy,
             circumstances,
+            forgiven_at,
             number: 0,
             round: Round::new(context, 0),
             step_at: context.now,
@@ -261,7 +266,11 @@ impl Trial {
         let Key { neighbor, source, destination, .. } = self.key;
         if round.questions == 0 {
             let belongs = |handover: &&Handover| match self.number {
-                0 => handover.fate != Fate::Pending && now - handover.at < book::KEPT_FOR / 2,
+                0 => {
+                    handover.fate != Fate::Pending
+                        && now - handover.at < book::KEPT_FOR / 2
+                        && Some(handover.at) >= self.forgiven_at
+                }
                 _ => handover.is_copy && handover.at >= round.began,
             };
             let latest = watch.handovers.iter().rev().filter(belongs).take(MOST_ASKED_ABOUT);
@@ -397,7 +406,7 @@ impl Trial {
     }
 
     /// A bystander knows neither of the two links, so only the neighbor's own word will do.
-    fn weigh_confession(&self, context: &mut Context) -> Outcome {
+    fn weigh_confession(&mut self, context: &mut Context) -> Outcome {
         let round = &self.round;
         let Some(Answer::Seen(listed)) = &round.from_neighbor else { return Outcome::OutOfEarshot };
         let is_kept = |handover: &&Handover| {
@@ -509,9 +518,10 @@ impl Trial {
         }
     }
 
-    fn suspect(&self, context: &mut Context, reason: String) {
+    fn suspect(&mut self, context: &mut Context, reason: String) {
         let neighbor = self.key.neighbor.address;
         match self.is_explained() {
+            true if self.forgiven_at.is_none() => self.forgiven_at = Some(context.now),
             true => context.command(Command::Bypass(Avoided::Node(neighbor))),
             false => context.report(Finding::new(neighbor, NAME, Weight::Suspicion, reason)),
         }

@@ -75,6 +75,8 @@ pub struct Watch {
     pub excused_until: Instant,
     /// When its last trial began.
     pub examined_at: Instant,
+    /// When a trial last found loss that the link or the load explained.
+    pub forgiven_at: Option<Instant>,
     /// Up to this time, copies may vanish for an innocent reason. Alarms take no notice of it.
     pub in_doubt_until: Option<Instant>,
     /// When the latest forwards were heard whose handover is not known. After a long queue it has
