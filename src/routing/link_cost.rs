@@ -15,6 +15,7 @@ const BURST_OVER_AFTER: Duration = Duration::from_millis(800);
 const ASK_AGAIN_AFTER: Duration = Duration::from_secs(10);
 /// By how much a link's cost must have risen since a route took it for the source to be told.
 const CLEARLY_MORE: f32 = 1.3;
+const HALF_A_HOP: Cost = Cost::new(0.5);
 const SOMEWHAT_MORE: f32 = 1.15;
 /// The source is told twice, since the news has to cross lossy links.
 const REMINDER_AFTER: Duration = Duration::from_secs(2);
@@ -47,15 +48,15 @@ impl Router {
         self.qualities.miss_rate(now, hop)
     }
 
+    /// Whether the link may lose data.
     pub fn is_link_lossy(&self, now: Instant, hop: Hop) -> bool {
         self.qualities.is_lossy(now, hop)
+            || self.link_cost(now, hop) > Cost::HOP.times(CLEARLY_MORE)
     }
 
     /// Whether the route has lossy links, as far as this node has been told.
     pub fn is_lossy(&self, now: Instant, route: &Route) -> bool {
-        route.is_poor
-            || self.route_cost(now, route)
-                > Cost::of_hops(route.hops).times(CLEARLY_MORE) + Cost::HOP.times(0.5)
+        route.is_poor || self.route_cost(now, route) > Cost::of_hops(route.hops) + HALF_A_HOP
     }
 
     /// Has the link measured, unless it is or the neighbor sends no reports.
@@ -85,7 +86,7 @@ impl Router {
         self.measure_link(now, hop);
         let cost = self.link_cost(now, hop);
         let is_certain =
-            self.is_link_lossy(now, hop) || self.qualities.delivery(now, hop).is_none();
+            self.qualities.is_lossy(now, hop) || self.qualities.delivery(now, hop).is_none();
         if let Some(route) = self.table.get_mut(&network) {
             if is_certain && cost > accepted.times(CLEARLY_MORE) {
                 (route.link_cost, route.reminder) = (cost, Some(now + REMINDER_AFTER));
@@ -104,7 +105,9 @@ impl Router {
     /// A flood misses lossy links at random, and so may have missed the best path. After a survey,
     /// looking for that costs only another flood.
     fn is_worth_improving(&self, now: Instant, route: &Route) -> bool {
-        self.is_lossy(now, route)
+        route.is_poor
+            || self.route_cost(now, route)
+                > Cost::of_hops(route.hops).times(CLEARLY_MORE) + HALF_A_HOP
             || self.reporter.surveyed_by(now, route.hops / 2).is_some()
                 && self.route_cost(now, route) > Cost::of_hops(route.hops).times(SOMEWHAT_MORE)
     }

@@ -23,6 +23,8 @@ const MEMORY: Duration = Duration::from_secs(600);
 const FAILURES_IN_A_ROW: u32 = 3;
 /// A frame that takes this long to get through has stood in a queue.
 const QUEUED: Duration = Duration::from_millis(60);
+/// A fast channel that is full has short queues, and loses frames to collisions all the same.
+const HEAVY_LOAD: f32 = 0.5;
 const CONGESTION_LASTS: Duration = Duration::from_secs(2);
 
 /// The unicast frames to one neighbor since the last report.
@@ -84,6 +86,9 @@ impl Router {
         packet: Option<&Packet>,
         is_acknowledged: bool,
     ) {
+        if self.airtime.load(now) > HEAVY_LOAD {
+            self.congested_until = now + CONGESTION_LASTS;
+        }
         let unconfirmed = &mut self.backlogs.unconfirmed;
         let took = packet
             .and_then(|packet| unconfirmed.take_status(now, hop.address, packet, is_acknowledged));

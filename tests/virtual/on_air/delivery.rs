@@ -143,3 +143,16 @@ fn open_mesh_is_silent_before_its_traffic_and_after() {
     run.advance_to(110);
     assert_eq!(run.network.channel().usage.0.len(), 0);
 }
+
+#[test]
+fn frames_that_a_full_fast_channel_loses_break_no_link() {
+    let mut run = Run::new(
+        &Setup::new(Settings::default(), &[Hardware::Usb], Standard::G, 1),
+        cases::chain().layout,
+    );
+    run.advance_to(0);
+    let transfer = run.network.transfer(0, 4, secs(15));
+    run.advance_to(15);
+    assert!(run.network.transferred(transfer) > 2_000_000);
+    assert_eq!(run.network.events("link_lost"), []);
+}
