@@ -122,6 +122,9 @@ impl Router {
 
     pub(super) fn on_link_report(&mut self, now: Instant, report: &LinkReport, sender: Hop) {
         let own = self.address();
+        if report.asked == own && report.reach == 0 {
+            self.qualities.doubt(now, sender);
+        }
         self.qualities.take_report(now, sender, report, self.airtime.collisions(now));
         let sent = self.reporter.lately_sent(now);
         match report.heard.iter().find(|heard| heard.neighbor == own) {

@@ -33,8 +33,8 @@ struct Quality {
     /// Of those sent, how many the load would explain as lost.
     collided: Count,
     latest: Option<Latest>,
-    /// Reports between bursts that have come without a gap.
-    run: i32,
+    /// The share before the reports between bursts that have come without a gap, and their number.
+    run: Option<(f32, i32)>,
     /// The share of our reports that it hears, and on how many that rests.
     outbound: Option<(f32, Count)>,
 }
@@ -65,16 +65,24 @@ impl Quality {
         ((self.heard.get(now) + 0.5) / (sent + 0.5)).min(1.0)
     }
 
-    /// A link that has got better keeps its cost, but counts as due to be measured again.
-    fn doubt_if_too_lucky(&mut self, now: Instant) {
+    /// A link that has got better is due to be measured again.
+    fn extend_run(&mut self, now: Instant) {
         const UNLIKELY: f32 = 0.2;
-        let sent = self.sent.get(now);
-        if sent >= FEWEST_REPORTS && self.share_of(now, sent).powi(self.run) < UNLIKELY {
-            for count in [&mut self.heard, &mut self.sent, &mut self.collided] {
-                count.add(now, count.get(now) * (1.0 / sent - 1.0));
-            }
-            (self.outbound, self.run) = (None, 0);
+        let share = self.share_of(now, self.sent.get(now));
+        let (share, length) = self.run.get_or_insert((share, 0));
+        *length = length.saturating_add(1);
+        if share.powi(*length) < UNLIKELY {
+            self.doubt(now);
         }
+    }
+
+    /// Keeps the cost, with the weight of one report.
+    fn doubt(&mut self, now: Instant) {
+        let sent = self.sent.get(now).max(1.0);
+        for count in [&mut self.heard, &mut self.sent, &mut self.collided] {
+            count.add(now, count.get(now) * (1.0 / sent - 1.0));
+        }
+        (self.outbound, self.run) = (None, None);
     }
 
     fn is_measured(&self, now: Instant) -> bool {
@@ -104,17 +112,25 @@ impl Qualities {
             Some(gap) if gap <= u8::MAX.into() => f32::from(gap),
             _ => f32::from(report.before) + 1.0,
         };
-        quality.run = if sent == 1.0 && (report.before, report.after) == (0, 0) {
-            quality.run.saturating_add(1)
-        } else {
-            0
-        };
-        quality.doubt_if_too_lucky(now);
+        match (sent, report.before, report.after) {
+            (1.0, 0, 0) => quality.extend_run(now),
+            _ => quality.run = None,
+        }
         quality.heard.add(now, 1.0);
         quality.sent.add(now, sent);
         quality.collided.add(now, sent * collisions);
         quality.latest =
             Some(Latest { number: report.number, at: now, after: report.after, collisions });
+    }
+
+    /// The neighbor has asked for the link to be measured, so what we know of it may be stale too.
+    pub fn doubt(&mut self, now: Instant, neighbor: Hop) {
+        let is_new_burst = |latest: Latest| now - latest.at > 10 * LinkReport::SPACING;
+        if let Some(quality) = self.links.get_mut(&neighbor)
+            && quality.latest.is_some_and(is_new_burst)
+        {
+            quality.doubt(now);
+        }
     }
 
     /// The neighbor says that it heard this share of so many of our reports.

@@ -98,6 +98,8 @@ fn a_destination_that_moves_next_door_gets_a_direct_route_without_a_gap() -> Res
     let flow = steady_flow(&mesh, 0, 2)?;
     assert_eq!(next_hop(mesh.node(0), mesh.address(2)), Some(mesh.address(1)));
 
+    // A link that appears in the middle of the first burst of reports looks lossy for a while.
+    await_deliveries(&flow, 50);
     mesh.air().link(0, 2)?;
     eventually("the route is direct", || {
         fs::read_to_string(&changes).is_ok_and(|changes| changes.contains("10.77.0.3 dev wlan0"))

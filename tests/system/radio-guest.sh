@@ -251,6 +251,8 @@ is_congested() {
 }
 sleep 2
 is_congested && fail "a light flow counts as congestion"
-on 0 iw phy phy0 set txq memory_limit 1
+# By number, since iw looks names up in a /sys that shows another namespace.
+wiphy=$(on 0 iw dev wlan0 info | sed -n 's/.*wiphy //p')
+on 0 iw "phy#$wiphy" set txq memory_limit 1
 eventually is_congested
 passed "drops in mac80211's queue are noticed"

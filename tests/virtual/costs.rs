@@ -143,3 +143,15 @@ fn destination_at_the_edge_of_the_net_diameter_is_found_over_a_lossy_last_link()
     network.run(secs(2));
     assert_eq!(network.result(flow).lost(), 0);
 }
+
+#[test]
+fn link_that_appears_in_the_middle_of_a_burst_is_measured_again_and_then_used() {
+    for_seeds(8, |seed| {
+        let mut network = Network::with_paths(&[&[0, 1, 2]], &Settings::default(), seed);
+        network.flow(0, 2, 50, 50 * 45);
+        network.run(ms(150 + 50 * (seed % 8)));
+        network.link(0, 2, Link::default());
+        network.run(secs(44));
+        assert_eq!(network.path(0, 2), [0, 2], "seed {seed}");
+    });
+}

@@ -33,9 +33,9 @@ impl Node {
         self.charge_on_demand(unicast_time(length) * 3);
     }
 
-    /// A copy or an echo request of a defense's, and the frame that may follow from it.
+    /// A copy or an echo request of a defense's.
     pub(super) fn charge_for_frame(&mut self, frame: &[u8]) {
-        self.charge(unicast_time(frame.len().saturating_sub(ETHERNET)) * 3 / 2);
+        self.charge(unicast_time(frame.len().saturating_sub(ETHERNET)));
     }
 
     /// With its answer.

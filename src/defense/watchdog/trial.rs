@@ -221,7 +221,7 @@ impl Trial {
         let (now, neighbor, round) = (context.now, self.key.neighbor, &mut self.round);
         let mut model = watch.handovers.iter().rfind(|handover| !handover.is_forwarded())?.packet;
         if round.echoes.is_empty() {
-            let airtime = unicast_time(model.length.into()) * 3 * PACKETS_PER_ROUND as u32;
+            let airtime = unicast_time(model.length.into()) * 2 * PACKETS_PER_ROUND as u32;
             self.step_at = context.router.airtime().free_for_test_at(airtime);
             if self.circumstances.must_wait {
                 self.step_at = self.step_at.max(now + SETTLING);
