@@ -5,6 +5,7 @@
 //! RFC more strictly than the text does, and why.
 
 mod airtime;
+mod answer;
 mod attachment;
 mod avoidance;
 mod data;

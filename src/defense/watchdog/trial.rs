@@ -5,6 +5,8 @@
 //! the packets that it swallowed, each with an echo request beside it. Only those can convict.
 //! Where the link or the load explains the loss, the neighbor is bypassed and nothing more.
 
+mod verdict;
+
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -14,13 +16,11 @@ use super::circumstances::Circumstances;
 use super::evidence::Evidence;
 use super::round::{Answer, Echo, MOST_ASKED_ABOUT, Round};
 use super::watch::{Fate, Handover, Key, Watch};
-use super::{NAME, Settings, book};
-use crate::defense::{Context, Event};
+use super::{Settings, book};
+use crate::defense::Context;
 use crate::routing::{Command, Neighbor, Outgoing, unicast_time};
-use crate::support::{Instant, Share, earliest};
-use crate::trust::{Finding, Weight};
+use crate::support::{Instant, earliest};
 use crate::wire::audit::Receipts;
-use crate::wire::extension::Avoided;
 use crate::wire::frame::{Mac, Packet};
 use crate::wire::{Message, packet};
 
@@ -37,18 +37,6 @@ const QUESTION_SPACING: Duration = Duration::from_millis(100);
 const QUESTIONS_TO_NEIGHBOR: u32 = 3;
 /// With ever longer pauses, which leaves time to find a way around the neighbor.
 const QUESTIONS_TO_DESTINATION: u32 = 6;
-/// One chance in 20 that the link is to blame, which is enough to avoid a node. The other causes
-/// are weighed at every look, and so need more.
-const SUSPICIOUS: f64 = 3.0;
-const WORTH_ECHOES: f64 = 6.0;
-/// The loss at which a path is left although the link or the load explains it.
-const INTOLERABLE: f64 = 0.25;
-/// Missed by a node that carries much data, and whose radio therefore misses much.
-const NEXT_TO_ALL: f64 = 0.9;
-/// With losses, so that one outage, such as a local repair, is not enough.
-const FEWEST_ROUNDS: u32 = 2;
-/// Another node may forge altered forwards. With this many, we would have heard a true one too.
-const FEWEST_ALTERED: u32 = 20;
 /// For a neighbor that has stopped forwarding to say that it forwards out of our earshot.
 const TIME_TO_OBJECT: Duration = Duration::from_millis(60);
 const TIME_TO_BACK_AN_OBJECTION: Duration = Duration::from_millis(400);
@@ -325,205 +313,5 @@ impl Trial {
                     * (1 << round.questions.saturating_sub(QUESTIONS_TO_NEIGHBOR));
         }
         is_waiting
-    }
-
-    /// `None` if the trial goes on: with echoes that are to show whether the link is to blame, or
-    /// because the neighbor is a suspect.
-    fn weigh_alarm(&mut self, context: &mut Context, settings: &Settings) -> Option<Outcome> {
-        let (round, mut evidence) = (&self.round, Evidence::default());
-        round.add_to(&mut evidence, round.delivered());
-        let (vanished, destination) = (evidence.vanished(), self.key.destination);
-        let is_unsure = matches!(round.from_destination, Some(Answer::Unsure));
-        if let Alarm::Strays(receiver) = self.alarm {
-            let is_borne_out = match &round.from_destination {
-                Some(Answer::Seen(seen)) => {
-                    !round.packets.iter().take(4).any(|handover| seen.contains(&handover.digest))
-                }
-                _ => !is_unsure,
-            };
-            if !is_borne_out {
-                return Some(Outcome::Cleared { miss_rate: 0.0 });
-            }
-            self.suspect(context, format!("it sends packets for {destination} to {receiver}, which no node is known to have, and they do not arrive"));
-            return Some(Outcome::Undecided);
-        }
-        if self.alarm == Alarm::Overheard {
-            return Some(self.weigh_confession(context));
-        }
-        let is_confirmed = matches!(round.from_destination, Some(Answer::Seen(_)));
-        let most_missed = match self.circumstances.is_heavy && !is_confirmed {
-            true => NEXT_TO_ALL,
-            false => settings.max_miss_rate,
-        };
-        // Unless the packets that were overheard are lost as well, somewhere further on.
-        let is_mostly_missed = vanished.rate() > most_missed && evidence.overheard.rate() < 0.5;
-        if evidence.deafness() > settings.max_miss_rate
-            || is_unsure
-                && vanished.rate() > settings.max_miss_rate
-                && matches!(round.from_neighbor, Some(Answer::Seen(_)))
-                && round.has_objection()
-        {
-            return Some(Outcome::OutOfEarshot);
-        }
-        if let Alarm::Stall(_) = self.alarm {
-            let missed = round.packets.iter().take_while(|handover| !handover.is_forwarded());
-            let has_arrived = |handover: &Handover| {
-                round.delivered().is_some_and(|seen| seen.contains(&handover.digest))
-            };
-            if missed.clone().filter(|handover| has_arrived(handover)).count() * 2 > missed.count()
-            {
-                return Some(Outcome::Cleared { miss_rate: evidence.deafness() });
-            }
-            self.suspect_stall(context);
-            return self.is_explained().then_some(Outcome::Undecided);
-        }
-        if is_unsure && round.delivered().is_none() && !is_mostly_missed {
-            // Nobody can say whether they arrived, and a radio may well miss this many.
-            return Some(Outcome::Cleared { miss_rate: vanished.rate() });
-        }
-        let has_echoes = !round.echoes.is_empty();
-        let needed = if has_echoes { SUSPICIOUS } else { WORTH_ECHOES };
-        if evidence.surprise(settings, true) < needed && !is_mostly_missed {
-            return Some(Outcome::Cleared {
-                miss_rate: evidence.deafness() + evidence.echoes.rate(),
-            });
-        }
-        let intolerable = match (is_confirmed, self.circumstances.is_link_lossy) {
-            (true, _) => INTOLERABLE,
-            (false, true) => NEXT_TO_ALL,
-            (false, false) => most_missed,
-        };
-        if self.is_explained() && vanished.rate() < intolerable {
-            return Some(Outcome::Undecided);
-        }
-        if !has_echoes && !self.is_explained() {
-            self.round = Round::new(context, PACKETS_PER_ROUND);
-            return None;
-        }
-        let Share { hits, trials } = vanished;
-        self.suspect(context, format!("{hits} of the last {trials} packets that it was handed for {destination} were neither overheard nor confirmed to have arrived"));
-        self.is_explained().then_some(Outcome::Undecided)
-    }
-
-    /// A bystander knows neither of the two links, so only the neighbor's own word will do.
-    fn weigh_confession(&mut self, context: &mut Context) -> Outcome {
-        let round = &self.round;
-        let Some(Answer::Seen(listed)) = &round.from_neighbor else { return Outcome::OutOfEarshot };
-        let is_kept = |handover: &&Handover| {
-            ![handover.digest, Receipts::denial(handover.digest)]
-                .iter()
-                .any(|digest| listed.contains(digest))
-        };
-        if round.packets.iter().filter(is_kept).count() * 2 <= round.packets.len() {
-            return Outcome::OutOfEarshot;
-        }
-        let destination = self.key.destination;
-        self.suspect(
-            context,
-            format!(
-                "others hand it packets for {destination}, and it is heard to forward few of them"
-            ),
-        );
-        Outcome::Undecided
-    }
-
-    /// Whether the link or the load may have done it, by our measure or by the neighbor's word.
-    fn is_explained(&self) -> bool {
-        let Circumstances { is_queued, is_link_lossy, .. } = self.circumstances;
-        is_queued || is_link_lossy || matches!(self.round.from_neighbor, Some(Answer::Unsure))
-    }
-
-    /// `None` if another round may decide.
-    fn weigh_copies(
-        &mut self,
-        context: &mut Context,
-        settings: &Settings,
-        watch: &Watch,
-    ) -> Option<Outcome> {
-        let (round, neighbor) = (&self.round, self.key.neighbor);
-        let heard_at = context.router.neighbor(neighbor).map(|known| known.heard_at);
-        // A kernel answers echoes after its daemon has died and its routes have gone.
-        let is_alive =
-            round.from_neighbor.is_some() || heard_at.is_some_and(|at| at >= round.asked_at);
-        // A neighbor's own word is not enough where the packets may have left by another network.
-        let is_in_doubt =
-            round.has_objection() || matches!(round.from_destination, Some(Answer::Unsure));
-        let Some(delivered) = round.delivered().filter(|_| !is_in_doubt) else {
-            return Some(Outcome::Undecided);
-        };
-        // It may be cutting off a node that it has blacklisted.
-        let ends = [self.key.source, self.key.destination];
-        if ends.iter().any(|end| {
-            context.ledger.has_heard(neighbor.address, *end) || context.router.is_banned(*end)
-        }) {
-            return Some(Outcome::Undecided);
-        }
-        let is_excused =
-            watch.excused_until > round.began || watch.in_doubt_until >= Some(round.began);
-        // One that answers has told us of any queue, its own or ours, that lost the copies.
-        if round.from_neighbor.is_none() && round.is_overtaken_by_echoes(watch) {
-            return Some(Outcome::Undecided);
-        }
-        if !is_alive || is_excused || round.shows_congestion() || self.circumstances.is_queued {
-            return (self.number > FEWEST_ROUNDS && self.evidence.echoes.trials == 0)
-                .then_some(Outcome::Undecided);
-        }
-        let mut latest = Evidence::default();
-        round.add_to(&mut latest, Some(delivered));
-        round.add_to(&mut self.evidence, Some(delivered));
-        self.lossy_rounds += u32::from(latest.kept().rate() > latest.echoes.rate());
-        for handover in round.packets.iter().filter(|handover| handover.seems_altered) {
-            self.is_impersonated |= handover.is_forwarded() || delivered.contains(&handover.digest);
-            self.altered += 1;
-        }
-        let (vanished, echoes) = (self.evidence.vanished(), self.evidence.echoes);
-        // A packet that the link lost has no true forward that could give a forged one away.
-        let kept = self.evidence.kept();
-        let is_link_sound = kept.surprise_beside(echoes) >= settings.conviction_threshold();
-        if self.altered >= FEWEST_ALTERED && !self.is_impersonated && is_link_sound {
-            for _ in 0..std::mem::take(&mut self.altered) {
-                context
-                    .publish(Event::Mismatch { neighbor: neighbor.address, what: "a data packet" });
-            }
-        }
-
-        if echoes.trials < u64::from(FEWEST_ROUNDS) * PACKETS_PER_ROUND && vanished.hits > 0 {
-            return None;
-        }
-        if vanished.rate() <= echoes.rate() + settings.tolerated_loss {
-            return Some(Outcome::Cleared { miss_rate: self.evidence.deafness() + echoes.rate() });
-        }
-        if kept.hits == 0 {
-            return Some(Outcome::Undecided);
-        }
-        let has_confessed = round.from_neighbor.is_some();
-        let surprise =
-            self.evidence.surprise(settings, self.circumstances.can_hear || has_confessed);
-        (self.lossy_rounds >= FEWEST_ROUNDS && surprise >= settings.conviction_threshold()).then(|| {
-            let reason = format!(
-                "of {} test packets for {}, {} were neither overheard nor delivered as they were, while it answered {} of {} echoes of the same size",
-                vanished.trials, self.key.destination, vanished.hits, echoes.trials - echoes.hits, echoes.trials,
-            );
-            context.report(Finding::new(neighbor.address, NAME, Weight::Evidence, reason));
-            Outcome::Convicted
-        })
-    }
-
-    fn suspect_stall(&mut self, context: &mut Context) {
-        if let (Some(_), Alarm::Stall(run)) = (self.suspect_at.take(), self.alarm) {
-            self.suspect(
-                context,
-                format!("it answers echoes, but was not heard to forward {run} packets in a row"),
-            );
-        }
-    }
-
-    fn suspect(&mut self, context: &mut Context, reason: String) {
-        let neighbor = self.key.neighbor.address;
-        match self.is_explained() {
-            true if self.forgiven_at.is_none() => self.forgiven_at = Some(context.now),
-            true => context.command(Command::Bypass(Avoided::Node(neighbor))),
-            false => context.report(Finding::new(neighbor, NAME, Weight::Suspicion, reason)),
-        }
     }
 }
