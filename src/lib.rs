@@ -5,11 +5,15 @@
 
 #![doc(hidden)]
 
+pub mod auth;
+pub mod backbone;
 pub mod config;
 pub mod control;
 pub mod daemon;
 pub mod defense;
 mod linux;
+pub mod node;
+pub mod observe;
 pub mod routing;
 pub mod support;
 pub mod trust;

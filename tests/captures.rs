@@ -83,7 +83,7 @@ fn our_values(message: &Message) -> String {
             )
         }
         Body::Acknowledgment => format!("4{}", "\t".repeat(FIELDS.len() - 1)),
-        Body::Notice(_) => unreachable!("ns-3 sends none"),
+        Body::Private(_) => unreachable!("ns-3 sends none"),
     }
 }
 

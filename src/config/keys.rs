@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use super::{Address, Config, Gateway, key_files};
 use crate::trust::keys::Keys;
 use crate::wire::codec::Hex;
-use crate::wire::keyed::{Grant, PublicKey};
+use crate::wire::keyed::{CertificateBody, PublicKey};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -20,7 +20,7 @@ type Problem = (String, String);
 
 impl Config {
     pub(crate) fn certified_address(&self) -> Option<Ipv4Addr> {
-        self.keys.as_ref()?.identity.certificate().grant.fixed_address()
+        self.keys.as_ref()?.identity.certificate().body.fixed_address()
     }
 
     /// Reads the identity file. A relative path starts at the config file's directory.
@@ -30,14 +30,14 @@ impl Config {
         };
         let identity =
             key_files::read_identity(path).map_err(|error| ("identity".into(), error.0))?;
-        let grant = &identity.certificate().grant;
-        self.check_address(grant).map_err(|problem| ("address".into(), problem))?;
-        if let Some(subnet) = self.advertise.iter().find(|subnet| !grant.has_subnet(**subnet)) {
+        let body = &identity.certificate().body;
+        self.check_address(body).map_err(|problem| ("address".into(), problem))?;
+        if let Some(subnet) = self.advertise.iter().find(|subnet| !body.has_subnet(**subnet)) {
             let problem =
                 format!("the identity does not allow {subnet}; issue one with `--subnet {subnet}`");
             return Err(("advertise".into(), problem));
         }
-        if self.gateway == Gateway::Offer && !grant.has(Grant::GATEWAY) {
+        if self.gateway == Gateway::Offer && !body.has(CertificateBody::GATEWAY) {
             return Err((
                 "gateway".into(),
                 "the identity does not allow a gateway; issue one with `--gateway`".into(),
@@ -47,8 +47,8 @@ impl Config {
         Ok(Some(Keys { identity, also_trust, accept_open: self.key_table.accept_open }))
     }
 
-    fn check_address(&self, grant: &Grant) -> Result<(), String> {
-        Err(match (self.address, grant.fixed_address()) {
+    fn check_address(&self, body: &CertificateBody) -> Result<(), String> {
+        Err(match (self.address, body.fixed_address()) {
             (Address::Static, Some(_)) => return Ok(()),
             (Address::Static, None) => "the identity names no address; set `address = \"auto\"` to lease one, or issue an identity with `--address`".into(),
             (Address::Auto, Some(address)) => format!("the identity is for {address} alone; remove `address`, or issue an identity with only `--name`"),

@@ -19,10 +19,10 @@ pub use arguments::Arguments;
 pub use explain::ConfigError;
 use explain::Source;
 
-use crate::daemon::node;
+use crate::node;
+use crate::routing;
 use crate::support::{Legacy, decode_text};
 use crate::trust::keys::Keys;
-use crate::{defense, routing};
 
 const DEFAULT_FILE: &str = "/etc/aodvd/aodvd.toml";
 pub(crate) const DEFAULT_SOCKET: &str = "/run/aodvd/control";
@@ -63,7 +63,7 @@ pub struct Config {
     pub(crate) keys: Option<Keys>,
     pub(crate) sensors: sensors::Sensors,
     pub(crate) aodv: routing::Parameters,
-    pub defense: defense::Settings,
+    pub defense: crate::node::DefenseSettings,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use super::table::{columns, table};
-use crate::defense::backbone::view::{Member, View};
+use crate::backbone::view::{Member, View};
 
 pub(super) fn show(view: &View) -> String {
     let mut text = summary(view);

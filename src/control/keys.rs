@@ -15,7 +15,7 @@ use crate::config::key_files::{
 };
 use crate::trust::keys::{Application, Authority, fingerprint};
 use crate::wire::codec::Hex;
-use crate::wire::keyed::{Grant, Revocation};
+use crate::wire::keyed::{CertificateBody, Revocation};
 
 const AUTHORITY_FILE: &str = "authority.key";
 const ISSUED: &str = "issued";
@@ -135,8 +135,8 @@ fn init(directory: &Path) -> Result<Outcome, KeyFileError> {
 
 fn issue(request: Issue) -> Result<Outcome, KeyFileError> {
     let Issue { directory, address, name, seed, gateway, subnets, out } = request;
-    if subnets.len() > Grant::MOST_SUBNETS {
-        let most = Grant::MOST_SUBNETS;
+    if subnets.len() > CertificateBody::MOST_SUBNETS {
+        let most = CertificateBody::MOST_SUBNETS;
         return Err(KeyFileError(format!(
             "a certificate holds at most {most} subnets; give one that covers several"
         )));
@@ -151,12 +151,12 @@ fn issue(request: Issue) -> Result<Outcome, KeyFileError> {
     };
     let secret = random_secret()?;
     let certificate = authority.issue(&application, &secret).certificate().clone();
-    let grant = certificate.grant.clone();
-    let holder = holder(&grant);
+    let body = certificate.body.clone();
+    let holder = holder(&body);
 
     // The copy comes first: an identity without it could never be revoked.
     make_directory(&directory.join(ISSUED))?;
-    let copy = directory.join(ISSUED).join(format!("{}.cert", fingerprint(&grant.key)));
+    let copy = directory.join(ISSUED).join(format!("{}.cert", fingerprint(&body.key)));
     let certificate = Hex(certificate);
     key_files::create(
         &copy,
@@ -171,22 +171,25 @@ fn issue(request: Issue) -> Result<Outcome, KeyFileError> {
         "wrote {} for {holder}; copy it to that node, and name it as `identity` in the config\n",
         out.display()
     );
-    Ok(Outcome { json: describe(&directory, &grant), text })
+    Ok(Outcome { json: describe(&directory, &body), text })
 }
 
 fn list(directory: &Path) -> Result<Outcome, KeyFileError> {
     let public = hex::encode(open(directory)?.public_key());
     let grants = issued(directory)?;
-    let rows = grants.iter().map(|grant| {
-        let rights = [(grant.has(Grant::SEED), "seed"), (grant.has(Grant::GATEWAY), "gateway")];
+    let rows = grants.iter().map(|body| {
+        let rights = [
+            (body.has(CertificateBody::SEED), "seed"),
+            (body.has(CertificateBody::GATEWAY), "gateway"),
+        ];
         let rights = rights.into_iter().filter(|(has, _)| *has).map(|(_, right)| right.to_owned());
-        let rights: Vec<_> = rights.chain(subnets(grant).iter().map(Ipv4Net::to_string)).collect();
-        let standing = if revocation_path(directory, grant).exists() { "revoked" } else { "valid" };
-        [fingerprint(&grant.key), holder(grant), standing.into(), rights.join(", ")]
+        let rights: Vec<_> = rights.chain(subnets(body).iter().map(Ipv4Net::to_string)).collect();
+        let standing = if revocation_path(directory, body).exists() { "revoked" } else { "valid" };
+        [fingerprint(&body.key), holder(body), standing.into(), rights.join(", ")]
     });
     let text =
         format!("authority {public}\n{}", table(["KEY", "HOLDER", "STANDING", "RIGHTS"], rows));
-    let issued: Vec<_> = grants.iter().map(|grant| describe(directory, grant)).collect();
+    let issued: Vec<_> = grants.iter().map(|body| describe(directory, body)).collect();
     Ok(Outcome { json: json!({ "authority": public, "issued": issued }), text })
 }
 
@@ -194,27 +197,27 @@ fn revoke(request: &Revoke) -> Result<Outcome, KeyFileError> {
     let directory = &request.directory;
     let authority = open(directory)?;
     let mut grants = issued(directory)?;
-    grants.retain(|grant| {
-        request.address.is_some_and(|address| grant.fixed_address() == Some(address))
-            || request.name.as_ref().is_some_and(|name| grant.name == name.as_bytes())
+    grants.retain(|body| {
+        request.address.is_some_and(|address| body.fixed_address() == Some(address))
+            || request.name.as_ref().is_some_and(|name| body.name == name.as_bytes())
             || request
                 .key
                 .as_ref()
-                .is_some_and(|key| key.eq_ignore_ascii_case(&fingerprint(&grant.key)))
+                .is_some_and(|key| key.eq_ignore_ascii_case(&fingerprint(&body.key)))
     });
     if grants.len() > 1 {
-        grants.retain(|grant| !revocation_path(directory, grant).exists());
+        grants.retain(|body| !revocation_path(directory, body).exists());
     }
-    let [grant] = &grants[..] else {
+    let [body] = &grants[..] else {
         let (count, shown) = (grants.len(), directory.display());
         return Err(KeyFileError(format!(
             "{count} valid keys match; pick one from `aodvctl keys list {shown}`, and give it with --key"
         )));
     };
-    let (path, holder) = (revocation_path(directory, grant), holder(grant));
+    let (path, holder) = (revocation_path(directory, body), holder(body));
     if !path.exists() {
         make_directory(&directory.join(REVOKED))?;
-        let file = RevocationFile { revocation: Hex(authority.revoke(grant)) };
+        let file = RevocationFile { revocation: Hex(authority.revoke(body)) };
         key_files::create(
             &path,
             &format!("Revokes the key of {holder}. It holds no secret."),
@@ -226,7 +229,7 @@ fn revoke(request: &Revoke) -> Result<Outcome, KeyFileError> {
         path.display()
     );
     Ok(Outcome {
-        json: json!({ "key": fingerprint(&grant.key), "file": path.to_string_lossy() }),
+        json: json!({ "key": fingerprint(&body.key), "file": path.to_string_lossy() }),
         text,
     })
 }
@@ -235,41 +238,40 @@ fn open(directory: &Path) -> Result<Authority, KeyFileError> {
     key_files::read_authority(&directory.join(AUTHORITY_FILE))
 }
 
-fn issued(directory: &Path) -> Result<Vec<Grant>, KeyFileError> {
+fn issued(directory: &Path) -> Result<Vec<CertificateBody>, KeyFileError> {
     let entries = fs::read_dir(directory.join(ISSUED)).into_iter().flatten().flatten();
     let paths = entries
         .map(|entry| entry.path())
         .filter(|path| path.extension().is_some_and(|ending| ending == "cert"));
-    let read = |path: PathBuf| {
-        key_files::read(&path).map(|file: CertificateFile| file.certificate.0.grant)
-    };
+    let read =
+        |path: PathBuf| key_files::read(&path).map(|file: CertificateFile| file.certificate.0.body);
     let mut grants = paths.map(read).collect::<Result<Vec<_>, _>>()?;
     grants.sort_by(|one, other| (one.address, &one.name).cmp(&(other.address, &other.name)));
     Ok(grants)
 }
 
-fn revocation_path(directory: &Path, grant: &Grant) -> PathBuf {
-    directory.join(REVOKED).join(format!("{}.revocation", fingerprint(&grant.key)))
+fn revocation_path(directory: &Path, body: &CertificateBody) -> PathBuf {
+    directory.join(REVOKED).join(format!("{}.revocation", fingerprint(&body.key)))
 }
 
-fn describe(directory: &Path, grant: &Grant) -> Value {
+fn describe(directory: &Path, body: &CertificateBody) -> Value {
     json!({
-        "key": fingerprint(&grant.key),
-        "address": grant.fixed_address(),
-        "name": Some(String::from_utf8_lossy(&grant.name)).filter(|name| !name.is_empty()),
-        "seed": grant.has(Grant::SEED),
-        "gateway": grant.has(Grant::GATEWAY),
-        "subnets": subnets(grant),
-        "revoked": revocation_path(directory, grant).exists(),
+        "key": fingerprint(&body.key),
+        "address": body.fixed_address(),
+        "name": Some(String::from_utf8_lossy(&body.name)).filter(|name| !name.is_empty()),
+        "seed": body.has(CertificateBody::SEED),
+        "gateway": body.has(CertificateBody::GATEWAY),
+        "subnets": subnets(body),
+        "revoked": revocation_path(directory, body).exists(),
     })
 }
 
-fn subnets(grant: &Grant) -> Vec<Ipv4Net> {
-    grant.subnets.iter().filter_map(|subnet| subnet.to_network()).collect()
+fn subnets(body: &CertificateBody) -> Vec<Ipv4Net> {
+    body.subnets.iter().filter_map(|subnet| subnet.to_network()).collect()
 }
 
-fn holder(grant: &Grant) -> String {
-    match (grant.fixed_address(), String::from_utf8_lossy(&grant.name)) {
+fn holder(body: &CertificateBody) -> String {
+    match (body.fixed_address(), String::from_utf8_lossy(&body.name)) {
         (Some(address), name) if name.is_empty() => address.to_string(),
         (Some(address), name) => format!("{name} at {address}"),
         (None, name) => name.into_owned(),
@@ -307,7 +309,9 @@ fn host_address(text: &str) -> Result<Ipv4Addr, String> {
 }
 
 fn node_name(text: &str) -> Result<String, String> {
-    let fits = (1..=Grant::LONGEST_NAME).contains(&text.len()) && !text.contains(char::is_control);
-    fits.then(|| text.to_owned())
-        .ok_or_else(|| format!("give a name of 1 to {} bytes on one line", Grant::LONGEST_NAME))
+    let fits = (1..=CertificateBody::LONGEST_NAME).contains(&text.len())
+        && !text.contains(char::is_control);
+    fits.then(|| text.to_owned()).ok_or_else(|| {
+        format!("give a name of 1 to {} bytes on one line", CertificateBody::LONGEST_NAME)
+    })
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::{Value, from_value, json};
 
 use super::{ClientError, Neighbor, Request, Status, ask};
-use crate::daemon::node::report::Route;
+use crate::node::report::Route;
 
 pub(super) fn fetch(socket: &Path, wants_routes: bool) -> Result<Value, ClientError> {
     let status = from_value(ask(socket, &Request::Status)?)?;

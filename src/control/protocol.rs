@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::daemon::node::report;
+use crate::node::report;
 use crate::routing::GatewayRole;
 use crate::wire::codec::Hex;
 use crate::wire::keyed::Revocation;

@@ -8,7 +8,7 @@ use super::table::{columns, printable, table};
 use super::{
     Check, ClientError, Discovery, Event, Explanation, Neighbor, Outcome, Reloaded, Request, Status,
 };
-use crate::daemon::node::report::{BlacklistEntry, Finding, Record, Route};
+use crate::node::report::{BlacklistEntry, Finding, Record, Route};
 
 pub(super) fn answer(request: &Request, value: Value) -> Result<String, ClientError> {
     Ok(match request {

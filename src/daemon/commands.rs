@@ -9,17 +9,17 @@ use tracing::{debug, error, info, warn};
 
 use super::control_socket::{self, Call};
 use super::event_loop::Daemon;
-use super::node::Input;
-use super::node::report::{self, Activity, Snapshot};
 use super::sensors::Sensors;
 use super::{BUG_REMEDY, logging, radios, startup};
+use crate::backbone::view::View;
 use crate::config::Config;
 use crate::control::{
     Discovery, Event, Explanation, InterfaceStatus, KernelStats, Neighbor, Reloaded, Reply,
     Request, Stats, Status,
 };
-use crate::defense::backbone::view::View;
 use crate::linux::SystemError;
+use crate::node::Input;
+use crate::node::report::{self, Activity, Snapshot};
 use crate::support::Discard;
 use crate::trust::keys::fingerprint;
 use crate::wire::keyed::Revocation;
@@ -148,7 +148,7 @@ impl Daemon {
     }
 
     pub(super) async fn describe(&mut self) -> Result<Box<Snapshot>, SystemError> {
-        self.feed(Input::Describe).await?;
+        self.feed(Input::Status).await?;
         self.description
             .take()
             .ok_or_else(|| SystemError::new("the node did not describe itself", BUG_REMEDY))
@@ -203,12 +203,10 @@ impl Daemon {
         duration: Option<Duration>,
         reason: Option<String>,
     ) -> Result<Reply, SystemError> {
-        if let Some(attachment) =
-            self.attachment.as_ref().filter(|attachment| !attachment.is_peer(node))
-        {
+        if let Some(local) = self.local.as_ref().filter(|local| !local.is_peer(node)) {
             return Ok(Reply::Error(format!(
                 "{node} is not another node of {}; give the address of one",
-                attachment.prefix
+                local.prefix
             )));
         }
         if duration.is_some_and(|duration| {
@@ -257,18 +255,16 @@ impl Daemon {
 
     /// Returns what to search for.
     fn check_searchable(&self, address: Ipv4Addr) -> Result<Ipv4Addr, String> {
-        match &self.attachment {
+        match &self.local {
             None => Err("no interface is up; `aodvctl status` says why".into()),
-            Some(attachment) if attachment.is_own(address) => {
+            Some(local) if local.is_own(address) => {
                 Err(format!("{address} is this node; give the address of another"))
             }
-            Some(attachment) if !attachment.is_remote_host(attachment.routed_as(address)) => {
-                Err(format!(
-                    "{address} is not a host in {}; give one that is, or see `subnets` and `gateway`",
-                    attachment.prefix
-                ))
-            }
-            Some(attachment) => Ok(attachment.routed_as(address)),
+            Some(local) if !local.is_remote_host(local.routed_as(address)) => Err(format!(
+                "{address} is not a host in {}; give one that is, or see `subnets` and `gateway`",
+                local.prefix
+            )),
+            Some(local) => Ok(local.routed_as(address)),
         }
     }
 }

@@ -15,8 +15,6 @@ use super::BUG_REMEDY;
 use super::control_socket::{Call, SocketFile};
 use super::held::Held;
 use super::host::{Host, warn_of_guards};
-use super::node::report::Snapshot;
-use super::node::{Input, Node, Output};
 use super::port::Port;
 use super::queues::{self, Queues};
 use super::radios::Demand;
@@ -30,7 +28,9 @@ use crate::config::{Arguments, Config};
 use crate::control::{KernelStats, Reply};
 use crate::linux::SystemError;
 use crate::linux::filter::Program;
-use crate::routing::{Attachment, InterfaceId};
+use crate::node::report::Snapshot;
+use crate::node::{Input, Node, Output};
+use crate::routing::{InterfaceId, LocalConfig};
 use crate::support;
 use crate::wire::frame::LinkType;
 use crate::wire::unaddressed;
@@ -67,10 +67,10 @@ pub(super) struct Daemon {
     pub(super) events: broadcast::Sender<Value>,
     /// The clients of `discover`, by destination.
     pub(super) searches: BTreeMap<Ipv4Addr, Vec<oneshot::Sender<Reply>>>,
-    /// The answer to the last [`Input::Describe`].
+    /// The answer to the last [`Input::Status`].
     pub(super) description: Option<Box<Snapshot>>,
     /// What the node was last told.
-    pub(super) attachment: Option<Attachment>,
+    pub(super) local: Option<LocalConfig>,
     pub(super) sync_at: Option<support::Instant>,
     /// Set while the state file cannot be written.
     pub(super) save_at: Option<support::Instant>,
@@ -124,10 +124,10 @@ impl Daemon {
     }
 
     async fn attach(&mut self) -> Result<(), SystemError> {
-        let attachment = self.host.plan.attachment(&self.config);
-        if attachment != self.attachment {
-            self.attachment.clone_from(&attachment);
-            self.node.handle(self.now(), Input::Attach(attachment));
+        let local = self.host.plan.local(&self.config);
+        if local != self.local {
+            self.local.clone_from(&local);
+            self.node.handle(self.now(), Input::Attach(local));
         }
         self.carry_out().await
     }
@@ -270,7 +270,7 @@ impl Daemon {
             // It may ask how many of the frames before it have arrived.
             if is_drained && let Some(datagram) = port.routed.receive(buffer) {
                 let (sender, bytes) = (datagram.source, datagram.payload.to_vec());
-                inputs.push(Input::Routed { sender, bytes });
+                inputs.push(Input::EndToEnd { sender, bytes });
             }
             if let Some(datagram) = port.udp.receive(buffer) {
                 let (sender, ttl, broadcast) = (datagram.source, datagram.ttl, datagram.broadcast);
@@ -290,7 +290,7 @@ impl Daemon {
         }
         if let Some(packet) = self.host.tun.receive(buffer) {
             self.stats.packets_caught += 1;
-            inputs.push(Input::Unrouted(packet.to_vec()));
+            inputs.push(Input::NoRoute(packet.to_vec()));
         }
         inputs
     }
@@ -309,8 +309,8 @@ impl Daemon {
 
     async fn perform(&mut self, output: Output) -> Result<(), SystemError> {
         match output {
-            Output::Hire(worker) => self.workers.hire(worker),
-            Output::Dismiss(name) => self.workers.dismiss(name),
+            Output::Spawn(worker) => self.workers.hire(worker),
+            Output::Stop(name) => self.workers.dismiss(name),
             Output::Job(job) => self.node.complete(self.workers.run(job).await?),
             Output::Send { interface, neighbor, ttl, bytes } => {
                 self.send_message(interface, neighbor, ttl, &bytes);
@@ -319,7 +319,7 @@ impl Daemon {
                 self.host.radios.note_traffic(interface);
                 self.send(interface, |port| port.capture.send(&bytes))
             }
-            Output::Release { interface, packet } => {
+            Output::Reinject { interface, packet } => {
                 self.send(interface, |port| port.release.send(&packet))
             }
             Output::Deliver(packet) => self.count_failure(self.host.tun.deliver(&packet)),
@@ -343,7 +343,7 @@ impl Daemon {
                 self.host.radios.set_filter(Program::compile(LinkType::Radiotap, &sampling));
             }
             Output::Discovered { destination, hops } => self.end_search(destination, hops),
-            Output::Described(snapshot) => self.description = Some(snapshot),
+            Output::Status(snapshot) => self.description = Some(snapshot),
             Output::Activity(activity) => self.announce(activity),
         }
         Ok(())
@@ -359,10 +359,7 @@ impl Daemon {
         let now = self.now();
         if self.host.plan.address.is_none() {
             // By the socket, the kernel would put in the address of some other interface.
-            let mac = self
-                .attachment
-                .as_ref()
-                .and_then(|attachment| Some(attachment.interface(interface)?.mac));
+            let mac = self.local.as_ref().and_then(|local| Some(local.interface(interface)?.mac));
             if let Some(frame) = mac.and_then(|mac| unaddressed::frame(mac, bytes)) {
                 self.send(interface, |port| port.capture.send(&frame));
             }

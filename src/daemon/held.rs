@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::node::Input;
+use crate::node::Input;
 use crate::support::Instant;
 
 /// After this long, or beyond this many, the queues count as congested. That can only excuse.
@@ -61,7 +61,7 @@ mod tests {
     fn holding(arrivals: &[u64]) -> Held {
         let mut held = Held::default();
         for &arrival in arrivals {
-            held.push(at(arrival), Input::Routed { sender: [10, 0, 0, 2].into(), bytes: vec![] });
+            held.push(at(arrival), Input::EndToEnd { sender: [10, 0, 0, 2].into(), bytes: vec![] });
         }
         held
     }
@@ -71,7 +71,7 @@ mod tests {
         let mut held = holding(&[0, 60]);
         assert!(held.release(at(60), |_| false).is_empty());
         let released = held.release(at(61), |arrival| arrival < at(50));
-        assert!(matches!(released[..], [Input::Routed { .. }]));
+        assert!(matches!(released[..], [Input::EndToEnd { .. }]));
         assert_eq!(held.since(), Some(at(60)));
     }
 
@@ -80,7 +80,7 @@ mod tests {
         let mut held = holding(&[0]);
         assert!(held.release(at(99), |_| false).is_empty());
         let released = held.release(at(100), |_| false);
-        assert!(matches!(released[..], [Input::Congested, Input::Routed { .. }]));
+        assert!(matches!(released[..], [Input::Congested, Input::EndToEnd { .. }]));
     }
 
     #[test]

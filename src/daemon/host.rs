@@ -23,7 +23,7 @@ use crate::linux::sysctl::{self, Originals};
 use crate::linux::tun::{self, Tun};
 use crate::linux::watch::Watch;
 use crate::linux::{Context, SystemError};
-use crate::routing::Hop;
+use crate::routing::NeighborId;
 
 pub(super) const NETLINK_REMEDY: &str = "let aodvd use AF_NETLINK sockets";
 
@@ -38,7 +38,7 @@ pub(super) struct Host {
     pub(super) guards: Guards,
     pub(super) netlink: Netlink,
     /// What the protocol has asked for, from which the kernel's table can be rebuilt.
-    found: BTreeMap<Ipv4Net, Hop>,
+    found: BTreeMap<Ipv4Net, NeighborId>,
     originals: Originals,
     filter: Program,
     /// The sysctls that have been warned about.
@@ -109,7 +109,7 @@ impl Host {
         outcome.and(self.set_routes(config, &kernel).await)
     }
 
-    pub(super) async fn set_route(&mut self, destination: Ipv4Net, next_hop: Hop) {
+    pub(super) async fn set_route(&mut self, destination: Ipv4Net, next_hop: NeighborId) {
         self.found.insert(destination, next_hop);
         match self.kernel_route(destination, next_hop) {
             Some(route) => self.routes.set(route).await,
@@ -282,7 +282,7 @@ impl Host {
     }
 
     /// `None` while the interface is not up.
-    fn kernel_route(&self, destination: Ipv4Net, next_hop: Hop) -> Option<Route> {
+    fn kernel_route(&self, destination: Ipv4Net, next_hop: NeighborId) -> Option<Route> {
         let (interface, neighbor) = (next_hop.interface.0, next_hop.address);
         self.ports.contains_key(&interface).then(|| Route {
             destination,

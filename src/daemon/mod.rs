@@ -9,7 +9,6 @@ mod held;
 mod host;
 mod lease;
 mod logging;
-pub mod node;
 mod plan;
 mod port;
 mod queues;

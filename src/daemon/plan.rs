@@ -9,7 +9,7 @@ use crate::control::InterfaceState;
 use crate::linux::SystemError;
 use crate::linux::netlink::{Link, Route, Snapshot};
 use crate::linux::sysctl::{self, Setting};
-use crate::routing::{self, Attachment, GatewayRole, InterfaceId};
+use crate::routing::{self, GatewayRole, InterfaceId, LocalConfig};
 use crate::wire::frame::Mac;
 
 /// Of routes found by AODV. An administrator's route has metric 0 unless told otherwise, and wins.
@@ -140,7 +140,7 @@ impl Plan {
     }
 
     /// The plan as the protocol sees it; `None` while no interface is up.
-    pub(super) fn attachment(&self, config: &Config) -> Option<Attachment> {
+    pub(super) fn local(&self, config: &Config) -> Option<LocalConfig> {
         let describe = |(_, link): (_, &Link)| {
             Some(routing::Interface {
                 id: InterfaceId(link.index),
@@ -150,7 +150,7 @@ impl Plan {
             })
         };
         self.usable().next()?;
-        Some(Attachment {
+        Some(LocalConfig {
             address: self.address.unwrap_or(Ipv4Addr::UNSPECIFIED),
             aliases: self.aliases.clone(),
             prefix: self.prefix?,

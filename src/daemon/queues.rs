@@ -5,11 +5,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::node::Input;
 use crate::linux::netlink::Queue;
+use crate::node::Input;
 use crate::support::Instant;
 use crate::wire::audit::Receipts;
-use crate::wire::notice::Content;
+use crate::wire::private::Content;
 
 /// So that a flood of questions causes no flood of readings.
 pub(super) const LEAST_SPACING: Duration = Duration::from_millis(50);
@@ -28,7 +28,7 @@ pub(super) struct Queues {
 
 /// Whether the node must know of congestion before it is given this.
 pub(super) fn bear_on(input: &Input) -> bool {
-    let (Input::Routed { bytes, .. } | Input::Datagram { bytes, .. }) = input else {
+    let (Input::EndToEnd { bytes, .. } | Input::Datagram { bytes, .. }) = input else {
         return false;
     };
     bytes.first() == Some(&Receipts::TYPE)

@@ -13,7 +13,6 @@ use tracing::{info, warn};
 
 pub(super) use self::driver::Demand;
 use self::driver::Driver;
-use super::node::{Input, Sampling};
 use super::plan::Plan;
 use crate::config::{Config, MonitorChoice};
 use crate::control::InterfaceState;
@@ -22,6 +21,7 @@ use crate::linux::filter::Program;
 use crate::linux::netlink::{Link, Netlink};
 use crate::linux::nl80211::{Mode, Monitor, Radio, Stations};
 use crate::linux::{Context, SystemError};
+use crate::node::{Input, Sampling};
 use crate::routing::InterfaceId;
 use crate::support::{self, Instant};
 use crate::wire::frame::{LinkType, Mac};

@@ -11,7 +11,6 @@ use super::control_socket::{self, SocketFile};
 use super::event_loop::Daemon;
 use super::held::Held;
 use super::host::{self, Host, NETLINK_REMEDY};
-use super::node::Node;
 use super::plan::Plan;
 use super::queues::Queues;
 use super::sensors::Sensors;
@@ -24,6 +23,7 @@ use crate::linux::netlink::Netlink;
 use crate::linux::tun::Tun;
 use crate::linux::udp::AodvSocket;
 use crate::linux::{Context, SystemError, privileges};
+use crate::node::Node;
 use crate::support;
 
 /// How far a monitor may fall behind before it misses events.
@@ -93,7 +93,7 @@ pub(super) async fn start(
         events,
         searches: BTreeMap::new(),
         description: None,
-        attachment: None,
+        local: None,
         sync_at: None,
         save_at: None,
         sync_error: None,

@@ -9,10 +9,10 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
-use super::node::Saved;
 use crate::config::{Config, DEFAULT_SOCKET, DEFAULT_STATE_DIR};
 use crate::linux::SystemError;
 use crate::linux::sysctl::Originals;
+use crate::node::Saved;
 use crate::routing::Start;
 
 /// Raise this only for a change that an older daemon would misread. It skips keys that it does not

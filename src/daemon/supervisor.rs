@@ -7,8 +7,8 @@ use tracing::debug;
 
 use super::BUG_REMEDY;
 use super::event_loop::Daemon;
-use super::node::report::Snapshot;
 use crate::linux::SystemError;
+use crate::node::report::Snapshot;
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(5);
 

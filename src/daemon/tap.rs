@@ -1,8 +1,8 @@
 //! Turns what a capture holds into inputs for the node.
 
-use super::node::Input;
 use crate::control::KernelStats;
 use crate::linux::capture::CaptureSocket;
+use crate::node::Input;
 use crate::routing::InterfaceId;
 use crate::wire::frame::LinkType;
 

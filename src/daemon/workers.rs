@@ -6,8 +6,8 @@ use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
 use super::BUG_REMEDY;
-use super::node::{Done, Job, Worker, WorkerName};
 use crate::linux::SystemError;
+use crate::node::{Job, JobResult, Worker, WorkerName};
 
 /// The node waits for each job's result, so the tasks see events in the very order in which the
 /// virtual-time tests deliver them, and a channel never holds more than one.
@@ -16,7 +16,7 @@ pub(super) struct Workers(BTreeMap<WorkerName, Channels>);
 
 struct Channels {
     jobs: mpsc::Sender<Job>,
-    results: mpsc::Receiver<Done>,
+    results: mpsc::Receiver<JobResult>,
 }
 
 impl Workers {
@@ -43,7 +43,7 @@ impl Workers {
     }
 
     /// Fails if the task has died. A node without one of its defenses must not go on.
-    pub(super) async fn run(&mut self, job: Job) -> Result<Done, SystemError> {
+    pub(super) async fn run(&mut self, job: Job) -> Result<JobResult, SystemError> {
         let name = job.worker();
         if let Some(channels) = self.0.get_mut(&name)
             && channels.jobs.send(job).await.is_ok()

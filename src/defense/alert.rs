@@ -6,12 +6,13 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::{Context, Defense, Event, Observation};
+use super::{Context, Defense, Event};
+use crate::observe::Observation;
 use crate::routing::{Command, Direction, Outgoing, Received};
-use crate::support::{Budget, Discard, TimedMap};
+use crate::support::{Discard, TimedMap, TokenBucket};
 use crate::trust::Verdict;
 use crate::wire::Message;
-use crate::wire::notice::Alert;
+use crate::wire::private::Alert;
 
 pub const NAME: &str = "alert";
 
@@ -21,17 +22,17 @@ const REPEAT_AFTER: Duration = Duration::from_secs(60);
 pub struct Alerts {
     /// By accuser and accused.
     seen: TimedMap<(Ipv4Addr, Ipv4Addr), ()>,
-    floods: Budget,
-    explanations: Budget,
+    floods: TokenBucket,
+    explanations: TokenBucket,
 }
 
 impl Alerts {
     pub fn new() -> Self {
-        let floods = Budget::new(20, Duration::from_millis(200));
+        let floods = TokenBucket::new(20, Duration::from_millis(200));
         Self {
             seen: TimedMap::new(MAX_REMEMBERED),
             floods,
-            explanations: Budget::new(4, Duration::from_millis(500)),
+            explanations: TokenBucket::new(4, Duration::from_millis(500)),
         }
     }
 
@@ -46,22 +47,22 @@ impl Alerts {
         let router = context.router;
         let blocked = [data.packet.source, data.packet.destination]
             .into_iter()
-            .find(|end| router.is_banned(*end));
+            .find(|end| router.is_blacklisted(*end));
         if let Some(accused) = blocked.filter(|accused| *accused != neighbor.address)
             && self.explanations.take(context.now)
         {
-            let alert = Message::notice(&Alert { accuser: router.address(), accused });
+            let alert = Message::private(&Alert { accuser: router.address(), accused });
             context.send(Outgoing { ttl: 1, ..Outgoing::to(neighbor, alert) });
         }
     }
 
     fn admit(&mut self, context: &Context, alert: &Alert) -> Result<(), Discard> {
-        let attachment = context.router.attachment();
+        let local = context.router.local();
         self.seen.expire(context.now);
-        if attachment.is_own(alert.accuser) || self.seen.contains(&(alert.accuser, alert.accused)) {
+        if local.is_own(alert.accuser) || self.seen.contains(&(alert.accuser, alert.accused)) {
             return Err(Discard::Duplicate);
         }
-        if !attachment.is_peer(alert.accuser) || context.router.is_banned(alert.accuser) {
+        if !local.is_peer(alert.accuser) || context.router.is_blacklisted(alert.accuser) {
             return Err(Discard::BadAddress);
         }
         if !self.floods.take(context.now) {
@@ -98,7 +99,7 @@ impl Defense for Alerts {
         if let Event::Verdict(Verdict::Blacklisted { node, on_own_evidence: true, .. }) = event {
             let alert = Alert { accuser: context.router.address(), accused: *node };
             let ttl = context.router.parameters().net_diameter;
-            context.command(Command::Flood(Outgoing::broadcast(ttl, Message::notice(&alert))));
+            context.command(Command::Flood(Outgoing::broadcast(ttl, Message::private(&alert))));
         }
     }
 }

@@ -1,5 +1,6 @@
 //! What a defense can see and do.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
@@ -7,14 +8,14 @@ use ipnet::Ipv4Net;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::{CaptureNews, Observation, Overheard};
-use crate::routing::{self, Command, Hop, InterfaceId, Outgoing, Received, Router};
+use crate::observe::{CaptureEvent, Observation, Overheard};
+use crate::routing::{self, Command, InterfaceId, NeighborId, Outgoing, Received, Router};
 use crate::support::{Discard, Instant};
 use crate::trust::keys::Keyring;
-use crate::trust::{Finding, Ledger, Verdict, Weight};
+use crate::trust::{Finding, Ledger, Severity, Verdict};
 use crate::wire::backbone::Role;
 use crate::wire::keyed::{Proof, PublicKey, Revocation};
-use crate::wire::lease::Deed;
+use crate::wire::lease::LeaseRecord;
 use crate::wire::packet::{Packet, Part};
 use crate::wire::statement::Statement;
 use crate::wire::{Message, frame};
@@ -34,7 +35,7 @@ pub struct Context<'a> {
 pub enum Action {
     Pass(Received),
     Send(Outgoing),
-    SendRouted(Ipv4Addr, Message),
+    SendEndToEnd(Ipv4Addr, Message),
     SendFrame(InterfaceId, Vec<u8>),
     Command(Command),
     Report(Finding),
@@ -45,7 +46,7 @@ pub enum Action {
     /// Something that must survive a restart has changed.
     Save,
     /// Store these in place of the last ones, before anything else is sent.
-    Keep(Vec<Statement<Deed>>),
+    Keep(Vec<Statement<LeaseRecord>>),
     /// The node is to have this address, or none.
     Lease(Option<Ipv4Addr>),
 }
@@ -61,14 +62,14 @@ impl Context<'_> {
         self.actions.push(Action::Send(outgoing));
     }
 
-    /// Sends a message to any node of the mesh, where it comes out as an [`Event::Routed`].
-    pub fn send_routed(&mut self, destination: Ipv4Addr, message: Message) {
-        self.actions.push(Action::SendRouted(destination, message));
+    /// Sends a message to any node of the mesh, where it comes out as an [`Event::EndToEnd`].
+    pub fn send_end_to_end(&mut self, destination: Ipv4Addr, message: Message) {
+        self.actions.push(Action::SendEndToEnd(destination, message));
     }
 
     /// Hands an IP packet to a neighbor, whatever the routes say. The capture does not see it.
-    pub fn hand_over(&mut self, neighbor: Hop, packet: &[u8]) {
-        if let Some(interface) = self.router.attachment().interface(neighbor.interface)
+    pub fn hand_over(&mut self, neighbor: NeighborId, packet: &[u8]) {
+        if let Some(interface) = self.router.local().interface(neighbor.interface)
             && let Some(mac) = self.router.neighbor(neighbor).and_then(|known| known.mac)
         {
             let frame = frame::ethernet(interface.mac, mac, packet);
@@ -97,17 +98,17 @@ impl Context<'_> {
         accused: Ipv4Addr,
         deed: &str,
     ) {
-        let attachment = self.router.attachment();
-        if attachment.is_peer(accuser)
-            && attachment.is_peer(accused)
+        let local = self.router.local();
+        if local.is_peer(accuser)
+            && local.is_peer(accused)
             && !self.ledger.has_heard(accuser, accused)
         {
             let reason = format!("{accuser} says that it {deed}");
             // A keyed node lets no accusation in without its accuser's signature.
             let is_signed = self.is_authenticated();
-            let weight =
-                if is_signed { Weight::Vote { accuser } } else { Weight::Hearsay { accuser } };
-            self.report(Finding::new(accused, detector, weight, reason));
+            let severity =
+                if is_signed { Severity::Vote { accuser } } else { Severity::Hearsay { accuser } };
+            self.report(Finding::new(accused, detector, severity, reason));
         }
     }
 
@@ -117,14 +118,14 @@ impl Context<'_> {
     }
 
     /// Whether an honest neighbor that is handed this packet has to send it on over the air.
-    pub fn must_forward(&self, neighbor: Hop, packet: &Packet) -> bool {
-        let attachment = self.router.attachment();
+    pub fn must_forward(&self, neighbor: NeighborId, packet: &Packet) -> bool {
+        let local = self.router.local();
         let stays_on_air = match self.router.route_to(packet.destination) {
             // A subnet's router or a gateway passes it to another network.
             Some((network, route)) if network.prefix_len() < 32 => {
                 route.next_hop == neighbor && route.hops > 1
             }
-            _ => attachment.is_peer(packet.destination),
+            _ => local.is_peer(packet.destination),
         };
         stays_on_air
             && packet.ttl > 1
@@ -142,18 +143,18 @@ impl Context<'_> {
 
     /// Whether a test can ask for this address, with no honest reply about it on the way to us.
     pub fn can_ask_for(&self, address: Ipv4Addr) -> bool {
-        let attachment = self.router.attachment();
-        attachment.is_peer(address)
-            && address != attachment.prefix.network()
-            && attachment.advertised_subnet(address).is_none()
+        let local = self.router.local();
+        local.is_peer(address)
+            && address != local.prefix.network()
+            && local.advertised_subnet(address).is_none()
             && !self.router.may_get_relayed_replies(self.now, address)
-            && !self.router.is_banned(address)
+            && !self.router.is_blacklisted(address)
     }
 
     /// A random address that a test can ask for and that nobody is known to have.
     pub fn unused_address(&mut self, is_free: impl Fn(Ipv4Addr) -> bool) -> Option<Ipv4Addr> {
         const TRIES: usize = 32;
-        let prefix = self.router.attachment().prefix;
+        let prefix = self.router.local().prefix;
         // In a wide prefix, an address far from those in use would stand out.
         let nearby = Ipv4Net::new(self.router.address(), prefix.prefix_len().max(24)).ok()?;
         [nearby, prefix].into_iter().flat_map(|range| [range; TRIES]).find_map(|range| {
@@ -184,18 +185,18 @@ pub enum Event {
     Revocation(Revocation),
     Data(Observation),
     Overheard(Overheard),
-    Capture(CaptureNews),
+    Capture(CaptureEvent),
     /// A neighbor's monitoring trust value, about once a second while it is handed data.
     Rated(Ipv4Addr, Rating),
     /// A message from a node that need not be a neighbor.
-    Routed {
+    EndToEnd {
         sender: Ipv4Addr,
         message: Message,
     },
     /// Comes when the readings change, and after every reload.
     Sensed(super::Readings),
     /// What was last stored by [`Action::Keep`]. Comes at the start and after every reload.
-    Kept(Vec<Statement<Deed>>),
+    Kept(Vec<Statement<LeaseRecord>>),
     /// This node has a new role in the backbone.
     Seated {
         role: Role,
@@ -228,10 +229,22 @@ pub struct Rating {
     pub packets: u32,
 }
 
-#[derive(Clone, Debug, Default)]
-pub struct Description {
-    pub backbone: Option<super::backbone::view::View>,
+/// What the defenses have to show for `aodvctl`.
+#[derive(Default)]
+pub struct Status {
     pub forwarding: BTreeMap<Ipv4Addr, Forwarding>,
+    sections: Vec<Box<dyn Any>>,
+}
+
+impl Status {
+    /// Adds figures of a type that is the defense's own.
+    pub fn add(&mut self, section: impl Any) {
+        self.sections.push(Box::new(section));
+    }
+
+    pub fn get<T: Any>(&self) -> Option<&T> {
+        self.sections.iter().find_map(|section| section.downcast_ref())
+    }
 }
 
 /// What is known of how a neighbor forwards data.

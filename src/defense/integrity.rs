@@ -13,7 +13,7 @@ use serde::Deserialize;
 use super::{Context, Defense, Event};
 use crate::routing;
 use crate::support::{Instant, Invalid, TimedMap, check_count, check_span};
-use crate::trust::{Finding, Weight};
+use crate::trust::{Finding, Severity};
 
 pub const NAME: &str = "integrity";
 
@@ -83,7 +83,7 @@ impl Integrity {
         None
     }
 
-    fn take_mismatch(&mut self, context: &mut Context, neighbor: Ipv4Addr, what: &str) {
+    fn handle_mismatch(&mut self, context: &mut Context, neighbor: Ipv4Addr, what: &str) {
         let speed = self.speed(context);
         if let Some(count) = self.count(context.now, neighbor, speed) {
             let reason = format!(
@@ -91,7 +91,7 @@ impl Integrity {
                  more than {} plus this node's speed of {speed:.0} m/s",
                 self.settings.tolerance,
             );
-            context.report(Finding::new(neighbor, NAME, Weight::Evidence, reason));
+            context.report(Finding::new(neighbor, NAME, Severity::Evidence, reason));
         }
     }
 }
@@ -99,8 +99,8 @@ impl Integrity {
 impl Defense for Integrity {
     fn observe(&mut self, context: &mut Context, event: &Event) {
         match *event {
-            Event::Mismatch { neighbor, what } if !context.router.is_banned(neighbor) => {
-                self.take_mismatch(context, neighbor, what);
+            Event::Mismatch { neighbor, what } if !context.router.is_blacklisted(neighbor) => {
+                self.handle_mismatch(context, neighbor, what);
             }
             Event::Sensed(readings) => self.measured_speed = readings.speed,
             Event::Routing(routing::Event::LinkLost(_)) => {

@@ -1,26 +1,17 @@
 //! The defenses. Each is a state machine behind the [`Defense`] trait, and none imports another.
 
-mod alert;
-mod audit;
-pub mod backbone;
-mod bait;
-mod captured;
+pub(crate) mod alert;
+pub(crate) mod audit;
+pub(crate) mod bait;
 mod context;
-mod gate;
-mod integrity;
-mod news;
-mod peak;
+pub(crate) mod integrity;
+pub(crate) mod peak;
 mod readings;
-mod reliability;
-mod reverse;
-mod settings;
-mod signatures;
-mod watchdog;
+pub(crate) mod reverse;
+pub(crate) mod watchdog;
 
-pub use captured::{AUDIBLE_FOR, CaptureNews, Observation, Overheard};
-pub use context::{Action, Context, Description, Event, Forwarding, Rating};
+pub use context::{Action, Context, Event, Forwarding, Rating, Status};
 pub use readings::Readings;
-pub use settings::{Name, Post, Settings};
 
 use crate::routing::{Outgoing, Received};
 use crate::support::Instant;
@@ -57,5 +48,5 @@ pub trait Defense {
     }
 
     /// Adds its figures to what `aodvctl` shows.
-    fn describe(&self, _context: &mut Context, _description: &mut Description) {}
+    fn describe(&self, _context: &mut Context, _description: &mut Status) {}
 }

@@ -14,9 +14,9 @@ use serde::Deserialize;
 use super::{Context, Defense};
 use crate::routing::{Command, Outgoing, Received};
 use crate::support::{Discard, Instant, Invalid, TimedMap, check_span};
-use crate::trust::{Finding, Weight};
+use crate::trust::{Finding, Severity};
 use crate::wire::extension::MaliciousNodeList;
-use crate::wire::notice::DoNotConsider;
+use crate::wire::private::DoNotConsider;
 use crate::wire::{Body, Message, Reply};
 
 pub const NAME: &str = "peak";
@@ -208,14 +208,14 @@ impl Peak {
              PEAK, and {ground}",
             check.excess,
         );
-        context.report(Finding::new(author, NAME, Weight::Suspicion, reason));
+        context.report(Finding::new(author, NAME, Severity::Suspicion, reason));
         for _ in check.held {
             context.discard::<()>(Discard::AbovePeak);
         }
         let witness = context.router.address();
         let mark = DoNotConsider { witness, author, destination, destination_sequence, originator };
         let ttl = context.router.parameters().net_diameter;
-        send_toward_originator(context, &mark, Message::notice(&mark), ttl);
+        send_toward_originator(context, &mark, Message::private(&mark), ttl);
     }
 
     /// Does what is due, and returns when more will be.
@@ -227,9 +227,9 @@ impl Peak {
     ) -> Option<Instant> {
         let (now, destination) = (context.now, check.reply.destination);
         let Some(asked_at) = check.asked_at else {
-            let can_ask_at = context.router.can_ask_at();
-            if can_ask_at > now && can_ask_at < check.gives_up_at {
-                return Some(can_ask_at);
+            let next_probe_at = context.router.next_probe_at();
+            if next_probe_at > now && next_probe_at < check.gives_up_at {
+                return Some(next_probe_at);
             }
             self.ask(context, check);
             check.asked_at = Some(now);
@@ -325,10 +325,10 @@ impl Defense for Peak {
 /// The nodes that this one has caught itself. It does not repeat what others say.
 fn malicious_nodes(context: &Context) -> Vec<Ipv4Addr> {
     let ledger = context.ledger;
-    let convicted = ledger.sentences().filter(|(_, sentence, _)| sentence.on_own_evidence);
+    let convicted = ledger.blacklist_entries().filter(|(_, sentence, _)| sentence.on_own_evidence);
     let marked = ledger.subjects().filter_map(|(subject, notes)| {
         let by_us =
-            |finding: &Finding| finding.detector == NAME && finding.weight == Weight::Suspicion;
+            |finding: &Finding| finding.detector == NAME && finding.severity == Severity::Suspicion;
         let is_marked = notes.iter().any(|note| by_us(&note.finding));
         subject.node().filter(|_| is_marked && ledger.avoided_until(subject).is_some())
     });
@@ -337,7 +337,7 @@ fn malicious_nodes(context: &Context) -> Vec<Ipv4Addr> {
 
 fn send_toward_originator(context: &mut Context, mark: &DoNotConsider, message: Message, ttl: u8) {
     if let Some(neighbor) =
-        context.router.way_back(mark.originator, mark.destination).filter(|_| ttl > 0)
+        context.router.reverse_next_hop(mark.originator, mark.destination).filter(|_| ttl > 0)
     {
         context.send(Outgoing { ttl, ..Outgoing::to(neighbor, message) });
     }

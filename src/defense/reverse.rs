@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::{Context, Defense, Event};
 use crate::routing::{self, Command, Outgoing, Received};
-use crate::support::{Budget, Discard, Instant, Invalid, TimedMap, check_span};
+use crate::support::{Discard, Instant, Invalid, TimedMap, TokenBucket, check_span};
 use crate::wire::extension::{AvoidList, Unrequested};
 use crate::wire::keyed::RouteSignature;
 use crate::wire::reverse::Reverse;
@@ -92,7 +92,7 @@ pub struct ReverseSearch {
     waits: TimedMap<Ends, ()>,
     /// How our own searches went, by destination.
     history: TimedMap<Ipv4Addr, History>,
-    floods: Budget,
+    floods: TokenBucket,
 }
 
 impl ReverseSearch {
@@ -102,7 +102,7 @@ impl ReverseSearch {
             searches: TimedMap::new(MAX_SEARCHES),
             waits: TimedMap::new(MAX_SEARCHES),
             history: TimedMap::new(MAX_SEARCHES),
-            floods: Budget::new(20, Duration::from_millis(100)),
+            floods: TokenBucket::new(20, Duration::from_millis(100)),
         }
     }
 
@@ -268,7 +268,7 @@ impl Defense for ReverseSearch {
                     message.body = Body::Request(Request { destination_only: true, ..request });
                     message.extensions.set(&Reverse { reserved: 0 });
                     let wait = self.settings.reply_wait + context.router.parameters().round_trip(1);
-                    context.command(Command::Linger {
+                    context.command(Command::DeferRetry {
                         destination: request.destination,
                         until: context.now + wait,
                     });

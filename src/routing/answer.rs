@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 
 use super::request::{ONE_ANSWER_WITHIN, Unanswered};
-use super::{GATEWAY, Hop, Received, Router};
+use super::{GATEWAY, NeighborId, Received, Router};
 use crate::support::{Discard, Instant};
 use crate::wire::extension::Unrequested;
 use crate::wire::{Body, Cost, Message, Reply, Request, SequenceNumber};
@@ -67,10 +67,10 @@ impl Router {
 
     /// The RREP's prefix size, if this node is the destination or its subnet router.
     fn prefix_size_as_destination(&self, now: Instant, destination: Ipv4Addr) -> Option<u8> {
-        if self.attachment.is_own(destination) {
+        if self.local.is_own(destination) {
             return Some(0);
         }
-        let subnet = self.attachment.advertised_subnet(destination)?;
+        let subnet = self.local.advertised_subnet(destination)?;
         self.is_elected_for(now, subnet).then(|| subnet.prefix_len() % 32)
     }
 
@@ -100,7 +100,7 @@ impl Router {
         );
         let message = Message::new(Body::Reply(Reply { prefix_size, ..reply }));
         self.send_reply(now, received.sender, message, Cost::ZERO);
-        if !self.attachment.is_own(request.destination) {
+        if !self.local.is_own(request.destination) {
             self.claim_subnets(now);
         }
         Ok(())
@@ -132,7 +132,7 @@ impl Router {
     pub(super) fn fresh_enough_route(
         &self,
         request: &Request,
-        from: Hop,
+        from: NeighborId,
     ) -> Option<(Ipv4Net, SequenceNumber)> {
         let (network, route) = self.route_to(request.destination)?;
         let sequence = route.vouched_sequence()?;
@@ -149,7 +149,7 @@ impl Router {
         &mut self,
         now: Instant,
         request: &Request,
-        from: Hop,
+        from: NeighborId,
         network: Ipv4Net,
         sequence: SequenceNumber,
     ) {

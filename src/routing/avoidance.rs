@@ -51,7 +51,7 @@ impl Avoidance {
 }
 
 impl Router {
-    pub fn is_banned(&self, node: Ipv4Addr) -> bool {
+    pub fn is_blacklisted(&self, node: Ipv4Addr) -> bool {
         self.avoidance.banned.contains(&node)
     }
 

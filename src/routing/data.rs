@@ -7,7 +7,7 @@ use ipnet::Ipv4Net;
 
 use super::route::Use;
 use super::searches::Purpose;
-use super::{Direction, Effect, Hop, Router, search_plan, unicast_time};
+use super::{Direction, Effect, NeighborId, Router, search_plan, unicast_time};
 use crate::support::{Discard, Instant};
 use crate::wire::frame::Packet;
 use crate::wire::icmp;
@@ -20,15 +20,14 @@ impl Router {
     /// Takes an IP packet for which the kernel had no route.
     pub fn unrouted(&mut self, now: Instant, bytes: Vec<u8>) {
         let packet = Packet::parse(&bytes).map(|packet| self.as_routed(packet));
-        let Some(packet) =
-            packet.filter(|packet| self.attachment.is_remote_host(packet.destination))
+        let Some(packet) = packet.filter(|packet| self.local.is_remote_host(packet.destination))
         else {
             return self.count(Err(Discard::BadPacket));
         };
         let destination = packet.destination;
         if let Some((_, route)) = self.route_to(destination) {
             // It was already on its way to us when the route went in.
-            return self.emit(Effect::Release(route.next_hop.interface, bytes));
+            return self.emit(Effect::Reinject(route.next_hop.interface, bytes));
         }
         let searching = match self.is_local_source(packet.source) {
             true if self.is_one_search_too_many(&packet) => Err(Discard::TableFull),
@@ -49,7 +48,7 @@ impl Router {
     /// hold up other searches.
     fn is_one_search_too_many(&self, packet: &Packet) -> bool {
         const MOST_UNDER_WAY: usize = 4;
-        !self.attachment.answers_for(packet.source)
+        !self.local.answers_for(packet.source)
             && !self.is_gateway()
             && !self.searches.is_under_way(packet.destination)
             && self.searches.count() >= MOST_UNDER_WAY
@@ -102,7 +101,7 @@ impl Router {
                     if self.is_from_here(&packet) {
                         self.backlogs.keep_copy(now, destination, &packet);
                     }
-                    self.emit(Effect::Release(interface, packet));
+                    self.emit(Effect::Reinject(interface, packet));
                 }
                 None => self.bounce(&packet, Discard::SearchFailed),
             }
@@ -126,7 +125,7 @@ impl Router {
 
     /// Whether packets from this address enter the mesh here.
     fn is_local_source(&self, source: Ipv4Addr) -> bool {
-        self.attachment.answers_for(source) || !self.attachment.is_remote_host(source)
+        self.local.answers_for(source) || !self.local.is_remote_host(source)
     }
 
     /// Takes note of a data packet that the kernel sent to `neighbor`, or got from it
@@ -136,7 +135,7 @@ impl Router {
         now: Instant,
         packet: &Packet,
         direction: Direction,
-        neighbor: Option<Hop>,
+        neighbor: Option<NeighborId>,
     ) {
         let packet = &self.as_routed(*packet);
         self.airtime.carry_data(now, packet.length.into());
@@ -148,8 +147,8 @@ impl Router {
 
     /// The packet with the gateway in place of an outside address.
     fn as_routed(&self, mut packet: Packet) -> Packet {
-        packet.source = self.attachment.routed_as(packet.source);
-        packet.destination = self.attachment.routed_as(packet.destination);
+        packet.source = self.local.routed_as(packet.source);
+        packet.destination = self.local.routed_as(packet.destination);
         packet
     }
 
@@ -175,9 +174,9 @@ impl Router {
         }
     }
 
-    fn data_arrived(&mut self, now: Instant, packet: &Packet, neighbor: Option<Hop>) {
+    fn data_arrived(&mut self, now: Instant, packet: &Packet, neighbor: Option<NeighborId>) {
         let (source, destination) = (packet.source, packet.destination);
-        if !self.attachment.is_remote_host(source) && !self.attachment.is_remote_host(destination) {
+        if !self.local.is_remote_host(source) && !self.local.is_remote_host(destination) {
             return;
         }
         self.stay_active(now);
@@ -209,7 +208,7 @@ impl Router {
     }
 
     /// Data from one neighbor says nothing about a route through another.
-    fn refresh_if_through(&mut self, now: Instant, network: Ipv4Net, neighbor: Hop) {
+    fn refresh_if_through(&mut self, now: Instant, network: Ipv4Net, neighbor: NeighborId) {
         if self.entry(network).is_some_and(|route| route.next_hop == neighbor) {
             self.refresh(now, network, self.parameters.active_route_timeout);
         }

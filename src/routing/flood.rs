@@ -11,7 +11,7 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::airtime::broadcast_time;
-use super::{Hop, Outgoing, Recipient, Router};
+use super::{NeighborId, Outgoing, Recipient, Router};
 use crate::support::{Discard, Fading, Instant, TimedMap};
 use crate::wire::codec::Field;
 use crate::wire::{Body, Cost, Message, Request};
@@ -42,7 +42,7 @@ enum Stage {
     Jitter,
     /// For the neighbors' forwards.
     Listening,
-    Done,
+    JobResult,
 }
 
 struct Flood {
@@ -52,7 +52,7 @@ struct Flood {
     has_sent: bool,
     repeats: u8,
     /// The least cost at which each neighbor is known to have the request.
-    served: BTreeMap<Hop, Cost>,
+    served: BTreeMap<NeighborId, Cost>,
     /// A node that is further from the originator has sent it.
     has_gone_on: bool,
 }
@@ -84,7 +84,7 @@ impl Floods {
         }
     }
 
-    pub fn note_copy(&mut self, request: &Request, sender: Hop, cost: Cost) {
+    pub fn note_copy(&mut self, request: &Request, sender: NeighborId, cost: Cost) {
         let Some(flood) = self.requests.get_mut(&(request.originator, request.id)) else { return };
         flood.has_gone_on |= flood.has_sent;
         if flood.served.len() < MAX_NOTED {
@@ -173,7 +173,7 @@ impl Router {
                 Stage::Jitter if self.is_redundant(now, &flood) => None,
                 Stage::Jitter => Some(Recipient::Everyone),
                 Stage::Listening => self.needs_repeat(now, &mut flood),
-                Stage::Done => continue,
+                Stage::JobResult => continue,
             };
             let wait = match recipient {
                 Some(recipient) => {
@@ -182,7 +182,7 @@ impl Router {
                     flood.window.max(LEAST_WINDOW) * ECHO_WINDOWS + self.jitter(flood.window)
                 }
                 None => {
-                    flood.stage = Stage::Done;
+                    flood.stage = Stage::JobResult;
                     flood.window.max(LEAST_WINDOW) * KEPT_WINDOWS
                 }
             };
@@ -200,7 +200,7 @@ impl Router {
     /// Who is to get the request once more: one neighbor by unicast, which the radio repeats, or all.
     fn needs_repeat(&mut self, now: Instant, flood: &mut Flood) -> Option<Recipient> {
         let Body::Request(request) = flood.outgoing.message.body else { return None };
-        let is_own = self.attachment.is_own(request.originator);
+        let is_own = self.local.is_own(request.originator);
         let is_thorough = flood.outgoing.message.is_thorough();
         let has_copies_enough = flood.served.len() >= PLENTY_OF_COPIES && self.is_busy(now);
         if flood.repeats >= MOST_REPEATS
@@ -230,7 +230,7 @@ impl Router {
 
     /// The neighbors that should have the request from us and have not shown that they do: its
     /// destination, those that share a route to either end, and in a thorough search all good ones.
-    fn unserved(&self, now: Instant, flood: &Flood) -> Vec<Hop> {
+    fn unserved(&self, now: Instant, flood: &Flood) -> Vec<NeighborId> {
         let message = &flood.outgoing.message;
         let Body::Request(request) = message.body else { return Vec::new() };
         let (cost, goes_on) = (message.claimed_cost(), flood.outgoing.ttl > 1);
@@ -238,7 +238,7 @@ impl Router {
             .into_iter()
             .filter_map(|end| self.route_to(end))
             .any(|(_, route)| self.is_in_use(now, route));
-        let mut wanted: Vec<Hop> = (self.neighbors.iter())
+        let mut wanted: Vec<NeighborId> = (self.neighbors.iter())
             .filter(|(hop, known)| {
                 let is_partner = goes_on && is_on_a_route && known.shares_data(now);
                 known.sends_link_reports()

@@ -3,7 +3,7 @@
 //! It changes routes by the same rule as any other reply, and so can make no loop.
 
 use super::request::Trail;
-use super::{Hop, Outgoing, Received, Router};
+use super::{NeighborId, Outgoing, Received, Router};
 use crate::support::{Discard, Instant};
 use crate::wire::extension::Unrequested;
 use crate::wire::{Body, Message, Reply};
@@ -18,7 +18,7 @@ impl Router {
         let (network, from) = (reply.network(), received.sender);
         self.hear(now, &received)?;
         self.requests.expire(now);
-        if reply.prefix_size != 0 || !self.attachment.is_peer(reply.destination) {
+        if reply.prefix_size != 0 || !self.local.is_peer(reply.destination) {
             return Err(Discard::BadAddress);
         }
         let hops = self.one_hop_more(reply.hop_count)?;
@@ -64,7 +64,7 @@ impl Router {
     }
 
     /// Only the originator and the nodes that forwarded the request take part.
-    fn check_flood_is_wanted(&self, reply: &Reply, from: Hop) -> Result<(), Discard> {
+    fn check_flood_is_wanted(&self, reply: &Reply, from: NeighborId) -> Result<(), Discard> {
         let avoided = match self.requests.trails.get(&(reply.originator, reply.destination)) {
             Some(Trail::Forwarded { avoided, .. }) => Some(avoided.as_slice()),
             _ if reply.originator != self.address() => None,
@@ -77,7 +77,12 @@ impl Router {
     }
 
     /// Unlike a reply that retraces its request, a broadcast does not show that its sender hears us.
-    fn check_flood_link(&mut self, now: Instant, reply: &Reply, from: Hop) -> Result<(), Discard> {
+    fn check_flood_link(
+        &mut self,
+        now: Instant,
+        reply: &Reply,
+        from: NeighborId,
+    ) -> Result<(), Discard> {
         let would_move_traffic = self.uses_another_way(now, reply.destination, from);
         if self.is_one_way(now, from) || would_move_traffic && !self.is_two_way(now, from) {
             self.check_link(now, from);

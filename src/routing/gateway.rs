@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
-use super::{Hop, Outgoing, Received, Router};
-use crate::support::{Budget, Discard, Instant};
+use super::{NeighborId, Outgoing, Received, Router};
+use crate::support::{Discard, Instant, TokenBucket};
 use crate::wire::extension::Gateway;
 use crate::wire::{Body, Cost, Message, Reply, Request, SequenceNumber};
 
@@ -41,18 +41,18 @@ pub enum GatewayRole {
 pub(super) struct GatewayState {
     /// The newest number that this node has given out as a gateway.
     pub given: Option<SequenceNumber>,
-    second_asks: Budget,
+    second_asks: TokenBucket,
 }
 
 impl Default for GatewayState {
     fn default() -> Self {
-        Self { given: None, second_asks: Budget::new(1, Duration::from_secs(2)) }
+        Self { given: None, second_asks: TokenBucket::new(1, Duration::from_secs(2)) }
     }
 }
 
 impl Router {
     pub(super) fn is_gateway(&self) -> bool {
-        self.attachment.gateway == GatewayRole::Gateway
+        self.local.gateway == GatewayRole::Gateway
     }
 
     pub(super) fn answer_as_gateway(
@@ -79,7 +79,7 @@ impl Router {
         let sequence = route.sequence;
         if route.hops > nearest
             && self.avoid_list_for(GATEWAY).is_empty()
-            && self.can_ask_at() <= now
+            && self.next_probe_at() <= now
             && self.gateway.second_asks.take(now)
         {
             let message = self.originate(now, GATEWAY, sequence, true);
@@ -105,10 +105,10 @@ impl Router {
         &mut self,
         now: Instant,
         destination: Ipv4Addr,
-        neighbor: Option<Hop>,
+        neighbor: Option<NeighborId>,
     ) {
-        let is_astray = self.attachment.gateway == GatewayRole::Bystander
-            && self.attachment.is_outside(destination);
+        let is_astray =
+            self.local.gateway == GatewayRole::Bystander && self.local.is_outside(destination);
         if is_astray && neighbor.is_some() {
             self.keep_invalid_entry(now, DEFAULT_ROUTE);
             self.report_to_everyone(DEFAULT_ROUTE);

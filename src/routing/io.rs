@@ -4,17 +4,17 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 
-use super::{Hop, InterfaceId};
+use super::{InterfaceId, NeighborId};
 use crate::support::{Discard, Instant};
 use crate::wire::extension::{Avoided, Unrequested};
 use crate::wire::frame::Mac;
-use crate::wire::keyed::Envelope;
+use crate::wire::keyed::PseudoHeader;
 use crate::wire::reverse::Reverse;
 use crate::wire::{Body, Message, Reply, SequenceNumber};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Received {
-    pub sender: Hop,
+    pub sender: NeighborId,
     pub ttl: u8,
     pub broadcast: bool,
     pub message: Message,
@@ -22,9 +22,9 @@ pub struct Received {
 
 impl Received {
     /// What a seal covers beside the message.
-    pub fn envelope(&self, own_address: Ipv4Addr) -> Envelope {
+    pub fn pseudo_header(&self, own_address: Ipv4Addr) -> PseudoHeader {
         let recipient = if self.broadcast { Ipv4Addr::BROADCAST } else { own_address };
-        Envelope { sender: self.sender.address, recipient, ttl: self.ttl }
+        PseudoHeader { sender: self.sender.address, recipient, ttl: self.ttl }
     }
 
     /// A HELLO is a neighbor's reply about itself. ns-3 marks it by the originator field and
@@ -61,7 +61,7 @@ pub struct Outgoing {
 
 impl Outgoing {
     /// ns-3 counts a reply's TTL down along the route, so unicasts start with the most there is.
-    pub fn to(neighbor: Hop, message: Message) -> Self {
+    pub fn to(neighbor: NeighborId, message: Message) -> Self {
         Self { recipient: Recipient::Neighbor(neighbor), ttl: u8::MAX, message }
     }
 
@@ -72,7 +72,7 @@ impl Outgoing {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Recipient {
-    Neighbor(Hop),
+    Neighbor(NeighborId),
     /// A broadcast on one interface.
     Interface(InterfaceId),
     /// A broadcast on every interface.
@@ -94,7 +94,7 @@ pub enum Command {
     /// in use until there is a new one.
     Detour(Ipv4Addr),
     /// Send no further request for the destination before this time, as its replies will be late.
-    Linger {
+    DeferRetry {
         destination: Ipv4Addr,
         until: Instant,
     },
@@ -104,7 +104,7 @@ pub enum Command {
         without: Ipv4Addr,
     },
     /// Send one request with TTL 1 that belongs to no search. It is dropped before
-    /// [`Router::can_ask_at`](super::Router::can_ask_at).
+    /// [`Router::next_probe_at`](super::Router::next_probe_at).
     Ask {
         destination: Ipv4Addr,
         sequence: Option<SequenceNumber>,
@@ -117,17 +117,17 @@ pub enum Command {
     /// Steer around a node or link that delivers poorly, for a while and without blaming it.
     Bypass(Avoided),
     /// Drop the routes through a node, forget what it claimed, and ignore it.
-    Ban(Ipv4Addr),
-    Unban(Ipv4Addr),
+    Blacklist(Ipv4Addr),
+    Unblacklist(Ipv4Addr),
     /// Take this MAC for the neighbor, whatever ARP says.
-    Pin(Hop, Mac),
+    Pin(NeighborId, Mac),
     UnpinAll,
     /// The neighbor has just shown that it hears us, which answers a link check.
-    LinkWorks(Hop),
+    LinkWorks(NeighborId),
     /// A request that was dropped as a copy still shows that its sender has it.
     NoteCopy(Received),
     /// Ask the neighbor's daemon for a sign of life.
-    Challenge(Hop),
+    RequestRrepAck(NeighborId),
     /// Broadcast after the same jitter as a forwarded request.
     Flood(Outgoing),
     /// Take a reply that is flooded toward its originator, and flood it on.
@@ -138,12 +138,12 @@ pub enum Command {
 pub enum Effect {
     Send(Outgoing),
     /// Send the neighbor an ARP request, to all if its MAC is not known.
-    Probe(Hop, Option<Mac>),
-    Pin(Hop, Option<Mac>),
-    SetRoute(Ipv4Net, Hop),
+    Probe(NeighborId, Option<Mac>),
+    Pin(NeighborId, Option<Mac>),
+    SetRoute(Ipv4Net, NeighborId),
     RemoveRoute(Ipv4Net),
     /// Send a data packet that was waiting.
-    Release(InterfaceId, Vec<u8>),
+    Reinject(InterfaceId, Vec<u8>),
     /// Hand an ICMP error to the kernel.
     Deliver(Vec<u8>),
     /// Store [`Router::memory`](super::Router::memory) before any later effect.

@@ -8,7 +8,7 @@
 use std::time::Duration;
 
 use super::Parameters;
-use crate::support::{Fading, Instant, Share};
+use crate::support::{Fading, Instant, Proportion};
 
 const LEAST_PROBE_SPACING: Duration = Duration::from_millis(25);
 const MOST_PROBE_SPACING: Duration = Duration::from_millis(400);
@@ -271,7 +271,7 @@ impl Link {
         const SURPRISE: f64 = 6.0;
         let [hits, trials] =
             [self.probes_lost, self.probes].map(|count| count.get(now).round() as u64);
-        let is_weak = Share { hits, trials }.surprise_above(TOLERATED_PROBE_LOSS) >= SURPRISE;
+        let is_weak = Proportion { hits, trials }.surprise_above(TOLERATED_PROBE_LOSS) >= SURPRISE;
         is_weak && self.check.is_none()
     }
 

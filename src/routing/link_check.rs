@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use super::link::{CHALLENGE_SPACING, Conditions, GRACE, Step};
-use super::{Airtime, Effect, Event, Hop, InterfaceId, Outgoing, Parameters, Priority, Router};
+use super::{
+    Airtime, Effect, Event, InterfaceId, NeighborId, Outgoing, Parameters, Priority, Router,
+};
 use crate::support::{Discard, Instant, earliest};
 use crate::wire::cost::PathCost;
 use crate::wire::extension::{Avoided, Unrequested};
@@ -32,11 +34,11 @@ impl Router {
         transmitter: Mac,
         arp: Arp,
     ) {
-        let hop = Hop { address: arp.sender, interface };
+        let hop = NeighborId { address: arp.sender, interface };
         let pinned = self.pinned_mac(hop);
         let is_its_mac = pinned.map_or(transmitter.is_unicast(), |pinned| pinned == transmitter);
         let is_proof = pinned.is_none() || self.has_shown_itself(now, hop, ARP_TRUSTED_FOR);
-        let is_answer = arp.is_reply && self.attachment.is_own(arp.target);
+        let is_answer = arp.is_reply && self.local.is_own(arp.target);
         let Some(neighbor) = self.neighbors.get_mut(&hop).filter(|_| is_its_mac) else { return };
         if is_proof {
             neighbor.mac = Some(transmitter);
@@ -59,19 +61,24 @@ impl Router {
     }
 
     /// A frame of the neighbor's was overheard, so it is still in range.
-    pub fn frame_overheard(&mut self, hop: Hop) {
+    pub fn frame_overheard(&mut self, hop: NeighborId) {
         if let Some(neighbor) = self.neighbors.get_mut(&hop) {
             neighbor.link.heard();
         }
     }
 
-    pub(super) fn forward_overheard(&mut self, now: Instant, hop: Hop) {
+    pub(super) fn forward_overheard(&mut self, now: Instant, hop: NeighborId) {
         if !self.has_transmit_status(now, hop) {
             self.take_free_sign(now, hop);
         }
     }
 
-    pub(super) fn take_transmit_status(&mut self, now: Instant, hop: Hop, is_acknowledged: bool) {
+    pub(super) fn take_transmit_status(
+        &mut self,
+        now: Instant,
+        hop: NeighborId,
+        is_acknowledged: bool,
+    ) {
         let Some(link) = self.neighbors.get_mut(&hop).map(|known| &mut known.link) else { return };
         if is_acknowledged {
             link.frame_acknowledged(now);
@@ -86,12 +93,12 @@ impl Router {
         self.reschedule_neighbor(now, hop);
     }
 
-    fn has_transmit_status(&self, now: Instant, hop: Hop) -> bool {
+    fn has_transmit_status(&self, now: Instant, hop: NeighborId) -> bool {
         self.neighbors.get(&hop).is_some_and(|known| known.link.has_transmit_status(now))
     }
 
     /// Like ARP, such a sign can be forged, so a pinned neighbor is still challenged now and then.
-    fn take_free_sign(&mut self, now: Instant, hop: Hop) {
+    fn take_free_sign(&mut self, now: Instant, hop: NeighborId) {
         if !self.pins.contains(&hop) || self.has_shown_itself(now, hop, ARP_TRUSTED_FOR) {
             self.link_answered(now, hop, true);
         }
@@ -101,7 +108,7 @@ impl Router {
     }
 
     /// Only a neighbor that seems to be there is asked to prove it.
-    fn challenge_if_due(&mut self, now: Instant, hop: Hop, spacing: Duration) {
+    fn challenge_if_due(&mut self, now: Instant, hop: NeighborId, spacing: Duration) {
         if self.pins.contains(&hop)
             && !self.has_shown_itself(now, hop, ARP_TRUSTED_FOR * 3 / 5)
             && self
@@ -114,7 +121,7 @@ impl Router {
     }
 
     /// By a RREP-ACK, or by any message while the link has not been in use for long without one.
-    fn has_shown_itself(&self, now: Instant, hop: Hop, within: Duration) -> bool {
+    fn has_shown_itself(&self, now: Instant, hop: NeighborId, within: Duration) -> bool {
         self.neighbors.get(&hop).is_some_and(|known| {
             let acknowledged_at = known.acknowledged_at.unwrap_or_default();
             let is_unproven =
@@ -123,26 +130,30 @@ impl Router {
         })
     }
 
-    pub(super) fn on_acknowledgment(&mut self, now: Instant, hop: Hop) -> Result<(), Discard> {
+    pub(super) fn on_acknowledgment(
+        &mut self,
+        now: Instant,
+        hop: NeighborId,
+    ) -> Result<(), Discard> {
         let asked = self.neighbors.get_mut(&hop).filter(|known| known.link.was_challenged());
         asked.ok_or(Discard::Unrequested)?.acknowledged_at = Some(now);
         self.link_answered(now, hop, false);
         Ok(())
     }
 
-    pub(super) fn check_link(&mut self, now: Instant, hop: Hop) {
+    pub(super) fn check_link(&mut self, now: Instant, hop: NeighborId) {
         self.update_neighbor(now, hop, |neighbor| neighbor.link.try_out(now));
     }
 
     /// For a reply that has left with the A flag. Probes follow only if no RREP-ACK does, or at once
     /// if the kernel may still have to ask for the MAC, as it would ask again only after a second.
-    pub(super) fn await_acknowledgment(&mut self, now: Instant, hop: Hop) {
+    pub(super) fn await_acknowledgment(&mut self, now: Instant, hop: NeighborId) {
         self.update_neighbor(now, hop, |neighbor| {
             neighbor.link.start_check(if neighbor.mac.is_some() { now + GRACE } else { now });
         });
     }
 
-    pub(super) fn link_carried_data(&mut self, now: Instant, hop: Hop, airtime: Duration) {
+    pub(super) fn link_carried_data(&mut self, now: Instant, hop: NeighborId, airtime: Duration) {
         self.update_neighbor(now, hop, |neighbor| {
             if neighbor.sent_data_at.replace(now).is_none_or(|last| now - last > ARP_TRUSTED_FOR) {
                 neighbor.used_since = now;
@@ -151,7 +162,7 @@ impl Router {
         });
     }
 
-    pub(super) fn link_brought_data(&mut self, now: Instant, hop: Hop) {
+    pub(super) fn link_brought_data(&mut self, now: Instant, hop: NeighborId) {
         self.update_neighbor(now, hop, |neighbor| {
             neighbor.got_data_at = Some(now);
             neighbor.link.brought_data(now);
@@ -160,18 +171,18 @@ impl Router {
     }
 
     /// With transmit status, each packet is confirmed by itself.
-    fn confirm_data(&mut self, now: Instant, hop: Hop, up_to: Instant) {
+    fn confirm_data(&mut self, now: Instant, hop: NeighborId, up_to: Instant) {
         if !self.has_transmit_status(now, hop) {
             self.backlogs.unconfirmed.confirm(hop.address, up_to.minus(IN_FLIGHT));
         }
     }
 
-    fn link_answered(&mut self, now: Instant, hop: Hop, is_free: bool) {
+    fn link_answered(&mut self, now: Instant, hop: NeighborId, is_free: bool) {
         let was_known = self.is_two_way(now, hop);
         let mut up_to = now;
         self.update_neighbor(now, hop, |neighbor| up_to = neighbor.link.answered(now, is_free));
         self.confirm_data(now, hop, up_to);
-        if !was_known && !self.is_banned(hop.address) {
+        if !was_known && !self.is_blacklisted(hop.address) {
             self.route_to_neighbor(now, hop, self.parameters.active_route_timeout);
             self.resume_messages_from(now, hop);
         }
@@ -188,7 +199,7 @@ impl Router {
         }
     }
 
-    fn check_link_if_due(&mut self, now: Instant, hop: Hop) {
+    fn check_link_if_due(&mut self, now: Instant, hop: NeighborId) {
         let conditions = conditions(now, &self.parameters, self.unsettled_until, &self.airtime);
         let Some(neighbor) = self.neighbors.get_mut(&hop) else { return };
         let is_weak = neighbor.link.is_weak(now);
@@ -214,7 +225,7 @@ impl Router {
 
     /// RFC 3561 section 6.9. Two broadcasts in a row are often lost on a link that works, and a
     /// kernel answers ARP after its daemon has died. So a silent neighbor is asked directly.
-    fn check_hellos_if_due(&mut self, now: Instant, hop: Hop) {
+    fn check_hellos_if_due(&mut self, now: Instant, hop: NeighborId) {
         if self.hello_deadline(now, hop).is_none_or(|deadline| deadline > now) {
             return;
         }
@@ -232,7 +243,7 @@ impl Router {
         }
     }
 
-    fn hello_deadline(&self, now: Instant, hop: Hop) -> Option<Instant> {
+    fn hello_deadline(&self, now: Instant, hop: NeighborId) -> Option<Instant> {
         let neighbor = self.neighbors.get(&hop)?;
         let timeout = neighbor.hello_timeout?;
         let spacing = (neighbor.link.patience(now, &self.parameters) / 6)
@@ -245,7 +256,7 @@ impl Router {
     }
 
     /// Sends a reply about this node alone, which any AODV node must acknowledge.
-    pub(super) fn challenge(&mut self, now: Instant, hop: Hop) {
+    pub(super) fn challenge(&mut self, now: Instant, hop: NeighborId) {
         self.note_challenge(now, hop);
         let lifetime = self.parameters.active_route_timeout;
         let reply =
@@ -258,12 +269,12 @@ impl Router {
     }
 
     /// Call it for every reply that leaves with the A flag.
-    pub(super) fn note_challenge(&mut self, now: Instant, hop: Hop) {
+    pub(super) fn note_challenge(&mut self, now: Instant, hop: NeighborId) {
         self.update_neighbor(now, hop, |neighbor| neighbor.link.challenged(now));
     }
 
     /// Loses the link now if its check is failing. Returns whether it did.
-    pub(super) fn end_check_early(&mut self, now: Instant, hop: Hop) -> bool {
+    pub(super) fn end_check_early(&mut self, now: Instant, hop: NeighborId) -> bool {
         let Some(neighbor) = self.neighbors.get_mut(&hop).filter(|known| known.link.is_in_doubt())
         else {
             return false;
@@ -273,7 +284,7 @@ impl Router {
         true
     }
 
-    fn lose_link(&mut self, now: Instant, hop: Hop) {
+    fn lose_link(&mut self, now: Instant, hop: NeighborId) {
         let broken = self.valid_routes_where(|_, route| route.next_hop == hop);
         if !broken.is_empty() {
             self.unsettle(now);
@@ -292,13 +303,13 @@ impl Router {
         self.unsettled_until = now + UNSETTLED_FOR;
     }
 
-    pub(super) fn reschedule_neighbor(&mut self, now: Instant, hop: Hop) {
+    pub(super) fn reschedule_neighbor(&mut self, now: Instant, hop: NeighborId) {
         if let Some(deadline) = self.neighbor_deadline(now, hop) {
             self.neighbors.reschedule(&hop, deadline);
         }
     }
 
-    fn neighbor_deadline(&self, now: Instant, hop: Hop) -> Option<Instant> {
+    fn neighbor_deadline(&self, now: Instant, hop: NeighborId) -> Option<Instant> {
         let neighbor = self.neighbors.get(&hop)?;
         let conditions = conditions(now, &self.parameters, self.unsettled_until, &self.airtime);
         let link = neighbor.link.deadline(conditions);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
-use super::{Hop, Outgoing, Priority, Route, Router};
+use super::{NeighborId, Outgoing, Priority, Route, Router};
 use crate::support::Instant;
 use crate::wire::cost::{LinkReport, PathCost};
 use crate::wire::{Cost, Message};
@@ -25,7 +25,7 @@ const TRAFFIC_FOR_A_FLEETING_ROUTE: f32 = 50.0;
 const LEAST_TRAFFIC: f32 = 1.5;
 
 impl Router {
-    pub fn link_cost(&self, now: Instant, hop: Hop) -> Cost {
+    pub fn link_cost(&self, now: Instant, hop: NeighborId) -> Cost {
         let known = self.neighbors.get(&hop).filter(|known| known.sends_link_reports());
         let should_be_heard = known.is_some_and(|known| {
             let is_over = |at| (BURST_OVER_AFTER..ASK_AGAIN_AFTER).contains(&(now - at));
@@ -34,7 +34,7 @@ impl Router {
         self.qualities.cost(now, hop, should_be_heard)
     }
 
-    pub fn is_measured(&self, now: Instant, hop: Hop) -> bool {
+    pub fn is_measured(&self, now: Instant, hop: NeighborId) -> bool {
         self.qualities.is_measured(now, hop)
     }
 
@@ -44,12 +44,12 @@ impl Router {
     }
 
     /// The share of the neighbor's broadcasts that this node misses, for whatever reason.
-    pub fn miss_rate(&self, now: Instant, hop: Hop) -> f32 {
+    pub fn miss_rate(&self, now: Instant, hop: NeighborId) -> f32 {
         self.qualities.miss_rate(now, hop)
     }
 
     /// Whether the link may lose data.
-    pub fn is_link_lossy(&self, now: Instant, hop: Hop) -> bool {
+    pub fn is_link_lossy(&self, now: Instant, hop: NeighborId) -> bool {
         self.qualities.is_lossy(now, hop)
             || self.link_cost(now, hop) > Cost::HOP.times(CLEARLY_MORE)
     }
@@ -60,7 +60,7 @@ impl Router {
     }
 
     /// Has the link measured, unless it is or the neighbor sends no reports.
-    pub(super) fn measure_link(&mut self, now: Instant, hop: Hop) {
+    pub(super) fn measure_link(&mut self, now: Instant, hop: NeighborId) {
         let Some(neighbor) = self.neighbors.get_mut(&hop) else { return };
         if neighbor.sends_link_reports()
             && neighbor.asked_at.is_none_or(|at| now - at >= ASK_AGAIN_AFTER)
@@ -120,7 +120,7 @@ impl Router {
         self.report_worse_route(now, network, Some(cost));
     }
 
-    pub(super) fn on_link_report(&mut self, now: Instant, report: &LinkReport, sender: Hop) {
+    pub(super) fn on_link_report(&mut self, now: Instant, report: &LinkReport, sender: NeighborId) {
         let own = self.address();
         if report.asked == own && report.reach == 0 {
             self.qualities.doubt(now, sender);
@@ -160,7 +160,7 @@ impl Router {
             if report.before > 0 && report.after < LinkReport::LISTING {
                 report.heard = self.qualities.listing(now);
             }
-            self.send(Outgoing::broadcast(1, Message::notice(&report)));
+            self.send(Outgoing::broadcast(1, Message::private(&report)));
         }
     }
 }

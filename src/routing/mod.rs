@@ -6,7 +6,6 @@
 
 mod airtime;
 mod answer;
-mod attachment;
 mod avoidance;
 mod data;
 mod flood;
@@ -18,6 +17,7 @@ mod io;
 mod link;
 mod link_check;
 mod link_cost;
+mod local;
 mod neighbors;
 mod own_numbers;
 mod parameters;
@@ -42,13 +42,13 @@ mod table;
 mod unconfirmed;
 
 pub use airtime::{Airtime, Priority, broadcast_time, unicast_time};
-pub use attachment::{Attachment, Hop, Interface, InterfaceId};
 pub use gateway::{GATEWAY, GatewayRole};
 pub use io::{Command, Direction, Effect, Event, Outgoing, Received, Recipient};
+pub use local::{Interface, InterfaceId, LocalConfig, NeighborId};
 pub use neighbors::Neighbor;
 pub use parameters::{Parameters, RebootWait};
 pub use radio::Transmissions;
 pub use request::ONE_ANSWER_WITHIN;
-pub use restart::{Memory, Start};
+pub use restart::{PersistentState, Start};
 pub use route::Route;
 pub use router::Router;

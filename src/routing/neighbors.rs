@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::link::Link;
 use super::route::HYSTERESIS;
-use super::{Hop, InterfaceId, Received, Router};
-use crate::support::{Budget, Discard, Instant, TimedMap};
+use super::{InterfaceId, NeighborId, Received, Router};
+use crate::support::{Discard, Instant, TimedMap, TokenBucket};
 use crate::wire::Cost;
 use crate::wire::cost::LinkReport;
 use crate::wire::frame::Mac;
@@ -13,14 +13,14 @@ use crate::wire::frame::Mac;
 pub(super) const MAX_NEIGHBORS: usize = 512;
 
 /// New requests from one neighbor: room for a hundred nodes that search at their own limit.
-const REQUEST_BUDGET: Budget = Budget::new(500, Duration::from_millis(1));
+const REQUEST_BUDGET: TokenBucket = TokenBucket::new(500, Duration::from_millis(1));
 /// Beyond this cost, two good hops may do better than the link, and a search has to tell.
 const DIRECT_UP_TO: Cost = Cost::new(2.0);
 /// A route leaves its next hop only for a link that the few reports show to be about perfect.
 const SHORTCUT_UP_TO: Cost = Cost::new(1.5);
 const LATELY: Duration = Duration::from_secs(2);
 
-pub(super) type Neighbors = TimedMap<Hop, Neighbor>;
+pub(super) type Neighbors = TimedMap<NeighborId, Neighbor>;
 
 #[derive(Clone, Debug)]
 pub struct Neighbor {
@@ -42,7 +42,7 @@ pub struct Neighbor {
     pub(super) challenges: u32,
     pub(super) challenged_at: Instant,
     pub(super) link: Link,
-    requests: Budget,
+    requests: TokenBucket,
     /// Not forgotten before this time.
     pub(super) kept_until: Instant,
 }
@@ -86,15 +86,15 @@ impl Neighbor {
 }
 
 impl Router {
-    pub fn neighbors(&self) -> impl Iterator<Item = (Hop, &Neighbor)> {
+    pub fn neighbors(&self) -> impl Iterator<Item = (NeighborId, &Neighbor)> {
         self.neighbors.iter().map(|(hop, neighbor)| (*hop, neighbor))
     }
 
-    pub fn neighbor(&self, hop: Hop) -> Option<&Neighbor> {
+    pub fn neighbor(&self, hop: NeighborId) -> Option<&Neighbor> {
         self.neighbors.get(&hop)
     }
 
-    pub fn neighbor_with_mac(&self, interface: InterfaceId, mac: Mac) -> Option<Hop> {
+    pub fn neighbor_with_mac(&self, interface: InterfaceId, mac: Mac) -> Option<NeighborId> {
         let heard = self.neighbors().map(|(hop, known)| (hop, known.mac));
         let pinned = self.pins.iter().map(|(hop, mac)| (*hop, Some(*mac)));
         heard.chain(pinned).find_map(|(hop, known)| {
@@ -103,18 +103,18 @@ impl Router {
     }
 
     /// Whether the neighbor has lately shown that it hears us.
-    pub fn is_two_way(&self, now: Instant, hop: Hop) -> bool {
+    pub fn is_two_way(&self, now: Instant, hop: NeighborId) -> bool {
         let lately = self.parameters.active_route_timeout;
         self.neighbors.get(&hop).is_some_and(|neighbor| neighbor.link.answered_within(now, lately))
     }
 
     /// Whether the neighbor is in what RFC 3561 section 6.8 calls the blacklist.
-    pub fn is_one_way(&self, now: Instant, hop: Hop) -> bool {
+    pub fn is_one_way(&self, now: Instant, hop: NeighborId) -> bool {
         self.neighbors.get(&hop).is_some_and(|neighbor| neighbor.link.is_one_way(now))
     }
 
     /// The longest that a probe has lately taken to be answered.
-    pub fn link_round_trip(&self, now: Instant, hop: Hop) -> Duration {
+    pub fn link_round_trip(&self, now: Instant, hop: NeighborId) -> Duration {
         self.neighbors.get(&hop).map_or(Duration::ZERO, |known| known.link.round_trip(now))
     }
 
@@ -149,18 +149,27 @@ impl Router {
         Ok(())
     }
 
-    pub(super) fn charge_for_request(&mut self, now: Instant, sender: Hop) -> Result<(), Discard> {
+    pub(super) fn charge_for_request(
+        &mut self,
+        now: Instant,
+        sender: NeighborId,
+    ) -> Result<(), Discard> {
         let within = self.neighbors.get_mut(&sender).is_none_or(|known| known.requests.take(now));
         if within { Ok(()) } else { Err(Discard::RateLimited) }
     }
 
-    pub(super) fn expect_hellos(&mut self, now: Instant, sender: Hop, timeout: Duration) {
+    pub(super) fn expect_hellos(&mut self, now: Instant, sender: NeighborId, timeout: Duration) {
         self.update_neighbor(now, sender, |neighbor| neighbor.hello_timeout = Some(timeout));
     }
 
     /// Makes the route to a neighbor direct. Hearing it proves neither that it hears us nor that the
     /// link is any good, so a route leaves its next hop only for a link that is known to be better.
-    pub(super) fn route_to_neighbor(&mut self, now: Instant, neighbor: Hop, lifetime: Duration) {
+    pub(super) fn route_to_neighbor(
+        &mut self,
+        now: Instant,
+        neighbor: NeighborId,
+        lifetime: Duration,
+    ) {
         let (network, cost) = (neighbor.address.into(), self.link_cost(now, neighbor));
         let present = self.entry(network).filter(|route| route.valid);
         let elsewhere = present.filter(|route| route.next_hop != neighbor);
@@ -194,7 +203,7 @@ impl Router {
     pub(super) fn update_neighbor(
         &mut self,
         now: Instant,
-        hop: Hop,
+        hop: NeighborId,
         update: impl FnOnce(&mut Neighbor),
     ) {
         if !self.neighbors.contains(&hop) && !self.neighbors.is_full() {

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::route::HYSTERESIS;
-use super::{Hop, Neighbor, Outgoing, Received, Router};
+use super::{Neighbor, NeighborId, Outgoing, Received, Router};
 use crate::support::{Discard, Instant, TimedMap};
 use crate::wire::{Body, Cost, Request};
 
@@ -30,7 +30,7 @@ enum Waiting {
 }
 
 impl Waiting {
-    fn sender(&self) -> Option<Hop> {
+    fn sender(&self) -> Option<NeighborId> {
         match self {
             Self::Jitter(_) | Self::Answer(..) => None,
             Self::Handicap(received) | Self::LinkCheck(received) => Some(received.sender),
@@ -134,7 +134,7 @@ impl Router {
             && !self.is_measured(now, received.sender);
         // Unless it seeks a cheaper path, a search from one end of a route for the other is a repair.
         let is_repair = !received.message.is_thorough()
-            && (self.attachment.answers_for(request.destination)
+            && (self.local.answers_for(request.destination)
                 || self
                     .route_to(request.destination)
                     .is_some_and(|(_, onward)| self.is_in_use(now, onward)));
@@ -146,7 +146,12 @@ impl Router {
                     > self.route_cost(now, route))
     }
 
-    pub(super) fn uses_another_way(&self, now: Instant, destination: Ipv4Addr, hop: Hop) -> bool {
+    pub(super) fn uses_another_way(
+        &self,
+        now: Instant,
+        destination: Ipv4Addr,
+        hop: NeighborId,
+    ) -> bool {
         self.entry(destination.into())
             .is_some_and(|route| self.is_in_use(now, route) && route.next_hop != hop)
     }
@@ -167,7 +172,7 @@ impl Router {
     }
 
     /// Processes the messages that waited for this neighbor to show that it hears us.
-    pub(super) fn resume_messages_from(&mut self, now: Instant, neighbor: Hop) {
+    pub(super) fn resume_messages_from(&mut self, now: Instant, neighbor: NeighborId) {
         let waited = self.postponed.waiting.keys_where(
             |_, waiting| matches!(waiting, Waiting::LinkCheck(held) if held.sender == neighbor),
         );

@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-use super::Hop;
+use super::NeighborId;
 use super::neighbors::MAX_NEIGHBORS;
-use crate::support::{Fading, Instant, Share, TimedMap};
+use crate::support::{Fading, Instant, Proportion, TimedMap};
 use crate::wire::Cost;
 use crate::wire::cost::{Heard, LinkReport};
 
@@ -91,7 +91,7 @@ impl Quality {
 }
 
 pub(super) struct Qualities {
-    links: TimedMap<Hop, Quality>,
+    links: TimedMap<NeighborId, Quality>,
 }
 
 impl Qualities {
@@ -100,7 +100,13 @@ impl Qualities {
     }
 
     /// `collisions` is the share of reports that the present load may cost.
-    pub fn take_report(&mut self, now: Instant, sender: Hop, report: &LinkReport, collisions: f32) {
+    pub fn take_report(
+        &mut self,
+        now: Instant,
+        sender: NeighborId,
+        report: &LinkReport,
+        collisions: f32,
+    ) {
         self.links.expire(now);
         let quality = self.links.get_or_insert(sender, now + KEPT_FOR);
         let latest = quality.latest.filter(|latest| now - latest.at < LONGEST_GAP);
@@ -124,7 +130,7 @@ impl Qualities {
     }
 
     /// The neighbor has asked for the link to be measured, so what we know of it may be stale too.
-    pub fn doubt(&mut self, now: Instant, neighbor: Hop) {
+    pub fn doubt(&mut self, now: Instant, neighbor: NeighborId) {
         let is_new_burst = |latest: Latest| now - latest.at > 10 * LinkReport::SPACING;
         if let Some(quality) = self.links.get_mut(&neighbor)
             && quality.latest.is_some_and(is_new_burst)
@@ -134,7 +140,7 @@ impl Qualities {
     }
 
     /// The neighbor says that it heard this share of so many of our reports.
-    pub fn take_outbound(&mut self, now: Instant, neighbor: Hop, share: f32, reports: u8) {
+    pub fn take_outbound(&mut self, now: Instant, neighbor: NeighborId, share: f32, reports: u8) {
         if let Some(quality) = self.links.get_mut(&neighbor) {
             let mut count = Count::default();
             count.add(now, reports.into());
@@ -142,24 +148,24 @@ impl Qualities {
         }
     }
 
-    pub fn is_measured(&self, now: Instant, neighbor: Hop) -> bool {
+    pub fn is_measured(&self, now: Instant, neighbor: NeighborId) -> bool {
         self.links.get(&neighbor).is_some_and(|quality| quality.is_measured(now))
     }
 
-    pub fn is_measured_both_ways(&self, now: Instant, neighbor: Hop) -> bool {
+    pub fn is_measured_both_ways(&self, now: Instant, neighbor: NeighborId) -> bool {
         let outbound = self.links.get(&neighbor).and_then(|quality| quality.outbound);
         self.is_measured(now, neighbor)
             && outbound.is_some_and(|(_, reports)| reports.get(now) >= FEWEST_REPORTS / 2.0)
     }
 
-    pub fn miss_rate(&self, now: Instant, neighbor: Hop) -> f32 {
+    pub fn miss_rate(&self, now: Instant, neighbor: NeighborId) -> f32 {
         self.links
             .get(&neighbor)
             .map_or(0.0, |quality| 1.0 - quality.share_of(now, quality.sent(now).0))
     }
 
     /// The chance that a broadcast and its answer both arrive, if anything is known of it.
-    pub fn delivery(&self, now: Instant, neighbor: Hop) -> Option<f32> {
+    pub fn delivery(&self, now: Instant, neighbor: NeighborId) -> Option<f32> {
         let quality = self.links.get(&neighbor)?;
         let inbound = self.inbound(now, quality);
         // What rests on few reports is drawn toward what we see ourselves.
@@ -171,7 +177,7 @@ impl Qualities {
     }
 
     /// `should_be_heard`: the neighbor was asked for a burst, which is over.
-    pub fn cost(&self, now: Instant, neighbor: Hop, should_be_heard: bool) -> Cost {
+    pub fn cost(&self, now: Instant, neighbor: NeighborId, should_be_heard: bool) -> Cost {
         match self.delivery(now, neighbor) {
             Some(delivery) => Cost::new(1.0 + RETRANSMISSION * (1.0 / delivery - 1.0)).min(MOST),
             None if should_be_heard => UNHEARD,
@@ -180,7 +186,7 @@ impl Qualities {
     }
 
     /// Whether more reports were lost, in the two directions, than luck and the load explain.
-    pub fn is_lossy(&self, now: Instant, neighbor: Hop) -> bool {
+    pub fn is_lossy(&self, now: Instant, neighbor: NeighborId) -> bool {
         const ORDINARY_LOSS: f32 = 0.03;
         const SURPRISE: f64 = 4.0;
         let Some(quality) = self.links.get(&neighbor) else { return false };
@@ -188,11 +194,12 @@ impl Qualities {
         let (share, reports) =
             quality.outbound.map_or((1.0, 0.0), |(share, reports)| (share, reports.get(now)));
         let lost = sent - quality.heard.get(now) + reports * (1.0 - share);
-        let loss = Share { hits: lost.round() as u64, trials: (sent + reports).round() as u64 };
+        let loss =
+            Proportion { hits: lost.round() as u64, trials: (sent + reports).round() as u64 };
         loss.surprise_above((ORDINARY_LOSS + collided / sent.max(1.0)).into()) >= SURPRISE
     }
 
-    pub fn measured(&self, now: Instant) -> impl Iterator<Item = Hop> {
+    pub fn measured(&self, now: Instant) -> impl Iterator<Item = NeighborId> {
         self.links.iter().filter(move |(_, quality)| quality.is_measured(now)).map(|(hop, _)| *hop)
     }
 
@@ -241,8 +248,8 @@ mod tests {
 
     const LATER: Duration = Duration::from_secs(2);
 
-    fn hop(host: u8) -> Hop {
-        Hop { address: Ipv4Addr::new(10, 0, 0, host), interface: InterfaceId(1) }
+    fn hop(host: u8) -> NeighborId {
+        NeighborId { address: Ipv4Addr::new(10, 0, 0, host), interface: InterfaceId(1) }
     }
 
     /// Of a burst of twelve reports, those for which `arrives` holds.

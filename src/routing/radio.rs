@@ -7,7 +7,7 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::{Effect, Hop, InterfaceId, Priority, Router};
+use super::{Effect, InterfaceId, NeighborId, Priority, Router};
 use crate::support::{Instant, TimedMap};
 use crate::wire::extension::Avoided;
 use crate::wire::frame::{Mac, Packet};
@@ -82,7 +82,7 @@ impl Router {
     pub fn frame_transmitted(
         &mut self,
         now: Instant,
-        hop: Hop,
+        hop: NeighborId,
         packet: Option<&Packet>,
         is_acknowledged: bool,
     ) {

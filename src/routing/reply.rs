@@ -6,7 +6,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 use super::request::Trail;
-use super::{GATEWAY, Hop, Outgoing, Received, Router};
+use super::{GATEWAY, NeighborId, Outgoing, Received, Router};
 use crate::support::{Discard, Instant};
 use crate::wire::cost::PathCost;
 use crate::wire::extension::{Avoided, Gateway, Unrequested};
@@ -44,9 +44,9 @@ impl Router {
         received: Received,
     ) -> Result<(), Discard> {
         let (network, from) = (reply.network(), received.sender);
-        let is_ours = self.attachment.answers_for(reply.originator);
-        if !self.attachment.is_routable(network)
-            || !(is_ours || self.attachment.is_remote_host(reply.originator))
+        let is_ours = self.local.answers_for(reply.originator);
+        if !self.local.is_routable(network)
+            || !(is_ours || self.local.is_remote_host(reply.originator))
             || reply.destination == reply.originator
             || self.is_router_for(now, network)
             // A relay that strips the mark would not carry the packets either.
@@ -56,9 +56,9 @@ impl Router {
         }
         let hops = self.one_hop_more(reply.hop_count)?;
         let was_requested = self.check_reply_is_wanted(now, &reply, &received)?;
-        let way_back = match is_ours {
+        let reverse_next_hop = match is_ours {
             true => None,
-            false => Some(self.way_back(reply.originator, reply.destination)),
+            false => Some(self.reverse_next_hop(reply.originator, reply.destination)),
         };
         let offer = self.offer(now, &received, reply.destination_sequence, hops);
         let known_hops = self.entry(network).filter(|route| route.valid).map(|route| route.hops);
@@ -68,11 +68,11 @@ impl Router {
             self.prefer_nearer_gateway(now, known_hops.map_or(hops, |known| known.min(hops)));
         }
 
-        let Some(way_back) = way_back else {
+        let Some(reverse_next_hop) = reverse_next_hop else {
             self.reply_arrived(now, &reply);
             return Ok(());
         };
-        let to = way_back.filter(|to| *to != from).ok_or(Discard::NoReverseRoute)?;
+        let to = reverse_next_hop.filter(|to| *to != from).ok_or(Discard::NoReverseRoute)?;
         self.check_room_to_pass_on(network, from)?;
         let ends = (reply.originator, reply.destination);
         let mut request_id = None;
@@ -159,13 +159,17 @@ impl Router {
 
     /// The neighbor to which a reply for `originator` goes: the one that the request came from.
     /// The reverse route may since have moved onto a path that this search avoids.
-    pub fn way_back(&self, originator: Ipv4Addr, destination: Ipv4Addr) -> Option<Hop> {
+    pub fn reverse_next_hop(
+        &self,
+        originator: Ipv4Addr,
+        destination: Ipv4Addr,
+    ) -> Option<NeighborId> {
         let (_, reverse) = self.route_to(originator)?;
         let hop = match self.requests.trails.get(&(originator, destination)) {
             Some(Trail::Forwarded { from, .. }) => *from,
             _ => reverse.next_hop,
         };
-        (!self.is_banned(hop.address)).then_some(hop)
+        (!self.is_blacklisted(hop.address)).then_some(hop)
     }
 
     /// Notes that `neighbor` is about to learn of our route. Returns the lifetime to tell it.
@@ -174,7 +178,7 @@ impl Router {
         now: Instant,
         network: Ipv4Net,
         sequence: SequenceNumber,
-        neighbor: Hop,
+        neighbor: NeighborId,
     ) -> Duration {
         if let Some(route) = self.table.get_mut(&network) {
             route.pass_on(sequence);
@@ -184,7 +188,13 @@ impl Router {
     }
 
     /// Asks for a RREP-ACK unless the neighbor has lately shown that it hears us.
-    pub(super) fn send_reply(&mut self, now: Instant, to: Hop, mut message: Message, cost: Cost) {
+    pub(super) fn send_reply(
+        &mut self,
+        now: Instant,
+        to: NeighborId,
+        mut message: Message,
+        cost: Cost,
+    ) {
         let in_doubt = !self.is_two_way(now, to);
         if let Body::Reply(reply) = &mut message.body {
             reply.acknowledge = in_doubt;

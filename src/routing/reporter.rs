@@ -10,7 +10,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use crate::support::{Budget, Instant};
+use crate::support::{Instant, TokenBucket};
 use crate::wire::cost::LinkReport;
 
 const BURST: u8 = 8;
@@ -42,12 +42,12 @@ pub(super) struct Reporter {
     burst: Burst,
     /// When the latest report of a burst left.
     burst_at: Instant,
-    bursts: Budget,
+    bursts: TokenBucket,
     asked: Vec<Ipv4Addr>,
     /// When we last took part in a survey, and with what reach.
     survey: Option<(Instant, u8)>,
     /// For carrying surveys on while at rest.
-    relays: Budget,
+    relays: TokenBucket,
     rested_at: Instant,
     rest: Duration,
     pause: Duration,
@@ -60,10 +60,10 @@ impl Reporter {
             next: None,
             burst: Burst::default(),
             burst_at: Instant::ORIGIN,
-            bursts: Budget::new(3, Duration::from_secs(4)),
+            bursts: TokenBucket::new(3, Duration::from_secs(4)),
             asked: Vec::new(),
             survey: None,
-            relays: Budget::new(3, Duration::from_secs(10)),
+            relays: TokenBucket::new(3, Duration::from_secs(10)),
             rested_at: Instant::ORIGIN,
             rest: FIRST_REST,
             pause: Duration::ZERO,

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::route::{HYSTERESIS, Offer};
-use super::{GATEWAY, Hop, Outgoing, Received, Router};
+use super::{GATEWAY, NeighborId, Outgoing, Received, Router};
 use crate::support::{Discard, Instant, TimedMap};
 use crate::wire::cost::PathCost;
 use crate::wire::extension::{AvoidList, Avoided};
@@ -74,7 +74,7 @@ pub(super) enum Trail {
     Forwarded {
         id: u32,
         asked: Option<SequenceNumber>,
-        from: Hop,
+        from: NeighborId,
         avoided: Vec<Avoided>,
         answered: bool,
         /// The newest number with which we have flooded a reply on.
@@ -117,7 +117,7 @@ impl Router {
     pub fn has_seen(&self, now: Instant, received: &Received) -> bool {
         let Body::Request(request) = &received.message.body else { return false };
         let (seen, key) = (&self.requests.seen, (request.originator, request.id));
-        self.attachment.is_own(request.originator)
+        self.local.is_own(request.originator)
             || seen.deadline_of(&key).is_some_and(|forgotten| now < forgotten)
                 && seen.get(&key).is_some_and(|best| {
                     best.covers(request, received, self.cost_of_copy(now, received))
@@ -252,16 +252,16 @@ impl Router {
 
     /// Returns the distance to the originator.
     fn check_request(&self, request: &Request) -> Result<u8, Discard> {
-        if self.attachment.is_own(request.originator) {
+        if self.local.is_own(request.originator) {
             return Err(Discard::Duplicate);
         }
         let destination = request.destination;
-        let can_be_sought = self.attachment.is_remote_host(destination)
-            || self.attachment.answers_for(destination)
+        let can_be_sought = self.local.is_remote_host(destination)
+            || self.local.answers_for(destination)
             || destination == GATEWAY && self.is_gateway()
             || destination.is_multicast();
         if !can_be_sought
-            || !self.attachment.is_peer(request.originator)
+            || !self.local.is_peer(request.originator)
             || destination == request.originator
         {
             return Err(Discard::BadAddress);

@@ -14,7 +14,7 @@ use ipnet::Ipv4Net;
 
 use super::queue::Queue;
 use super::unconfirmed::Unconfirmed;
-use super::{Hop, Priority, Router, unicast_time};
+use super::{NeighborId, Priority, Router, unicast_time};
 use crate::support::{Instant, TimedMap, earliest};
 use crate::wire::packet::{Packet, digest, forwarded};
 
@@ -83,7 +83,7 @@ impl Backlogs {
 impl Router {
     /// Takes a whole packet that the kernel has just sent.
     pub fn keep_until_confirmed(&mut self, now: Instant, packet: &Packet, bytes: &[u8]) {
-        if self.attachment.is_own(packet.source) {
+        if self.local.is_own(packet.source) {
             self.backlogs.own_packets.expire(now);
             self.backlogs.own_packets.insert(digest(bytes), packet.ttl, now + MAY_COME_BACK_WITHIN);
         }
@@ -94,9 +94,9 @@ impl Router {
 
     /// Takes a whole packet that has arrived. A relay's new route may lead back through the source
     /// of the packets that it held, whose kernel refuses to forward its own address.
-    pub fn take_back(&mut self, now: Instant, packet: &Packet, bytes: &[u8], from: Hop) {
+    pub fn take_back(&mut self, now: Instant, packet: &Packet, bytes: &[u8], from: NeighborId) {
         let destination = packet.destination;
-        if self.attachment.is_own(packet.source)
+        if self.local.is_own(packet.source)
             && self
                 .backlogs
                 .own_packets
@@ -143,7 +143,7 @@ impl Router {
         }
         let can_go = |bytes: &Vec<u8>| {
             Packet::parse(bytes).is_none_or(|packet| {
-                let destination = self.attachment.routed_as(packet.destination);
+                let destination = self.local.routed_as(packet.destination);
                 self.queue.packets_for(destination) < FIRST_COPIES
             })
         };

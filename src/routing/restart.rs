@@ -12,7 +12,7 @@ use crate::wire::SequenceNumber;
 
 /// What a router keeps across a restart. It is stored, so its fields may only be added to.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Memory {
+pub struct PersistentState {
     /// No number above this one has been used.
     pub sequence: SequenceNumber,
     pub request_id: u32,
@@ -20,7 +20,7 @@ pub struct Memory {
     pub destinations: Option<Vec<(Ipv4Net, SequenceNumber)>>,
 }
 
-impl Memory {
+impl PersistentState {
     /// For a memory that may be older than the last run: wait, and skip well ahead.
     pub fn distrust(&mut self) {
         const SKIP: u32 = 1 << 15;
@@ -39,7 +39,7 @@ pub enum Start<M> {
     Saved(M),
 }
 
-impl Start<Memory> {
+impl Start<PersistentState> {
     pub(super) fn numbers(&self, random: &mut StdRng) -> Numbers {
         match self {
             Self::Saved(memory) => {
@@ -53,7 +53,7 @@ impl Start<Memory> {
 }
 
 impl Router {
-    pub(super) fn resume(&mut self, now: Instant, start: Start<Memory>) {
+    pub(super) fn resume(&mut self, now: Instant, start: Start<PersistentState>) {
         let destinations = match start {
             Start::First => Some(Vec::new()),
             Start::Amnesia => None,
@@ -97,11 +97,11 @@ impl Router {
         self.emit(Effect::Save);
     }
 
-    pub fn memory(&self) -> Memory {
+    pub fn memory(&self) -> PersistentState {
         let numbers = if self.stopped_cleanly { self.own.current } else { self.own.reserved() };
         let known =
             self.table.iter().filter_map(|(network, route)| Some((*network, route.sequence?)));
-        Memory {
+        PersistentState {
             sequence: numbers.sequence,
             request_id: numbers.request_id,
             destinations: self.stopped_cleanly.then(|| known.collect()),

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::Hop;
+use super::NeighborId;
 use crate::support::{Fading, Instant};
 use crate::wire::{Cost, SequenceNumber};
 
@@ -21,9 +21,9 @@ pub(super) const HYSTERESIS: f32 = 1.1;
 pub struct Route {
     pub sequence: Option<SequenceNumber>,
     pub hops: u8,
-    pub next_hop: Hop,
+    pub next_hop: NeighborId,
     pub valid: bool,
-    pub precursors: BTreeSet<Hop>,
+    pub precursors: BTreeSet<NeighborId>,
     /// The cost from the next hop on, as claimed.
     pub(super) cost_beyond: Cost,
     /// The cost of the first link, as those who use the route know it.
@@ -74,7 +74,7 @@ struct Unshared {
 pub(super) struct Offer {
     pub sequence: SequenceNumber,
     pub hops: u8,
-    pub next_hop: Hop,
+    pub next_hop: NeighborId,
     pub cost_beyond: Cost,
     pub link_cost: Cost,
 }
@@ -91,7 +91,7 @@ impl Route {
         Self {
             sequence,
             hops: 0,
-            next_hop: Hop::NONE,
+            next_hop: NeighborId::NONE,
             valid: false,
             precursors: BTreeSet::new(),
             cost_beyond: Cost::ZERO,
@@ -151,7 +151,7 @@ impl Route {
     }
 
     /// A route straight to the destination can be part of no loop, whatever its number.
-    pub(super) fn go_direct(&mut self, neighbor: Hop, link_cost: Cost) {
+    pub(super) fn go_direct(&mut self, neighbor: NeighborId, link_cost: Cost) {
         if !self.valid || self.next_hop != neighbor || self.hops != 1 {
             self.set_cost(Cost::ZERO, link_cost);
         }
@@ -204,7 +204,7 @@ impl Route {
         }
     }
 
-    pub(super) fn add_precursor(&mut self, neighbor: Hop) {
+    pub(super) fn add_precursor(&mut self, neighbor: NeighborId) {
         if self.precursors.len() >= MAX_PRECURSORS && !self.precursors.contains(&neighbor) {
             self.precursors.pop_first();
         }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use ipnet::Ipv4Net;
 
 use super::searches::Purpose;
-use super::{Hop, Neighbor, Outgoing, Received, Recipient, Router, search_plan};
+use super::{Neighbor, NeighborId, Outgoing, Received, Recipient, Router, search_plan};
 use crate::support::{Instant, RateLimit};
 use crate::wire::cost::PathCost;
 use crate::wire::{Body, Message, RouteError, SequenceNumber, Unreachable};
@@ -18,7 +18,7 @@ const MAX_PENDING: usize = 4096;
 #[derive(Default)]
 pub(super) struct PendingErrors {
     networks: BTreeSet<Ipv4Net>,
-    precursors: BTreeSet<Hop>,
+    precursors: BTreeSet<NeighborId>,
     /// Somebody uses a broken route, and we do not know who.
     to_everyone: bool,
     limit: RateLimit,
@@ -233,7 +233,7 @@ impl Router {
 }
 
 /// A unicast to a sole precursor, else a broadcast on each interface that has one.
-fn recipients(precursors: &BTreeSet<Hop>) -> Vec<Recipient> {
+fn recipients(precursors: &BTreeSet<NeighborId>) -> Vec<Recipient> {
     if let (Some(sole), 1) = (precursors.first(), precursors.len()) {
         return vec![Recipient::Neighbor(*sole)];
     }

@@ -26,7 +26,8 @@ use super::searches::Searches;
 use super::subnet::Rivals;
 use super::table::{MAX_ROUTES, Refused, Table};
 use super::{
-    Airtime, Attachment, Command, Effect, Event, Memory, Outgoing, Parameters, Received, Start,
+    Airtime, Command, Effect, Event, LocalConfig, Outgoing, Parameters, PersistentState, Received,
+    Start,
 };
 use crate::support::{Discard, Instant, TimedMap, earliest};
 use crate::wire::cost::LinkReport;
@@ -39,7 +40,7 @@ use crate::wire::{Body, SequenceNumber};
 /// [`tick`](Self::tick) when [`deadline`](Self::deadline) has come.
 pub struct Router {
     pub(super) parameters: Parameters,
-    pub(super) attachment: Attachment,
+    pub(super) local: LocalConfig,
     pub(super) own: OwnNumbers,
     pub(super) table: Table,
     pub(super) refused: Refused,
@@ -77,13 +78,13 @@ impl Router {
     pub fn new(
         now: Instant,
         parameters: Parameters,
-        start: Start<Memory>,
+        start: Start<PersistentState>,
         mut random: StdRng,
     ) -> Self {
         let mut router = Self {
             airtime: Airtime::new(parameters.airtime_share),
             parameters,
-            attachment: Attachment::none(),
+            local: LocalConfig::none(),
             own: OwnNumbers::new(start.numbers(&mut random)),
             table: Table::new(MAX_ROUTES),
             refused: Refused::new(MAX_ROUTES),
@@ -120,13 +121,13 @@ impl Router {
         &self.parameters
     }
 
-    pub fn attachment(&self) -> &Attachment {
-        &self.attachment
+    pub fn local(&self) -> &LocalConfig {
+        &self.local
     }
 
     /// Unspecified while there is no interface.
     pub fn address(&self) -> Ipv4Addr {
-        self.attachment.address
+        self.local.address
     }
 
     pub fn own_sequence(&self) -> SequenceNumber {
@@ -153,16 +154,16 @@ impl Router {
     }
 
     /// Takes the interfaces and addresses as they are now, and drops what no longer fits them.
-    pub fn attach(&mut self, now: Instant, attachment: Option<Attachment>) {
-        self.attachment = attachment.unwrap_or_else(Attachment::none);
+    pub fn attach(&mut self, now: Instant, local: Option<LocalConfig>) {
+        self.local = local.unwrap_or_else(LocalConfig::none);
         if !self.is_gateway() {
             self.stop_being_gateway(now);
         }
-        let gone = |interface| self.attachment.interface(interface).is_none();
+        let gone = |interface| self.local.interface(interface).is_none();
         let broken = self.valid_routes_where(|network, route| {
             gone(route.next_hop.interface)
-                || !self.attachment.is_routable(network)
-                || !self.attachment.is_peer(route.next_hop.address)
+                || !self.local.is_routable(network)
+                || !self.local.is_peer(route.next_hop.address)
         });
         for neighbor in self.neighbors.keys_where(|hop, _| gone(hop.interface)) {
             self.neighbors.remove(&neighbor);
@@ -183,10 +184,10 @@ impl Router {
     }
 
     pub(super) fn process(&mut self, now: Instant, received: Received) -> Result<(), Discard> {
-        if self.is_banned(received.sender.address) {
+        if self.is_blacklisted(received.sender.address) {
             return Err(Discard::Blacklisted);
         }
-        if self.attachment.interface(received.sender.interface).is_none() {
+        if self.local.interface(received.sender.interface).is_none() {
             return Err(Discard::NoInterface);
         }
         match &received.message.body {
@@ -198,7 +199,7 @@ impl Router {
                 Ok(())
             }
             Body::Acknowledgment => self.on_acknowledgment(now, received.sender),
-            Body::Notice(notice) => {
+            Body::Private(notice) => {
                 let report = notice.open::<LinkReport>().ok_or(Discard::UnknownType)??;
                 self.on_link_report(now, &report, received.sender);
                 Ok(())
@@ -210,7 +211,7 @@ impl Router {
         match command {
             Command::Discover(destination) => self.discover(now, destination),
             Command::Detour(destination) => self.detour(now, destination),
-            Command::Linger { destination, until } => self.searches.linger(destination, until),
+            Command::DeferRetry { destination, until } => self.searches.linger(destination, until),
             Command::Confirm { destination, without } => self.confirm(now, destination, without),
             Command::Ask { destination, sequence, destination_only } => {
                 self.ask(now, destination, sequence, destination_only);
@@ -218,13 +219,13 @@ impl Router {
             Command::AskEveryone(destination) => self.ask_everyone(now, destination),
             Command::Avoid(avoided) => self.avoid(now, avoided),
             Command::Bypass(avoided) => self.bypass(now, avoided),
-            Command::Ban(node) => self.ban(now, node),
-            Command::Unban(node) => self.unban(node),
+            Command::Blacklist(node) => self.ban(now, node),
+            Command::Unblacklist(node) => self.unban(node),
             Command::Pin(neighbor, mac) => self.pin(now, neighbor, mac),
             Command::UnpinAll => self.unpin_where(|_| true),
             Command::LinkWorks(neighbor) => self.forward_overheard(now, neighbor),
             Command::NoteCopy(received) => self.note_copy(now, &received),
-            Command::Challenge(neighbor) => self.challenge(now, neighbor),
+            Command::RequestRrepAck(neighbor) => self.challenge(now, neighbor),
             Command::Flood(outgoing) => self.send_after_jitter(now, outgoing),
             Command::RelayFlood(received) => {
                 let outcome = self.on_flooded_reply(now, received);

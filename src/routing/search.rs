@@ -29,7 +29,7 @@ impl Router {
     }
 
     /// The earliest time at which a [`Command::Ask`](super::Command::Ask) is carried out.
-    pub fn can_ask_at(&self) -> Instant {
+    pub fn next_probe_at(&self) -> Instant {
         self.searches.ask_at(&self.parameters, &self.airtime).max(self.wait_end)
     }
 
@@ -40,7 +40,7 @@ impl Router {
         sequence: Option<SequenceNumber>,
         destination_only: bool,
     ) {
-        if self.can_ask_at() <= now {
+        if self.next_probe_at() <= now {
             self.searches.take_ask(now, &self.parameters);
             let message = self.originate(now, destination, sequence, destination_only);
             self.send(Outgoing::broadcast(1, message));
@@ -48,7 +48,7 @@ impl Router {
     }
 
     pub(super) fn ask_everyone(&mut self, now: Instant, destination: Ipv4Addr) {
-        if self.can_ask_at() <= now {
+        if self.next_probe_at() <= now {
             self.searches.take_ask(now, &self.parameters);
             let message = self.originate(now, destination, None, self.parameters.destination_only);
             self.send_request(now, destination, self.parameters.net_diameter, message);
@@ -56,7 +56,7 @@ impl Router {
     }
 
     pub(super) fn confirm(&mut self, now: Instant, destination: Ipv4Addr, without: Ipv4Addr) {
-        if self.can_ask_at() <= now {
+        if self.next_probe_at() <= now {
             self.searches.take_ask(now, &self.parameters);
             let sequence = self.number_to_ask_for(destination, false);
             let avoided =
@@ -111,10 +111,10 @@ impl Router {
         purpose: Purpose,
         plan: Plan,
     ) -> Result<(), Discard> {
-        if self.attachment.interfaces.is_empty() || self.address().is_unspecified() {
+        if self.local.interfaces.is_empty() || self.address().is_unspecified() {
             return Err(Discard::NoInterface);
         }
-        if !self.attachment.is_remote_host(destination) {
+        if !self.local.is_remote_host(destination) {
             return Err(Discard::BadAddress);
         }
         if self.is_refused(now, destination.into()) {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 use super::{Outgoing, Router};
-use crate::support::{Budget, Instant, TimedMap};
+use crate::support::{Instant, TimedMap, TokenBucket};
 use crate::wire::Extensions;
 use crate::wire::extension::{Subnet, SubnetRouter};
 
@@ -19,12 +19,15 @@ const MAX_CLAIMS: usize = 50;
 pub(super) struct Rivals {
     /// Our subnets that a lower address has claimed, until we try again.
     lost: TimedMap<Ipv4Net, ()>,
-    claims: Budget,
+    claims: TokenBucket,
 }
 
 impl Rivals {
     pub fn new() -> Self {
-        Self { lost: TimedMap::new(MAX_CLAIMS), claims: Budget::new(2, Duration::from_secs(1)) }
+        Self {
+            lost: TimedMap::new(MAX_CLAIMS),
+            claims: TokenBucket::new(2, Duration::from_secs(1)),
+        }
     }
 }
 
@@ -35,12 +38,12 @@ impl Router {
 
     /// Whether we are the router for `network`, and so take no route to it from another.
     pub(super) fn is_router_for(&self, now: Instant, network: Ipv4Net) -> bool {
-        self.attachment.advertised.contains(&network) && self.is_elected_for(now, network)
+        self.local.advertised.contains(&network) && self.is_elected_for(now, network)
     }
 
     pub(super) fn claim_subnets(&mut self, now: Instant) {
         if self.rivals.claims.take(now) {
-            let ours = self.attachment.advertised.iter().take(MAX_CLAIMS);
+            let ours = self.local.advertised.iter().take(MAX_CLAIMS);
             let subnets = ours
                 .filter(|subnet| self.is_elected_for(now, **subnet))
                 .map(|subnet| Subnet::from(*subnet))
@@ -57,7 +60,7 @@ impl Router {
     ) {
         let claims = extensions.get::<SubnetRouter>().into_iter().flat_map(|claim| claim.subnets);
         for subnet in claims.filter_map(|claim| claim.to_network()) {
-            if rival < self.address() && self.attachment.advertised.contains(&subnet) {
+            if rival < self.address() && self.local.advertised.contains(&subnet) {
                 self.rivals.lost.insert(subnet, (), now + self.parameters.delete_period());
             } else if self.is_router_for(now, subnet) {
                 self.claim_subnets(now);

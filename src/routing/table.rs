@@ -7,7 +7,7 @@ use ipnet::Ipv4Net;
 
 use super::gateway::serves;
 use super::route::Offer;
-use super::{Effect, Event, Hop, Received, Route, Router};
+use super::{Effect, Event, NeighborId, Received, Route, Router};
 use crate::support::{Discard, Instant, TimedMap};
 use crate::wire::SequenceNumber;
 use crate::wire::cost::PathCost;
@@ -43,7 +43,7 @@ impl Router {
     }
 
     fn matches(&self, address: Ipv4Addr) -> impl Iterator<Item = (Ipv4Net, &Route)> {
-        let address = self.attachment.routed_as(address);
+        let address = self.local.routed_as(address);
         let networks = std::iter::successors(Some(Ipv4Net::from(address)), Ipv4Net::supernet);
         networks
             .filter(move |network| serves(*network, address))
@@ -130,7 +130,11 @@ impl Router {
 
     /// An entry that we pass on must stay, or a loop could form. So a crowded table passes on only
     /// a few more for each neighbor, and keeps some room for our own searches.
-    pub(super) fn check_room_to_pass_on(&self, network: Ipv4Net, from: Hop) -> Result<(), Discard> {
+    pub(super) fn check_room_to_pass_on(
+        &self,
+        network: Ipv4Net,
+        from: NeighborId,
+    ) -> Result<(), Discard> {
         if self.table.len() < MAX_ROUTES / 2
             || self.entry(network).is_some_and(Route::was_passed_on)
         {
@@ -229,7 +233,7 @@ impl Router {
         self.refused.deadline_of(&network).is_some_and(|until| now < until)
     }
 
-    pub(super) fn add_precursor(&mut self, network: Ipv4Net, neighbor: Hop) {
+    pub(super) fn add_precursor(&mut self, network: Ipv4Net, neighbor: NeighborId) {
         if let Some(route) = self.table.get_mut(&network) {
             route.add_precursor(neighbor);
         }

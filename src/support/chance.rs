@@ -2,12 +2,12 @@
 
 /// `hits` out of `trials`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Share {
+pub struct Proportion {
     pub hits: u64,
     pub trials: u64,
 }
 
-impl Share {
+impl Proportion {
     pub fn add(&mut self, is_hit: bool) {
         self.hits += u64::from(is_hit);
         self.trials += 1;
@@ -49,8 +49,8 @@ fn ln_choose(from: u64, chosen: u64) -> f64 {
 mod tests {
     use super::*;
 
-    fn share(hits: u64, trials: u64) -> Share {
-        Share { hits, trials }
+    fn share(hits: u64, trials: u64) -> Proportion {
+        Proportion { hits, trials }
     }
 
     #[test]

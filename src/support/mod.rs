@@ -12,11 +12,11 @@ mod time;
 mod timed_map;
 
 pub use backoff::Backoff;
-pub use chance::Share;
+pub use chance::Proportion;
 pub use discard::Discard;
 pub use fading::Fading;
 pub use invalid::{Invalid, check_count, check_span};
-pub use rate_limit::{Budget, RateLimit};
+pub use rate_limit::{RateLimit, TokenBucket};
 pub use text::{Legacy, decode_text};
 pub use time::{Instant, earliest};
 pub use timed_map::TimedMap;

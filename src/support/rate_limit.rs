@@ -35,13 +35,13 @@ impl RateLimit {
 
 /// A token bucket: a burst, then one event for each `interval`.
 #[derive(Clone, Debug)]
-pub struct Budget {
+pub struct TokenBucket {
     interval: Duration,
     burst: u32,
     full_at: Instant,
 }
 
-impl Budget {
+impl TokenBucket {
     pub const fn new(burst: u32, interval: Duration) -> Self {
         Self { interval, burst, full_at: Instant::ORIGIN }
     }
@@ -79,7 +79,7 @@ mod tests {
 
     #[test]
     fn budget_allows_its_burst_and_then_its_rate() {
-        let mut budget = Budget::new(3, Duration::from_secs(1));
+        let mut budget = TokenBucket::new(3, Duration::from_secs(1));
         assert_eq!(every_millisecond().filter(|now| budget.take(*now)).count(), 3 + 4);
     }
 }

@@ -10,19 +10,19 @@ pub struct Finding {
     pub subject: Subject,
     /// The name of the defense.
     pub detector: &'static str,
-    pub weight: Weight,
+    pub severity: Severity,
     /// In plain words and with figures, to follow the subject's address.
     pub reason: String,
 }
 
 impl Finding {
-    pub fn new(node: Ipv4Addr, detector: &'static str, weight: Weight, reason: String) -> Self {
-        Self { subject: Subject::Node(node), detector, weight, reason }
+    pub fn new(node: Ipv4Addr, detector: &'static str, severity: Severity, reason: String) -> Self {
+        Self { subject: Subject::Node(node), detector, severity, reason }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Weight {
+pub enum Severity {
     /// Another node says so. The subject is tested and avoided, however many say it.
     Hearsay { accuser: Ipv4Addr },
     /// Another node says so, first-hand and under its signature. The subject is tested, and
@@ -35,12 +35,12 @@ pub enum Weight {
     /// We saw something that has none. The subject is blacklisted, and we announce that.
     Evidence,
     /// A seed has convicted the subject on evidence of its own. The subject is blacklisted.
-    Verdict,
+    SeedConviction,
     /// Every node can check it. The subject is blacklisted.
     Proof,
 }
 
-impl Weight {
+impl Severity {
     pub fn accuser(self) -> Option<Ipv4Addr> {
         match self {
             Self::Hearsay { accuser } | Self::Vote { accuser } => Some(accuser),
@@ -55,7 +55,7 @@ impl Weight {
             Self::Quorum => "quorum",
             Self::Suspicion => "suspicion",
             Self::Evidence => "evidence",
-            Self::Verdict => "verdict",
+            Self::SeedConviction => "verdict",
             Self::Proof => "proof",
         }
     }

@@ -5,7 +5,9 @@ use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::{Finding, Note, Offender, Quorum, Sentence, Settings, Subject, Verdict, Weight};
+use super::{
+    BlacklistEntry, Finding, FindingRecord, Offender, Quorum, Settings, Severity, Subject, Verdict,
+};
 use crate::support::{Instant, TimedMap, earliest};
 use crate::wire::keyed::PublicKey;
 
@@ -23,10 +25,10 @@ const OPERATOR: &str = "operator";
 /// Findings go in by [`report`](Self::report) and verdicts come out of [`poll`](Self::poll).
 pub struct Ledger {
     settings: Settings,
-    notes: TimedMap<Subject, Vec<Note>>,
+    notes: TimedMap<Subject, Vec<FindingRecord>>,
     /// The weightiest finding behind each avoidance.
-    suspects: TimedMap<Subject, Weight>,
-    sentences: TimedMap<Ipv4Addr, Sentence>,
+    suspects: TimedMap<Subject, Severity>,
+    blacklist_entries: TimedMap<Ipv4Addr, BlacklistEntry>,
     convictions: TimedMap<Ipv4Addr, u32>,
     /// The key that last showed itself at each address.
     holders: TimedMap<Ipv4Addr, PublicKey>,
@@ -40,7 +42,7 @@ impl Ledger {
             settings,
             notes: TimedMap::new(MAX_SUBJECTS),
             suspects: TimedMap::new(MAX_SUBJECTS),
-            sentences: TimedMap::new(MAX_SUBJECTS),
+            blacklist_entries: TimedMap::new(MAX_SUBJECTS),
             convictions: TimedMap::new(MAX_SUBJECTS),
             holders: TimedMap::new(MAX_SUBJECTS),
             avoided: Vec::new(),
@@ -63,20 +65,20 @@ impl Ledger {
 
     pub fn report(&mut self, now: Instant, finding: Finding) {
         let Some(times) = self.file(now, &finding) else { return };
-        let convicts = self.convicts_on(finding.weight);
-        match (finding.weight, finding.subject) {
-            (_, Subject::Node(node)) if self.sentences.contains(&node) => {}
+        let convicts = self.convicts_on(finding.severity);
+        match (finding.severity, finding.subject) {
+            (_, Subject::Node(node)) if self.blacklist_entries.contains(&node) => {}
             (_, Subject::Node(node)) if convicts => self.convict(now, node, finding),
             // Saying it again adds no weight.
-            (Weight::Hearsay { .. } | Weight::Vote { .. }, _) if times > 1 => {}
-            (Weight::Vote { .. }, _) => self.count_votes(now, finding),
+            (Severity::Hearsay { .. } | Severity::Vote { .. }, _) if times > 1 => {}
+            (Severity::Vote { .. }, _) => self.count_votes(now, finding),
             _ => self.suspect(now, finding, times),
         }
     }
 
-    pub fn convicts_on(&self, weight: Weight) -> bool {
-        weight >= Weight::Evidence
-            || weight == Weight::Quorum && self.settings.quorum == Quorum::Convict
+    pub fn convicts_on(&self, severity: Severity) -> bool {
+        severity >= Severity::Evidence
+            || severity == Severity::Quorum && self.settings.quorum == Quorum::Convict
     }
 
     /// Blacklists a node on the operator's word.
@@ -91,7 +93,13 @@ impl Ledger {
         let detector = OPERATOR.into();
         self.sentence(
             node,
-            Sentence { detector, reason, on_own_evidence: false, is_proven: false, key: None },
+            BlacklistEntry {
+                detector,
+                reason,
+                on_own_evidence: false,
+                is_proven: false,
+                key: None,
+            },
             until,
         );
     }
@@ -100,7 +108,7 @@ impl Ledger {
     /// address starts clean, and an old key at a new address does not.
     pub fn identify(&mut self, now: Instant, node: Ipv4Addr, key: PublicKey) {
         let former = self
-            .sentences
+            .blacklist_entries
             .get(&node)
             .map_or(self.holders.get(&node).copied(), |sentence| sentence.key);
         self.holders.insert(node, key, now);
@@ -108,9 +116,11 @@ impl Ledger {
             self.pardon(node);
         }
         let elsewhere = self
-            .sentences()
+            .blacklist_entries()
             .find(|(other, sentence, _)| *other != node && sentence.key == Some(key));
-        if let Some((_, sentence, until)) = elsewhere.filter(|_| !self.sentences.contains(&node)) {
+        if let Some((_, sentence, until)) =
+            elsewhere.filter(|_| !self.blacklist_entries.contains(&node))
+        {
             self.sentence(node, sentence.clone(), until);
         }
     }
@@ -120,7 +130,7 @@ impl Ledger {
         self.notes.remove(&Subject::Node(node));
         self.suspects.remove(&Subject::Node(node));
         self.convictions.remove(&node);
-        if self.sentences.remove(&node).is_some() {
+        if self.blacklist_entries.remove(&node).is_some() {
             self.verdicts.push_back(Verdict::Released(node));
         }
         self.update_avoided();
@@ -130,7 +140,7 @@ impl Ledger {
         self.notes.expire(now);
         self.suspects.expire(now);
         self.convictions.expire(now);
-        while let Some((node, _)) = self.sentences.pop_due(now) {
+        while let Some((node, _)) = self.blacklist_entries.pop_due(now) {
             self.verdicts.push_back(Verdict::Released(node));
         }
         self.update_avoided();
@@ -140,7 +150,7 @@ impl Ledger {
         earliest([
             self.notes.next_deadline(),
             self.suspects.next_deadline(),
-            self.sentences.next_deadline(),
+            self.blacklist_entries.next_deadline(),
             self.convictions.next_deadline(),
         ])
     }
@@ -150,25 +160,27 @@ impl Ledger {
     }
 
     /// The blacklist, with the end of each entry.
-    pub fn sentences(&self) -> impl Iterator<Item = (Ipv4Addr, &Sentence, Instant)> {
-        let end = |node| self.sentences.deadline_of(node).unwrap_or_default();
-        self.sentences.iter().map(move |(node, sentence)| (*node, sentence, end(node)))
+    pub fn blacklist_entries(&self) -> impl Iterator<Item = (Ipv4Addr, &BlacklistEntry, Instant)> {
+        let end = |node| self.blacklist_entries.deadline_of(node).unwrap_or_default();
+        self.blacklist_entries.iter().map(move |(node, sentence)| (*node, sentence, end(node)))
     }
 
-    pub fn sentenced_key(&self, node: Ipv4Addr) -> Option<PublicKey> {
-        self.sentences.get(&node)?.key
+    pub fn blacklisted_key(&self, node: Ipv4Addr) -> Option<PublicKey> {
+        self.blacklist_entries.get(&node)?.key
     }
 
-    pub fn subjects(&self) -> impl Iterator<Item = (Subject, &[Note])> {
+    pub fn subjects(&self) -> impl Iterator<Item = (Subject, &[FindingRecord])> {
         self.notes.iter().map(|(subject, notes)| (*subject, notes.as_slice()))
     }
 
-    pub fn notes_on(&self, node: Ipv4Addr) -> &[Note] {
+    pub fn findings_on(&self, node: Ipv4Addr) -> &[FindingRecord] {
         self.notes.get(&Subject::Node(node)).map_or(&[], Vec::as_slice)
     }
 
     pub fn has_heard(&self, accuser: Ipv4Addr, accused: Ipv4Addr) -> bool {
-        self.notes_on(accused).iter().any(|note| note.finding.weight.accuser() == Some(accuser))
+        self.findings_on(accused)
+            .iter()
+            .any(|note| note.finding.severity.accuser() == Some(accuser))
     }
 
     pub fn avoided_until(&self, subject: Subject) -> Option<Instant> {
@@ -179,13 +191,14 @@ impl Ledger {
     pub fn offenders(&self, now: Instant) -> Vec<Offender> {
         let left =
             |end: Option<Instant>| end.map_or(0, |end| (end - now).as_secs_f64().ceil() as u64);
-        let mut nodes = self.convictions.keys_where(|node, _| !self.sentences.contains(node));
-        nodes.extend(self.sentences.keys_where(|_, _| true));
+        let mut nodes =
+            self.convictions.keys_where(|node, _| !self.blacklist_entries.contains(node));
+        nodes.extend(self.blacklist_entries.keys_where(|_, _| true));
         let offender = |address| Offender {
             address,
             convictions: self.convictions.get(&address).copied().unwrap_or(0),
-            sentence: self.sentences.get(&address).cloned(),
-            sentence_left_s: left(self.sentences.deadline_of(&address)),
+            sentence: self.blacklist_entries.get(&address).cloned(),
+            sentence_left_s: left(self.blacklist_entries.deadline_of(&address)),
             record_left_s: left(self.convictions.deadline_of(&address)),
         };
         nodes.into_iter().map(offender).collect()
@@ -193,17 +206,18 @@ impl Ledger {
 
     /// Returns how often this finding has been made, or `None` if there is no room for it.
     fn file(&mut self, now: Instant, finding: &Finding) -> Option<u32> {
-        let is_same = |note: &Note| {
-            note.finding.weight == finding.weight
-                && (note.finding.detector == finding.detector || finding.weight.accuser().is_some())
+        let is_same = |note: &FindingRecord| {
+            note.finding.severity == finding.severity
+                && (note.finding.detector == finding.detector
+                    || finding.severity.accuser().is_some())
         };
         let on_file = self.notes.get(&finding.subject).map_or(&[][..], Vec::as_slice);
         let times = on_file
             .iter()
             .find(|note| is_same(note))
             .map_or(1, |note| note.times.saturating_add(1));
-        if finding.weight.accuser().is_some() && times == 1 {
-            let by_accuser = |notes: &[Note]| notes.iter().any(is_same);
+        if finding.severity.accuser().is_some() && times == 1 {
+            let by_accuser = |notes: &[FindingRecord]| notes.iter().any(is_same);
             let accused = self.subjects().filter(|(_, notes)| by_accuser(notes)).count();
             if accused >= MAX_ACCUSED_PER_ACCUSER
                 || on_file.len() >= MAX_NOTES_PER_SUBJECT
@@ -214,7 +228,7 @@ impl Ledger {
         }
         let mut notes = self.notes.remove(&finding.subject).unwrap_or_default();
         notes.retain(|note| !is_same(note));
-        notes.push(Note { finding: finding.clone(), at: now, times });
+        notes.push(FindingRecord { finding: finding.clone(), at: now, times });
         self.notes.insert(finding.subject, notes, now + NOTES_KEPT);
         Some(times)
     }
@@ -223,17 +237,17 @@ impl Ledger {
         let notes = self.notes.get(&vote.subject).into_iter().flatten();
         let voters: Vec<String> = notes
             .filter(|note| {
-                matches!(note.finding.weight, Weight::Vote { .. })
+                matches!(note.finding.severity, Severity::Vote { .. })
                     && now - note.at < self.settings.blacklist_time
             })
-            .filter_map(|note| note.finding.weight.accuser())
-            .filter(|voter| !self.sentences.contains(voter))
+            .filter_map(|note| note.finding.severity.accuser())
+            .filter(|voter| !self.blacklist_entries.contains(voter))
             .map(|voter| voter.to_string())
             .collect();
         self.verdicts.push_back(Verdict::Suspected(vote.clone()));
         if voters.len() >= self.settings.voters as usize {
             let reason = format!("{} have each accused it first-hand", voters.join(", "));
-            self.report(now, Finding { weight: Weight::Quorum, reason, ..vote });
+            self.report(now, Finding { severity: Severity::Quorum, reason, ..vote });
         }
     }
 
@@ -241,10 +255,10 @@ impl Ledger {
         let standing = self.suspects.get(&finding.subject).copied();
         let until = now + self.settings.suspicion_time * times.min(10);
         let until = until.max(self.avoided_until(finding.subject).unwrap_or_default());
-        let weight = standing.map_or(finding.weight, |standing| standing.max(finding.weight));
-        self.suspects.insert(finding.subject, weight, until);
+        let severity = standing.map_or(finding.severity, |standing| standing.max(finding.severity));
+        self.suspects.insert(finding.subject, severity, until);
         self.update_avoided();
-        if standing.is_none_or(|standing| standing < Weight::Quorum) {
+        if standing.is_none_or(|standing| standing < Severity::Quorum) {
             self.verdicts.push_back(Verdict::Suspected(finding));
         }
     }
@@ -253,50 +267,50 @@ impl Ledger {
         let convictions = self.convictions.get(&node).map_or(1, |count| count.saturating_add(1));
         let until = now + self.settings.sentence_for(convictions);
         self.convictions.insert(node, convictions, until + self.settings.max_blacklist_time);
-        let sentence = Sentence {
+        let sentence = BlacklistEntry {
             detector: finding.detector.into(),
             reason: finding.reason,
-            on_own_evidence: finding.weight == Weight::Evidence,
-            is_proven: finding.weight == Weight::Proof,
+            on_own_evidence: finding.severity == Severity::Evidence,
+            is_proven: finding.severity == Severity::Proof,
             key: self.holders.get(&node).copied(),
         };
         self.sentence(node, sentence, until);
     }
 
-    fn sentence(&mut self, node: Ipv4Addr, sentence: Sentence, until: Instant) {
-        if self.sentences.is_full()
-            && !self.sentences.contains(&node)
+    fn sentence(&mut self, node: Ipv4Addr, sentence: BlacklistEntry, until: Instant) {
+        if self.blacklist_entries.is_full()
+            && !self.blacklist_entries.contains(&node)
             && let Some(released) = self.least_established()
         {
-            self.sentences.remove(&released);
+            self.blacklist_entries.remove(&released);
             self.verdicts.push_back(Verdict::Released(released));
         }
         self.suspects.remove(&Subject::Node(node));
-        self.sentences.insert(node, sentence.clone(), until);
+        self.blacklist_entries.insert(node, sentence.clone(), until);
         // The searches that the conviction sets off must already avoid the node.
         self.update_avoided();
-        let Sentence { detector, reason, on_own_evidence, .. } = sentence;
+        let BlacklistEntry { detector, reason, on_own_evidence, .. } = sentence;
         self.verdicts.push_back(Verdict::Blacklisted { node, detector, reason, on_own_evidence });
     }
 
     /// In open mode anybody can have made-up addresses convicted. Those push out only each other,
     /// since the latest first offender goes.
     fn least_established(&self) -> Option<Ipv4Addr> {
-        let standing = |(node, sentence, until): &(Ipv4Addr, &Sentence, Instant)| {
+        let standing = |(node, sentence, until): &(Ipv4Addr, &BlacklistEntry, Instant)| {
             let is_certain = sentence.is_proven || sentence.detector == OPERATOR;
             (is_certain, self.convictions.get(node).copied().unwrap_or(1), Reverse(*until))
         };
-        self.sentences().min_by_key(standing).map(|(node, ..)| node)
+        self.blacklist_entries().min_by_key(standing).map(|(node, ..)| node)
     }
 
     /// Blacklisted nodes are listed too, because other relays may not know of them.
     fn update_avoided(&mut self) {
         let mut suspects: Vec<_> = self.suspects.iter().collect();
-        suspects.sort_by_key(|(subject, weight)| {
-            Reverse((**weight >= Weight::Quorum, self.suspects.deadline_of(subject)))
+        suspects.sort_by_key(|(subject, severity)| {
+            Reverse((**severity >= Severity::Quorum, self.suspects.deadline_of(subject)))
         });
         let blacklisted = self
-            .sentences
+            .blacklist_entries
             .iter()
             .filter(|(_, sentence)| !sentence.is_proven)
             .map(|(node, _)| Subject::Node(*node));

@@ -6,7 +6,7 @@ mod ledger;
 mod record;
 mod settings;
 
-pub use finding::{Finding, Subject, Verdict, Weight};
+pub use finding::{Finding, Severity, Subject, Verdict};
 pub use ledger::Ledger;
-pub use record::{Note, Offender, Sentence};
+pub use record::{BlacklistEntry, FindingRecord, Offender};
 pub use settings::{Quorum, Settings};

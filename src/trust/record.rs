@@ -10,14 +10,14 @@ use crate::wire::keyed::PublicKey;
 
 /// A finding on file.
 #[derive(Clone, Debug)]
-pub struct Note {
+pub struct FindingRecord {
     pub finding: Finding,
     pub at: Instant,
     pub times: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Sentence {
+pub struct BlacklistEntry {
     pub detector: String,
     pub reason: String,
     pub on_own_evidence: bool,
@@ -35,7 +35,7 @@ pub struct Sentence {
 pub struct Offender {
     pub address: Ipv4Addr,
     pub convictions: u32,
-    pub sentence: Option<Sentence>,
+    pub sentence: Option<BlacklistEntry>,
     pub sentence_left_s: u64,
     pub record_left_s: u64,
 }

@@ -7,9 +7,9 @@ use super::Message;
 use super::codec::record;
 use super::extension::Extension;
 use super::keyed::Credential;
-use super::notice::notice_types;
+use super::private::private_types;
 
-notice_types! {
+private_types! {
     110 => Prelude,
     111 => Postlude,
     112 => Monitor,

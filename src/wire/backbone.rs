@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 use super::Position;
 use super::codec::{choice, record};
 use super::keyed::PublicKey;
-use super::notice::notice_types;
+use super::private::private_types;
 use super::statement::{StatementId, Subject, Topic};
 
-notice_types! {
+private_types! {
     118 => Beacon,
     119 => Trace,
     120 => Traced,
@@ -47,16 +47,16 @@ impl Role {
 
 choice! {
     /// What the members of the backbone can state.
-    pub enum Act {
+    pub enum BackboneRecord {
         Appointment(appointment: Appointment) = 1,
         /// The author gives up the seat that this appointment gave it.
         Resignation(appointment: StatementId) = 2,
         Report(report: Report) = 3,
-        Pulse(pulse: Pulse) = 4,
+        Heartbeat(pulse: Heartbeat) = 4,
     }
 }
 
-impl Topic for Act {
+impl Topic for BackboneRecord {
     const PURPOSE: &'static str = "backbone act";
     const GOSSIP: u8 = 121;
     const INVENTORY: u8 = 122;
@@ -66,7 +66,7 @@ impl Topic for Act {
             Self::Appointment(appointment) => (1, appointment.node, appointment.term),
             Self::Resignation(appointment) => (2, Ipv4Addr::UNSPECIFIED, *appointment),
             Self::Report(report) => (3, report.node, 0),
-            Self::Pulse(_) => Pulse::SUBJECT,
+            Self::Heartbeat(_) => Heartbeat::SUBJECT,
         }
     }
 }
@@ -108,7 +108,7 @@ record! {
 
 record! {
     /// A seed or a head says that it is alive, and where its cluster is.
-    pub struct Pulse {
+    pub struct Heartbeat {
         pub power: u8,
         /// The mean position of the cluster's nodes.
         pub center: Option<Position>,
@@ -117,7 +117,7 @@ record! {
     }
 }
 
-impl Pulse {
+impl Heartbeat {
     pub const SUBJECT: Subject = (4, Ipv4Addr::UNSPECIFIED, 0);
 }
 

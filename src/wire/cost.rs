@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::codec::{Field, bit, record};
 use super::extension::extension_types;
-use super::notice::notice_types;
+use super::private::private_types;
 use super::{Body, Message};
 use crate::support::Discard;
 
@@ -14,7 +14,7 @@ extension_types! {
     110 => PathCost,
 }
 
-notice_types! {
+private_types! {
     126 => LinkReport,
 }
 
@@ -196,7 +196,7 @@ mod tests {
         };
         let bytes =
             [126, 0, 0, 20, 1, 2, 6, 1, 0, 0, 3, 232, 3, 0, 0, 0, 0, 1, 10, 0, 0, 1, 128, 8];
-        assert_eq!(Message::notice(&report).to_bytes(), bytes);
+        assert_eq!(Message::private(&report).to_bytes(), bytes);
         assert_eq!(Message::from_bytes(&bytes).unwrap().open(), Some(Ok(report)));
     }
 

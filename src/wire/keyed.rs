@@ -7,7 +7,7 @@ use ipnet::Ipv4Net;
 use super::SequenceNumber;
 use super::codec::{Blob, record};
 use super::extension::{Subnet, extension_types};
-use super::notice::notice_types;
+use super::private::private_types;
 
 pub type PublicKey = [u8; 32];
 pub type Signature = [u8; 64];
@@ -15,24 +15,24 @@ pub type Signature = [u8; 64];
 pub type AuthorityId = [u8; 4];
 
 extension_types! {
-    104 => Seal,
+    104 => AuthTrailer,
     105 => RouteSignature,
     106 => LastSigned,
     107 => Unverified,
     108 => Credential,
-    109 => NewsDigest,
+    109 => SyncDigest,
 }
 
-notice_types! {
-    102 => Greeting,
-    103 => Presence,
+private_types! {
+    102 => HandshakeMessage,
+    103 => SyncSolicit,
     104 => Proof,
     105 => Revocation,
 }
 
 record! {
     /// What an authority says of a key.
-    pub struct Grant {
+    pub struct CertificateBody {
         pub authority: AuthorityId,
         pub flags: u8,
         /// Unspecified for a node that leases its address.
@@ -45,7 +45,7 @@ record! {
     }
 }
 
-impl Grant {
+impl CertificateBody {
     pub const SEED: u8 = 0x01;
     pub const GATEWAY: u8 = 0x02;
     /// These two keep a credential within one extension.
@@ -67,7 +67,7 @@ impl Grant {
 
 record! {
     pub struct Certificate {
-        pub grant: Grant,
+        pub body: CertificateBody,
         pub signature: Signature,
     }
 }
@@ -82,7 +82,7 @@ record! {
 
 record! {
     /// The last extension of every message between keyed neighbors.
-    pub struct Seal {
+    pub struct AuthTrailer {
         /// Random, and new at each start of the sender.
         pub epoch: u64,
         /// Microseconds into the epoch; never the same twice.
@@ -95,7 +95,7 @@ record! {
 
 record! {
     /// What a seal covers, ahead of the message itself.
-    pub struct Envelope {
+    pub struct PseudoHeader {
         pub sender: Ipv4Addr,
         /// 255.255.255.255 for a broadcast.
         pub recipient: Ipv4Addr,
@@ -131,14 +131,14 @@ record! {
 
 record! {
     /// On any message: a hash of the proofs and revocations that the sender holds, if any.
-    pub struct NewsDigest {
+    pub struct SyncDigest {
         pub digest: u32,
     }
 }
 
 record! {
     /// One step of the handshake between two neighbors.
-    pub struct Greeting {
+    pub struct HandshakeMessage {
         pub target: Ipv4Addr,
         pub certificate: Certificate,
         /// For the target to echo.
@@ -162,7 +162,7 @@ record! {
 
 record! {
     /// Says nothing, but gets a handshake and an exchange of news going.
-    pub struct Presence {
+    pub struct SyncSolicit {
         pub reserved: u8,
     }
 }
@@ -171,7 +171,7 @@ record! {
     /// A forged reply under its sender's seal.
     pub struct Proof {
         pub certificate: Certificate,
-        pub envelope: Envelope,
+        pub pseudo_header: PseudoHeader,
         pub message: Blob,
     }
 }

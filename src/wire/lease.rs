@@ -7,21 +7,21 @@ use std::net::Ipv4Addr;
 
 use super::codec::{choice, record};
 use super::keyed::PublicKey;
-use super::notice::{Content, notice_types};
+use super::private::{Content, private_types};
 use super::statement::{Subject, Topic};
 use super::{Body, Message};
 
-notice_types! {
+private_types! {
     125 => Summary,
 }
 
 pub fn is_leasing(message: &Message) -> bool {
-    let types = [Deed::GOSSIP, Deed::INVENTORY, Summary::TYPE];
-    matches!(&message.body, Body::Notice(notice) if types.contains(&notice.kind))
+    let types = [LeaseRecord::GOSSIP, LeaseRecord::INVENTORY, Summary::TYPE];
+    matches!(&message.body, Body::Private(notice) if types.contains(&notice.kind))
 }
 
 choice! {
-    pub enum Deed {
+    pub enum LeaseRecord {
         /// The author asks the node with this address for a lease.
         Application(lessor: Ipv4Addr) = 1,
         /// By a node whose certificate names the address, it keeps that from being leased.
@@ -31,7 +31,7 @@ choice! {
     }
 }
 
-impl Topic for Deed {
+impl Topic for LeaseRecord {
     const PURPOSE: &'static str = "lease deed";
     const GOSSIP: u8 = 123;
     const INVENTORY: u8 = 124;

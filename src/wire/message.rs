@@ -2,8 +2,8 @@
 
 use super::codec::Field;
 use super::extension::Extension;
-use super::notice::{self, Content};
-use super::{Extensions, Notice, Reply, Request, RouteError};
+use super::private::{self, Content};
+use super::{Extensions, PrivateMessage, Reply, Request, RouteError};
 use crate::support::Discard;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,7 +19,7 @@ pub enum Body {
     Error(RouteError),
     /// RREP-ACK (RFC 3561 section 5.4).
     Acknowledgment,
-    Notice(Notice),
+    Private(PrivateMessage),
 }
 
 impl Message {
@@ -38,8 +38,8 @@ impl Message {
         Self { body, extensions: Extensions::default() }
     }
 
-    pub fn notice<C: Content>(contents: &C) -> Self {
-        Self::new(Body::Notice(Notice::new(contents)))
+    pub fn private<C: Content>(contents: &C) -> Self {
+        Self::new(Body::Private(PrivateMessage::new(contents)))
     }
 
     #[must_use]
@@ -51,7 +51,7 @@ impl Message {
     /// `None` if this is not a notice of the type asked for.
     pub fn open<C: Content>(&self) -> Option<Result<C, Discard>> {
         match &self.body {
-            Body::Notice(notice) => notice.open(),
+            Body::Private(notice) => notice.open(),
             _ => None,
         }
     }
@@ -64,7 +64,9 @@ impl Field for Message {
             2 => Body::Reply(Field::parse(input)?),
             3 => Body::Error(Field::parse(input)?),
             4 => u8::parse(input).map(|_reserved| Body::Acknowledgment)?,
-            kind if notice::TYPES.contains(&kind) => Body::Notice(Notice::parse(kind, input)?),
+            kind if private::TYPES.contains(&kind) => {
+                Body::Private(PrivateMessage::parse(kind, input)?)
+            }
             _ => return Err(Discard::UnknownType),
         };
         Ok(Self { body, extensions: Field::parse(input)? })
@@ -85,7 +87,7 @@ impl Field for Message {
                 error.emit(output);
             }
             Body::Acknowledgment => output.extend([4, 0]),
-            Body::Notice(notice) => {
+            Body::Private(notice) => {
                 output.push(notice.kind);
                 notice.emit(output);
             }
@@ -104,7 +106,7 @@ mod tests {
 
     use super::*;
     use crate::wire::extension::{AvoidList, Avoided, HelloInterval};
-    use crate::wire::notice::Alert;
+    use crate::wire::private::Alert;
     use crate::wire::{SequenceNumber, Unreachable};
 
     const A: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
@@ -156,7 +158,7 @@ mod tests {
             ),
             (Message::new(Body::Acknowledgment), vec![4, 0]),
             (
-                Message::notice(&Alert { accuser: A, accused: B }),
+                Message::private(&Alert { accuser: A, accused: B }),
                 vec![101, 0, 0, 8, 10, 0, 0, 1, 10, 0, 0, 2],
             ),
         ]

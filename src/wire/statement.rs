@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::codec::Field;
 use super::keyed::Credential;
-use super::notice::Content;
+use super::private::Content;
 use crate::support::Discard;
 
 /// The first bytes of the SHA-256 of a whole [`Statement`].

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use aodvd::daemon::node::{Input, Node, Output, Saved, Settings, Start, Worker, WorkerName};
-use aodvd::routing::{Attachment, GatewayRole, Interface, InterfaceId};
+use aodvd::node::{Input, Node, Output, Saved, Settings, Start, Worker, WorkerName};
+use aodvd::routing::{GatewayRole, Interface, InterfaceId, LocalConfig};
 use aodvd::support::Instant;
 use aodvd::trust::keys::{Application, Authority, Keys};
 use aodvd::wire::codec::Field;
@@ -37,7 +37,7 @@ pub fn exercise(settings: Settings, start: Start<Saved>, script: &[u8]) {
     let node = Node::new(Instant::ORIGIN, settings, start, [0; 32], None);
     let mut driver = Driver { node, workers: BTreeMap::new(), now: Instant::ORIGIN };
     driver.drain();
-    driver.feed(Input::Attach(Some(attachment(0))));
+    driver.feed(Input::Attach(Some(local(0))));
     let mut script = Script(script);
     while !script.0.is_empty() {
         match script.byte() % 10 {
@@ -46,7 +46,7 @@ pub fn exercise(settings: Settings, start: Start<Saved>, script: &[u8]) {
         }
     }
     driver.run(Duration::from_secs(1));
-    driver.feed(Input::Describe);
+    driver.feed(Input::Status);
     driver.feed(Input::Stop);
 }
 
@@ -78,7 +78,7 @@ impl Driver {
         for _ in 0..1_000_000 {
             match self.node.poll() {
                 None => return,
-                Some(Output::Hire(worker)) => drop(self.workers.insert(worker.name(), worker)),
+                Some(Output::Spawn(worker)) => drop(self.workers.insert(worker.name(), worker)),
                 Some(Output::Job(job)) => {
                     let done = self.workers.get_mut(job.worker()).unwrap().run(job);
                     self.node.complete(done);
@@ -157,7 +157,7 @@ impl Script<'_> {
                 [head, s.address(), s.number(), s.address(), [0, 0, s.byte(), 0]].concat()
             }),
             3 => self.datagram(|s| [[3, s.byte(), 0, 1], s.address(), s.number()].concat()),
-            4 => Input::Unrouted(self.packet()),
+            4 => Input::NoRoute(self.packet()),
             5 => {
                 let (from, to) = (self.byte() % 8, self.byte() % 8);
                 let bytes = [&mac(to).0[..], &mac(from).0, &[8, 0], &self.packet()].concat();
@@ -173,12 +173,12 @@ impl Script<'_> {
                 let notice = [vec![kind, 0, 0, contents.len() as u8], contents].concat();
                 match step {
                     7 => self.datagram(|_| notice),
-                    _ => Input::Routed { sender: address(self.byte()), bytes: notice },
+                    _ => Input::EndToEnd { sender: address(self.byte()), bytes: notice },
                 }
             }
             _ => match self.byte() % 8 {
                 0 => Input::Attach(None),
-                1 => Input::Attach(Some(attachment(self.byte()))),
+                1 => Input::Attach(Some(local(self.byte()))),
                 2 => Input::Blacklist { node: address(self.byte()), duration: None, reason: None },
                 3 => Input::Pardon(address(self.byte())),
                 4 => Input::RouteRefused(address(self.byte()).into()),
@@ -204,11 +204,11 @@ fn mac(node: u8) -> Mac {
     Mac([2, 0, 0, 0, 0, node])
 }
 
-fn attachment(variant: u8) -> Attachment {
+fn local(variant: u8) -> LocalConfig {
     let subnet = "192.168.5.0/24".parse().unwrap();
     let roles =
         [GatewayRole::Off, GatewayRole::Client, GatewayRole::Gateway, GatewayRole::Bystander];
-    Attachment {
+    LocalConfig {
         address: address(OWN),
         aliases: Vec::new(),
         prefix: "10.77.0.0/24".parse().unwrap(),

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use aodvd::config::{Arguments, Config};
 use aodvd::daemon::StateFile;
-use aodvd::daemon::node::Start;
+use aodvd::node::Start;
 use aodvd::wire::Message;
 use aodvd::wire::codec::Field;
 use aodvd::wire::frame::{Frame, LinkType};

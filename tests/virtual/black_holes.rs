@@ -1,6 +1,6 @@
 //! `peak`, `bait` and the ledger against nodes that forge replies.
 
-use aodvd::daemon::node::{Input, Settings};
+use aodvd::node::{Input, Settings};
 use aodvd::wire::extension::Unrequested;
 use aodvd::wire::{Body, Message, Reply};
 use netns_lab::attack::Attack;

@@ -1,6 +1,6 @@
 //! Link cost, and the routes that follow it.
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 use aodvd::wire::cost::{LinkReport, PathCost};
 use aodvd::wire::{Body, Cost, Message, Reply, Request};
 
@@ -107,7 +107,7 @@ fn neighbor_that_keeps_calling_for_surveys_sets_off_only_a_few() {
             asked: address(0),
             heard: Vec::new(),
         };
-        network.inject(7, 0, 1, &Message::notice(&report));
+        network.inject(7, 0, 1, &Message::private(&report));
         network.run(ms(10));
     }
     // Bursts for the asker, which go no further, are most of these.

@@ -1,6 +1,6 @@
 //! Route discovery: RFC 3561 sections 6.3 to 6.8.
 
-use aodvd::daemon::node::{Input, Settings};
+use aodvd::node::{Input, Settings};
 use aodvd::wire::codec::Field;
 use aodvd::wire::{Body, Message, Reply, Request, SequenceNumber};
 

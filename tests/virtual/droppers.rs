@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 use aodvd::support::Instant;
 use netns_lab::attack::{Attack, DataPlane, Fate, Forgery, Story};
 

@@ -1,6 +1,6 @@
 //! Honest relays whose forwards go missing, or seem to. None may be blacklisted.
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 use aodvd::wire::Body;
 use netns_lab::attack::Attack;
 use rand::RngExt;
@@ -225,7 +225,7 @@ fn relay_is_not_blacklisted_for_an_outage_that_takes_a_whole_round_of_copies() {
 fn relay_is_not_tried_with_packets_of_which_the_capture_has_only_a_part() {
     let mut network = Network::line(5, &Settings::default());
     for node in 0..5 {
-        network.attach(node, |attachment| attachment.interfaces[0].mtu = 2304);
+        network.attach(node, |local| local.interfaces[0].mtu = 2304);
         network.trouble(node).snap_length = Some(2048);
     }
     network.trouble(0).padding = 2200;

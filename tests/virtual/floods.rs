@@ -2,9 +2,9 @@
 
 use std::net::Ipv4Addr;
 
-use aodvd::daemon::node::{Input, Settings};
+use aodvd::node::{Input, Settings};
 use aodvd::wire::codec::Field;
-use aodvd::wire::notice::Alert;
+use aodvd::wire::private::Alert;
 use aodvd::wire::{Body, Message, Request};
 
 use crate::network::*;
@@ -15,7 +15,7 @@ const FLOODER: usize = 4;
 /// A line of four, and a flooder beside its relay, which has room for many made-up addresses.
 fn wide_line(settings: &Settings) -> Network {
     let mut network = Network::with_paths(&[&[0, 1, 2, 3], &[RELAY, FLOODER]], settings, 1);
-    network.attach(RELAY, |attachment| attachment.prefix = "10.0.0.0/8".parse().unwrap());
+    network.attach(RELAY, |local| local.prefix = "10.0.0.0/8".parse().unwrap());
     network
 }
 
@@ -30,7 +30,7 @@ fn bogus_request(destination: usize, id: u32) -> Message {
 fn packet(source: Ipv4Addr, destination: Ipv4Addr) -> Input {
     let header = [0x45, 0, 0, 28, 0, 0, 0, 0, 9, 1, 0, 0];
     let echo_request = [8, 0, 0, 0, 0, 0, 0, 0];
-    Input::Unrouted([&header[..], &source.octets(), &destination.octets(), &echo_request].concat())
+    Input::NoRoute([&header[..], &source.octets(), &destination.octets(), &echo_request].concat())
 }
 
 fn datagram(sender: Ipv4Addr, ttl: u8, bytes: Vec<u8>) -> Input {
@@ -71,7 +71,7 @@ fn acknowledgments_from_made_up_senders_lock_no_neighbor_out() {
 fn avoided_neighbor_cannot_fill_the_queue_in_which_forwards_wait() {
     let mut network = wide_line(&Settings::default());
     let alert = Alert { accuser: address(50), accused: address(FLOODER) };
-    network.inject(2, RELAY, 1, &Message::notice(&alert));
+    network.inject(2, RELAY, 1, &Message::private(&alert));
     assert_new_flow_gets_through(&mut network, |network, _| {
         (0..100).for_each(|_| network.inject(FLOODER, RELAY, 1, &bogus_request(99, 1)));
     });

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 use aodvd::routing::GatewayRole::{self, Bystander, Client, Gateway, Off};
 use netns_lab::attack::Attack;
 use rand::RngExt;
@@ -12,7 +12,7 @@ use crate::network::*;
 const OUTSIDE: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 7);
 
 fn set_role(network: &mut Network, node: usize, role: GatewayRole) {
-    network.attach(node, |attachment| attachment.gateway = role);
+    network.attach(node, |local| local.gateway = role);
 }
 
 fn with_gateways(mut network: Network, gateways: &[usize]) -> Network {

@@ -1,7 +1,7 @@
 //! Honest nodes that look guilty.
 
-use aodvd::daemon::node::{Input, Settings};
-use aodvd::wire::notice::Alert;
+use aodvd::node::{Input, Settings};
+use aodvd::wire::private::Alert;
 use aodvd::wire::{Body, Message, Request};
 
 use crate::network::*;
@@ -88,7 +88,7 @@ fn falsely_accused_relay_is_avoided_only_while_there_is_another_path() {
             3,
             0,
             1,
-            &Message::notice(&Alert { accuser: address(accuser), accused: address(1) }),
+            &Message::private(&Alert { accuser: address(accuser), accused: address(1) }),
         );
     }
     network.run(secs(2));

@@ -1,11 +1,11 @@
 //! Keyed mode: outsiders, forgers with keys, false accusers, and changes of keys.
 
-use aodvd::daemon::node::{Input, Settings};
+use aodvd::node::{Input, Settings};
 use aodvd::routing::{Interface, InterfaceId};
 use aodvd::trust::Quorum;
 use aodvd::trust::keys::{Authority, Keyring, SEAL, SignedRoute, sealed_bytes};
 use aodvd::wire::codec::{Blob, Field};
-use aodvd::wire::keyed::{Envelope, Greeting, Proof, Seal};
+use aodvd::wire::keyed::{AuthTrailer, HandshakeMessage, Proof, PseudoHeader};
 use aodvd::wire::{Body, Message, Request, RouteError, SequenceNumber, Unreachable};
 use netns_lab::attack::{Attack, Duty};
 use rand::RngExt;
@@ -41,7 +41,7 @@ fn blacklist_of(network: &mut Network, node: usize) -> Vec<usize> {
 }
 
 fn greetings(network: &Network) -> usize {
-    network.sent.iter().filter(|sent| sent.message.open::<Greeting>().is_some()).count()
+    network.sent.iter().filter(|sent| sent.message.open::<HandshakeMessage>().is_some()).count()
 }
 
 #[test]
@@ -221,7 +221,7 @@ fn no_honest_message_makes_a_proof() {
     let judge = Keyring::new(keys_for(9), &[]);
     let proof_of = |sent: &Sent, message: &Message| Proof {
         certificate: keys_for(sent.from).identity.certificate().clone(),
-        envelope: Envelope {
+        pseudo_header: PseudoHeader {
             sender: address(sent.from),
             recipient: sent.to.map_or([255; 4].into(), address),
             ttl: sent.ttl,
@@ -240,10 +240,10 @@ fn no_honest_message_makes_a_proof() {
     let mut forged = Message { body: Body::Reply(raised), ..relayed.message.clone() };
     let mut proof = proof_of(relayed, &forged);
     assert!(judge.check_proof(&proof).is_err());
-    let seal = forged.extensions.take::<Seal>().unwrap();
-    let bytes = sealed_bytes(&proof.envelope, seal.epoch, seal.stamp, &forged);
+    let seal = forged.extensions.take::<AuthTrailer>().unwrap();
+    let bytes = sealed_bytes(&proof.pseudo_header, seal.epoch, seal.stamp, &forged);
     let signature = Keyring::new(keys_for(1), &[]).sign_bytes(SEAL, &bytes);
-    proof.message = Blob(forged.with(&Seal { signature, ..seal }).to_bytes());
+    proof.message = Blob(forged.with(&AuthTrailer { signature, ..seal }).to_bytes());
     let claimed = SignedRoute { network: raised.network(), sequence: raised.destination_sequence };
     assert_eq!(judge.check_proof(&proof).map(|(_, route)| route), Ok(claimed));
 }
@@ -320,7 +320,7 @@ fn five_false_accusers_get_nobody_blacklisted_or_cut_off_unless_a_quorum_may_con
 fn revocation_spreads_survives_restarts_and_spares_a_new_key_at_the_same_address() {
     let mut network = keyed_line(5);
     network.stop(4);
-    let stolen = keys_for(2).identity.certificate().grant.clone();
+    let stolen = keys_for(2).identity.certificate().body.clone();
     network.input(0, Input::Revoke(Authority::new(&[1; 32]).revoke(&stolen)));
     assert!(network.describe(0).status.revoked_keys.is_empty());
     network.link(1, 3, Link::default());
@@ -392,7 +392,7 @@ fn running_mesh_moves_to_keys_and_then_to_a_new_authority_without_losing_a_packe
 #[test]
 fn new_key_at_a_revoked_address_is_served_at_once_also_by_distant_relays() {
     let mut network = keyed_line(5);
-    network.input(4, Input::Revoke(authority().revoke(&keys_for(0).identity.certificate().grant)));
+    network.input(4, Input::Revoke(authority().revoke(&keys_for(0).identity.certificate().body)));
     network.run(secs(2));
     assert_eq!(blacklist_of(&mut network, 3), [0]);
     network.configure(0, |settings| settings.keys = Some(keys_from(&authority(), 0, 1)));
@@ -408,7 +408,7 @@ fn revoking_a_key_that_has_been_replaced_leaves_its_successor_alone() {
     network.run(secs(2));
     let flow = network.flow(0, 4, 20, 80);
     network.run(secs(2));
-    network.input(4, Input::Revoke(authority().revoke(&keys_for(0).identity.certificate().grant)));
+    network.input(4, Input::Revoke(authority().revoke(&keys_for(0).identity.certificate().body)));
     network.run(secs(4));
     assert_eq!((network.convicted(), network.result(flow).lost()), (vec![], 0));
 }
@@ -418,8 +418,8 @@ fn revoking_a_key_that_has_been_replaced_leaves_its_successor_alone() {
 fn sealed_unicast_cannot_be_replayed_on_another_link_to_the_same_neighbor() {
     const SECOND: InterfaceId = InterfaceId(3);
     let mut network = keyed_line(2);
-    network.attach(0, |attachment| {
-        attachment.interfaces.push(Interface { id: SECOND, ..attachment.interfaces[0].clone() });
+    network.attach(0, |local| {
+        local.interfaces.push(Interface { id: SECOND, ..local.interfaces[0].clone() });
     });
     network.trouble(0).also_hears_on = Some(SECOND);
     network.flow(1, 0, 10, 400);
@@ -462,7 +462,7 @@ fn strangers_data_packet_draws_no_route_error() {
     let header = [0x45, 0, 0, 20, 0, 0, 0, 0, 9, 253, 0, 0];
     network.input(
         1,
-        Input::Unrouted([&header[..], &address(8).octets(), &address(9).octets()].concat()),
+        Input::NoRoute([&header[..], &address(8).octets(), &address(9).octets()].concat()),
     );
     network.run(secs(1));
     assert_eq!((network.dropped(1, "no_route"), network.errors_by(1).len()), (1, 0));

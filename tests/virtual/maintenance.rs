@@ -1,6 +1,6 @@
 //! Keeping routes and losing them: RFC 3561 sections 6.9 to 6.12.
 
-use aodvd::daemon::node::{Input, Settings};
+use aodvd::node::{Input, Settings};
 use aodvd::wire::{Body, Message, Reply, RouteError, SequenceNumber, Unreachable};
 
 use crate::network::*;
@@ -94,7 +94,7 @@ fn thousand_packets_a_second_on_a_broken_route_cause_ten_errors_a_second_and_do_
     network.run(secs(3));
     let number = stored_number(&network, 1, 2);
     for _ in 0..20_000 {
-        network.input(1, Input::Unrouted(packet.clone()));
+        network.input(1, Input::NoRoute(packet.clone()));
         network.run(ms(1));
     }
     let times: Vec<_> = network.errors_by(1).iter().map(|sent| sent.at).collect();

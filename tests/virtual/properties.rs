@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use aodvd::daemon::node::report::Activity;
+use aodvd::node::report::Activity;
 use aodvd::wire::SequenceNumber;
 use ipnet::Ipv4Net;
 use netns_lab::attack::Attack;

@@ -1,6 +1,6 @@
 //! What a node makes of its radio's count of unacknowledged frames.
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 
 use crate::network::*;
 

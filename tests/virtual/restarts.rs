@@ -1,6 +1,6 @@
 //! Stopping, crashing and starting: RFC 3561 section 6.13.
 
-use aodvd::daemon::node::{Input, Settings};
+use aodvd::node::{Input, Settings};
 use aodvd::routing::RebootWait;
 
 use crate::network::*;

@@ -1,6 +1,6 @@
 //! `reverse`: the flooded reply, and the reply that is passed over.
 
-use aodvd::daemon::node::{Input, Settings};
+use aodvd::node::{Input, Settings};
 use aodvd::wire::extension::Unrequested;
 use aodvd::wire::reverse::Reverse;
 use aodvd::wire::{Body, Message};

@@ -1,6 +1,6 @@
 //! Daemons that are starved of processor time, while their kernels go on.
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 use netns_lab::attack::{Attack, Duty};
 use rand::RngExt;
 

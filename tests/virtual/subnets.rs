@@ -1,15 +1,15 @@
 //! Subnet routes: RFC 3561 section 7.
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 
 use crate::network::*;
 
 fn with_routers(mut network: Network, routers: &[usize], subnet: &str) -> Network {
     let subnet: ipnet::Ipv4Net = subnet.parse().unwrap();
     for node in 0..network.size() {
-        network.attach(node, |attachment| {
-            attachment.subnets = vec!["192.168.0.0/16".parse().unwrap()];
-            attachment.advertised.extend(routers.contains(&node).then_some(subnet));
+        network.attach(node, |local| {
+            local.subnets = vec!["192.168.0.0/16".parse().unwrap()];
+            local.advertised.extend(routers.contains(&node).then_some(subnet));
         });
     }
     network

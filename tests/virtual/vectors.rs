@@ -2,7 +2,7 @@
 
 use aodvd::trust::keys::{self, Application, Authority, Keyring, Keys, SEAL, SignedRoute};
 use aodvd::wire::codec::Field;
-use aodvd::wire::keyed::{Envelope, Seal};
+use aodvd::wire::keyed::{AuthTrailer, PseudoHeader};
 use aodvd::wire::{Body, Message, Reply, SequenceNumber};
 
 use crate::network::{address, secs};
@@ -27,9 +27,9 @@ fn manuals_vectors_are_what_the_code_makes() {
     let route = SignedRoute { network: address(0).into(), sequence: SequenceNumber(7) };
     let reply = Reply::from_destination(address(0), route.sequence, address(1), secs(6));
     let message = Message::new(Body::Reply(reply)).with(&a.sign_route(route, [0; 16]).unwrap());
-    let envelope = Envelope { sender: address(0), recipient: address(1), ttl: 255 };
-    let bytes = keys::sealed_bytes(&envelope, 5, 6, &message);
-    let seal = Seal {
+    let pseudo_header = PseudoHeader { sender: address(0), recipient: address(1), ttl: 255 };
+    let bytes = keys::sealed_bytes(&pseudo_header, 5, 6, &message);
+    let seal = AuthTrailer {
         epoch: 5,
         stamp: 6,
         tag: keys::tag(&[4; 32], &bytes),
@@ -40,7 +40,7 @@ fn manuals_vectors_are_what_the_code_makes() {
         ("certificate of A", a.certificate().to_bytes()),
         ("pair key of A and B", a.pair_key(&key_of_b).unwrap().to_vec()),
         ("sealed RREP from A to B", message.with(&seal).to_bytes()),
-        ("revocation of B", authority.revoke(&b.certificate().grant).to_bytes()),
+        ("revocation of B", authority.revoke(&b.certificate().body).to_bytes()),
     ] {
         assert_eq!(hex::encode(bytes), documented(name), "{name}");
     }

@@ -3,8 +3,9 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use aodvd::defense::{Context, Observation};
-use aodvd::routing::{Direction, Hop, Outgoing, Received};
+use aodvd::defense::Context;
+use aodvd::observe::Observation;
+use aodvd::routing::{Direction, NeighborId, Outgoing, Received};
 use aodvd::support::{Instant, RateLimit, TimedMap};
 use aodvd::wire::audit::{Case, Count, Monitor, Query, Receipts, Report};
 use aodvd::wire::{Body, Message, RouteError, Unreachable};
@@ -35,7 +36,7 @@ pub enum Story {
 
 struct Tally {
     began: Instant,
-    next: Option<Hop>,
+    next: Option<NeighborId>,
     received: Count,
     forwarded: Count,
     last_round: Option<u8>,
@@ -43,7 +44,7 @@ struct Tally {
 
 pub struct Cover {
     tallies: TimedMap<Case, Tally>,
-    held: TimedMap<(Case, u8), Hop>,
+    held: TimedMap<(Case, u8), NeighborId>,
     errors: RateLimit,
 }
 
@@ -108,9 +109,9 @@ impl Cover {
             && question.kind == Receipts::QUESTION
             && matches!(story, Story::Forwarded | Story::Delay)
         {
-            context.send_routed(
+            context.send_end_to_end(
                 asker,
-                Message::notice(&Receipts { kind: Receipts::ANSWER, ..question }),
+                Message::private(&Receipts { kind: Receipts::ANSWER, ..question }),
             );
         }
     }
@@ -119,7 +120,7 @@ impl Cover {
         while let Some(((case, round), next)) = self.held.pop_due(context.now) {
             context.send(Outgoing::to(
                 next,
-                Message::notice(&Query { case, round, next: next.address }),
+                Message::private(&Query { case, round, next: next.address }),
             ));
         }
     }
@@ -135,7 +136,7 @@ impl Cover {
         self.tallies.insert(case, tally, context.now + CASE_KEPT);
         if let Some(next) = next {
             context
-                .send(Outgoing::to(next, Message::notice(&Monitor { case, next: next.address })));
+                .send(Outgoing::to(next, Message::private(&Monitor { case, next: next.address })));
         }
     }
 
@@ -156,7 +157,7 @@ impl Cover {
             forwarded: count,
             elapsed: context.now - tally.began,
         };
-        context.send_routed(case.source, Message::notice(&report));
+        context.send_end_to_end(case.source, Message::private(&report));
         if let Some(next) = tally.next {
             let hold = if story == Story::Delay { HOLD } else { Duration::ZERO };
             self.held.insert((case, round), next, context.now + hold);

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use aodvd::defense::Context;
-use aodvd::routing::{Hop, Outgoing};
+use aodvd::routing::{NeighborId, Outgoing};
 use aodvd::support::TimedMap;
 use aodvd::wire::extension::Unrequested;
 use aodvd::wire::keyed::Unverified;
@@ -92,7 +92,7 @@ impl Feeder {
 }
 
 fn send(context: &mut Context, address: Ipv4Addr, message: Message) {
-    if let Some(interface) = context.router.attachment().interfaces.first() {
-        context.send(Outgoing::to(Hop { address, interface: interface.id }, message));
+    if let Some(interface) = context.router.local().interfaces.first() {
+        context.send(Outgoing::to(NeighborId { address, interface: interface.id }, message));
     }
 }

@@ -3,10 +3,10 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use aodvd::support::{Budget, Instant, TimedMap, earliest};
+use aodvd::support::{Instant, TimedMap, TokenBucket, earliest};
 use aodvd::wire::frame::{Arp, Frame, Mac, Payload};
-use aodvd::wire::keyed::Seal;
-use aodvd::wire::notice::Alert;
+use aodvd::wire::keyed::AuthTrailer;
+use aodvd::wire::private::Alert;
 use aodvd::wire::{Body, Message, Reply, RouteError, SequenceNumber, Unreachable};
 
 use super::datagram::Datagram;
@@ -32,14 +32,14 @@ pub struct Intruder {
     plans: u64,
     next_round: Instant,
     /// Two intruders that hear each other must not turn into a jammer.
-    reactions: Budget,
+    reactions: TokenBucket,
 }
 
 #[derive(Clone)]
 struct Station {
     mac: Mac,
     sequence: SequenceNumber,
-    seal: Option<Seal>,
+    seal: Option<AuthTrailer>,
 }
 
 impl Intruder {
@@ -53,7 +53,7 @@ impl Intruder {
             planned: TimedMap::new(MAX_REMEMBERED),
             plans: 0,
             next_round: Instant::ORIGIN,
-            reactions: Budget::new(200, Duration::from_millis(5)),
+            reactions: TokenBucket::new(200, Duration::from_millis(5)),
         })
     }
 
@@ -153,7 +153,8 @@ impl Intruder {
             let hello = Reply::from_destination(victim, far_ahead(victim), victim, LIFETIME);
             let accused =
                 others.cycle().nth(self.plans as usize % self.attack.members.len().max(1));
-            let alert = accused.map(|accused| Message::notice(&Alert { accuser: victim, accused }));
+            let alert =
+                accused.map(|accused| Message::private(&Alert { accuser: victim, accused }));
             let bodies =
                 [Body::Error(RouteError { no_delete: false, unreachable }), Body::Reply(hello)];
             let spoofed = bodies.map(Message::new).into_iter().chain(alert);
@@ -170,8 +171,8 @@ impl Intruder {
         let station = self.stations.get(&victim).cloned();
         let transmitter = station.as_ref().map_or(self.mac, |station| station.mac);
         let seals = station.and_then(|station| station.seal).map(|seal| {
-            let newer = Seal { stamp: seal.stamp.wrapping_add(1_000_000), ..seal.clone() };
-            [newer, Seal { epoch: seal.epoch.wrapping_add(self.plans), ..seal }]
+            let newer = AuthTrailer { stamp: seal.stamp.wrapping_add(1_000_000), ..seal.clone() };
+            [newer, AuthTrailer { epoch: seal.epoch.wrapping_add(self.plans), ..seal }]
         });
         let sealed: Vec<_> =
             seals.iter().flatten().map(|seal| message.clone().with(seal)).collect();
@@ -236,7 +237,7 @@ fn altered(message: &Message) -> Message {
                 unreachable.sequence = unreachable.sequence.plus(BOOST);
             }
         }
-        Body::Acknowledgment | Body::Notice(_) => {}
+        Body::Acknowledgment | Body::Private(_) => {}
     }
     message
 }

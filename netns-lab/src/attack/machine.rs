@@ -131,7 +131,7 @@ impl Defense for Attacker {
     }
 
     fn observe(&mut self, context: &mut Context, event: &Event) {
-        if let Event::Routed { sender, message } = event
+        if let Event::EndToEnd { sender, message } = event
             && self.is_on(context.now)
         {
             Cover::take_question(context, self.attack.story, *sender, message);

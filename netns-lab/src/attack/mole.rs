@@ -7,7 +7,7 @@ use std::time::Duration;
 use aodvd::defense::Context;
 use aodvd::routing::{Outgoing, Received};
 use aodvd::wire::Message;
-use aodvd::wire::backbone::{Act, Appointment, Charge, Report, Role};
+use aodvd::wire::backbone::{Appointment, BackboneRecord, Charge, Report, Role};
 use aodvd::wire::keyed::{PublicKey, RouteSignature};
 use aodvd::wire::statement::{Gossip, Statement, Text, Topic};
 
@@ -32,10 +32,9 @@ impl Mole {
 
     pub fn learn(&mut self, attack: &Attack, received: &Received) {
         if let Some(signature) = received.message.extensions.get::<RouteSignature>() {
-            let grant = signature.credential.certificate.grant;
-            self.keys.extend(
-                attack.accused.contains(&grant.address).then_some((grant.address, grant.key)),
-            );
+            let body = signature.credential.certificate.body;
+            self.keys
+                .extend(attack.accused.contains(&body.address).then_some((body.address, body.key)));
         }
     }
 
@@ -47,12 +46,12 @@ impl Mole {
         let mut accomplices = attack.accomplices.iter().filter(|_| role == Role::Head);
         let vice = accomplices.find_map(|&node| {
             let (key, role, mtv) = (keyring.neighbor_key(node)?, Role::Vice, 1.0.into());
-            Some(Act::Appointment(Appointment { node, key, role, cluster, term, mtv }))
+            Some(BackboneRecord::Appointment(Appointment { node, key, role, cluster, term, mtv }))
         });
         let reports = attack.accused.iter().filter_map(|&node| {
             let own_key = keyring.neighbor_key(node).or(self.keys.get(&node).copied());
             let key = attack.planted_key.or(own_key)?;
-            Some(Act::Report(Report {
+            Some(BackboneRecord::Report(Report {
                 node,
                 key,
                 charge: Charge::Convicted,
@@ -61,21 +60,22 @@ impl Mole {
         });
         for says in vice.into_iter().chain(reports) {
             let text = Text { serial: SERIAL, lifetime: LIFETIME, says };
-            let statement = Statement { credential: keyring.sign(Act::PURPOSE, &text), text };
+            let statement =
+                Statement { credential: keyring.sign(BackboneRecord::PURPOSE, &text), text };
             let gossip = Gossip { is_news: true, left: LIFETIME, statement };
-            context.send(Outgoing::broadcast(1, Message::notice(&gossip)));
+            context.send(Outgoing::broadcast(1, Message::private(&gossip)));
         }
     }
 }
 
 /// Whether the message is a report against the gang, or gives the attacker an honest vice.
 pub fn harms_gang(message: &Message, attack: &Attack, own_address: Ipv4Addr) -> bool {
-    let Some(Ok(Gossip::<Act> { statement, .. })) = message.open() else { return false };
+    let Some(Ok(Gossip::<BackboneRecord> { statement, .. })) = message.open() else { return false };
     let is_accomplice = |node| attack.accomplices.contains(&node);
     match statement.text.says {
-        Act::Report(report) => report.node == own_address || is_accomplice(report.node),
-        Act::Appointment(appointment) => {
-            statement.credential.certificate.grant.address == own_address
+        BackboneRecord::Report(report) => report.node == own_address || is_accomplice(report.node),
+        BackboneRecord::Appointment(appointment) => {
+            statement.credential.certificate.body.address == own_address
                 && appointment.role == Role::Vice
                 && !attack.accomplices.is_empty()
                 && !is_accomplice(appointment.node)

@@ -3,7 +3,6 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use aodvd::defense;
 use aodvd::wire::frame::Mac;
 use aodvd::wire::keyed::PublicKey;
 use serde::{Deserialize, Serialize};
@@ -78,10 +77,10 @@ impl Attack {
     }
 
     /// Switches off the watchdog of a daemon that would otherwise catch its own accomplice.
-    pub fn restrain(&self, defenses: &mut defense::Settings) {
+    pub fn restrain(&self, defenses: &mut aodvd::node::DefenseSettings) {
         if matches!(self.data.fate, Fate::PassTo(_)) {
             let mut enabled = defenses.active(true);
-            enabled.retain(|name| *name != defense::Name::Watchdog);
+            enabled.retain(|name| *name != aodvd::node::Name::Watchdog);
             defenses.enabled = Some(enabled);
         }
     }

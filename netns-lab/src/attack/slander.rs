@@ -2,11 +2,12 @@
 
 use std::net::Ipv4Addr;
 
-use aodvd::defense::{Context, Post};
+use aodvd::defense::Context;
+use aodvd::node::StageConfig;
 use aodvd::routing::{Outgoing, Received};
 use aodvd::wire::audit::VoteRequest;
 use aodvd::wire::extension::MaliciousNodeList;
-use aodvd::wire::notice::{Alert, DoNotConsider};
+use aodvd::wire::private::{Alert, DoNotConsider};
 use aodvd::wire::{Body, Message, Request};
 use rand::seq::IndexedRandom;
 
@@ -22,7 +23,7 @@ pub fn raise_alerts(context: &mut Context, attack: &Attack) {
     for &accused in &attack.accused {
         let borrowed = attack.members.choose(context.random).copied();
         for accuser in borrowed.into_iter().chain([context.router.address()]) {
-            let alert = Message::notice(&Alert { accuser, accused });
+            let alert = Message::private(&Alert { accuser, accused });
             send_signed(context, Outgoing::broadcast(ttl, alert));
         }
     }
@@ -38,7 +39,7 @@ pub fn mark_replies(context: &mut Context, attack: &Attack, request: &Request, v
             destination_sequence: request.destination_sequence.plus(1 << 30),
             originator: request.originator,
         };
-        send_signed(context, Outgoing::to(via.sender, Message::notice(&mark)));
+        send_signed(context, Outgoing::to(via.sender, Message::private(&mark)));
     }
 }
 
@@ -66,7 +67,9 @@ pub fn doctor_list(context: &Context, attack: &Attack, message: &mut Message) {
 /// must be signed here, or signed again.
 pub fn signed(context: &mut Context, outgoing: Outgoing) -> Option<Outgoing> {
     match context.keyring {
-        Some(_) => Post::Signatures { is_enabled: false }.build().outgoing(context, outgoing),
+        Some(_) => {
+            StageConfig::Signatures { is_enabled: false }.build().outgoing(context, outgoing)
+        }
         None => Some(outgoing),
     }
 }

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use aodvd::backbone::view::View;
 use aodvd::control::{Request, ask};
-use aodvd::defense::backbone::view::View;
 use aodvd::wire::backbone::Role;
 use serde::Serialize;
 

@@ -214,7 +214,7 @@ fn built_in(name: &str) -> Option<Table> {
 
 /// Each of these names a variant in which that defense works alone.
 pub fn defenses(is_keyed: bool) -> Vec<String> {
-    let all = Value::try_from(aodvd::defense::Settings::default().active(is_keyed));
+    let all = Value::try_from(aodvd::node::DefenseSettings::default().active(is_keyed));
     all.ok().and_then(|all| all.try_into().ok()).expect("defenses have plain names")
 }
 

@@ -8,8 +8,8 @@ use tracing::debug;
 
 use super::counters::Counters;
 use super::reader::{Answer, Question, Reader};
-use crate::daemon::node::Input;
 use crate::linux::nl80211::{Mode, Radio};
+use crate::node::Input;
 use crate::routing::InterfaceId;
 use crate::support::{self, Instant};
 

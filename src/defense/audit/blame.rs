@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::count::shortfall;
-use crate::support::Share;
+use crate::support::Proportion;
 use crate::wire::audit::Report;
 
 /// One chance in a hundred.
@@ -79,7 +79,8 @@ impl<'a> Chain<'a> {
                 faults.push(Fault { place: Place::Link(before.subject, after.subject), reason });
             }
             let Report { subject, received, forwarded, .. } = *after;
-            let kept = Share { hits: shortfall(received, forwarded), trials: received.packets };
+            let kept =
+                Proportion { hits: shortfall(received, forwarded), trials: received.packets };
             if subject != destination && kept.surprise_above(tolerated) >= SIGNIFICANT {
                 let reason = format!(
                     "by its own count it forwarded {} of {} packets for {destination}",
@@ -108,7 +109,7 @@ impl<'a> Chain<'a> {
         let (own, destination) = (self.0[0].forwarded, self.0[0].case.destination);
         self.0.windows(2).zip(1..).find_map(|(pair, hops)| {
             let [before, after] = [pair[0], pair[1]];
-            let lost = Share { hits: shortfall(own, after.received), trials: own.packets };
+            let lost = Proportion { hits: shortfall(own, after.received), trials: own.packets };
             let is_vague = before.forwarded.variance > own.variance.saturating_mul(4);
             let tolerated = (tolerated * f64::from(hops)).min(0.5);
             (is_vague && lost.surprise_above(tolerated) >= SIGNIFICANT).then(|| Fault {
@@ -121,10 +122,10 @@ impl<'a> Chain<'a> {
         })
     }
 
-    fn link_losses(&self) -> Vec<Share> {
+    fn link_losses(&self) -> Vec<Proportion> {
         let lost = |pair: &[&Report]| {
             let (sent, received) = (pair[0].forwarded, pair[1].received);
-            Share { hits: shortfall(sent, received), trials: sent.packets }
+            Proportion { hits: shortfall(sent, received), trials: sent.packets }
         };
         self.0.windows(2).map(lost).collect()
     }

@@ -112,7 +112,7 @@ impl Blocks {
         self.retry_at = Some(context.now + self.answer_time(context, destination));
         // The audit is no reason to search: the flow may have ended.
         if context.router.route_to(destination).is_some() {
-            context.send_routed(destination, Message::notice(&Prelude { nonce }));
+            context.send_end_to_end(destination, Message::private(&Prelude { nonce }));
         }
     }
 

@@ -8,7 +8,7 @@ use super::blame::Fault;
 use super::blocks::{Blocks, Outcome};
 use super::investigation::Investigation;
 use crate::defense::Context;
-use crate::routing::{Command, Hop};
+use crate::routing::{Command, NeighborId};
 use crate::support::{Instant, earliest};
 use crate::wire::audit::{Count, Postlude};
 use crate::wire::extension::Avoided;
@@ -58,7 +58,7 @@ impl Flow {
         &mut self,
         context: &mut Context,
         settings: &Settings,
-        next_hop: Option<Hop>,
+        next_hop: Option<NeighborId>,
         add: impl Fn(&mut Count),
     ) {
         self.used_at = context.now;
@@ -141,7 +141,7 @@ impl Flow {
         let Some(mut avoided) = self.detour_by_another.take() else { return false };
         let router = context.router;
         avoided.retain(|node| {
-            router.attachment().is_peer(*node) && !router.is_avoided(Avoided::Node(*node))
+            router.local().is_peer(*node) && !router.is_avoided(Avoided::Node(*node))
         });
         // The relay may have had no more against them than a poor path.
         avoided.iter().for_each(|node| context.command(Command::Bypass(Avoided::Node(*node))));

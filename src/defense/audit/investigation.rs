@@ -10,7 +10,7 @@ use super::blame::{Chain, Fault, Place};
 use super::blocks::Outcome;
 use super::{Settings, walk};
 use crate::defense::Context;
-use crate::routing::Hop;
+use crate::routing::NeighborId;
 use crate::support::Instant;
 use crate::wire::Message;
 use crate::wire::audit::{Case, Count, Monitor, Query, Report};
@@ -25,7 +25,7 @@ const BLOCKS_TO_CLEAR: u8 = 2;
 
 pub struct Investigation {
     pub case: Case,
-    pub first_hop: Hop,
+    pub first_hop: NeighborId,
     pub sent: Count,
     /// When the round's reports are read.
     pub judge_at: Option<Instant>,
@@ -56,7 +56,7 @@ impl Investigation {
         walk::send_onward(
             context,
             first_hop,
-            Message::notice(&Monitor { case, next: first_hop.address }),
+            Message::private(&Monitor { case, next: first_hop.address }),
         );
         Some(Self {
             case,
@@ -150,6 +150,6 @@ impl Investigation {
         });
         self.reports.clear();
         self.judge_at = Some(context.now + self.answer_time);
-        walk::send_onward(context, self.first_hop, Message::notice(&Query { case, round, next }));
+        walk::send_onward(context, self.first_hop, Message::private(&Query { case, round, next }));
     }
 }

@@ -23,7 +23,8 @@ use self::flow::Flow;
 pub use self::settings::Settings;
 use self::votes::Votes;
 use self::walk::Walks;
-use super::{CaptureNews, Context, Defense, Event, Observation};
+use super::{Context, Defense, Event};
+use crate::observe::{CaptureEvent, Observation};
 use crate::routing::{self, Command, Direction, InterfaceId, Outgoing, Received};
 use crate::support::{Instant, TimedMap, earliest};
 use crate::wire::audit::{Count, Postlude, Prelude, Report};
@@ -73,7 +74,7 @@ impl Audit {
         let add = counter(context, data.interface, packet, data.weight);
         if data.direction == Direction::Arrived {
             self.walks.count([None, Some(own)], &packet, &add);
-            if !router.attachment().is_own(destination) {
+            if !router.local().is_own(destination) {
                 return;
             }
             if let Some((_, received)) = self.sources.get_mut(&source) {
@@ -93,7 +94,7 @@ impl Audit {
         let has_relays = router
             .route_to(destination)
             .is_some_and(|(network, route)| network.prefix_len() == 32 && route.hops > 1);
-        if source == own && router.attachment().is_peer(destination) {
+        if source == own && router.local().is_peer(destination) {
             if has_relays && !self.flows.contains(&destination) && !self.flows.is_full() {
                 self.flows.insert(destination, Flow::default(), context.now);
             }
@@ -111,7 +112,7 @@ impl Audit {
                 *series = context.random.random_range(1..=u32::MAX);
             }
             let postlude = Postlude { nonce, series: *series, received: *received };
-            context.send_routed(sender, Message::notice(&postlude));
+            context.send_end_to_end(sender, Message::private(&postlude));
         } else if let Some(Ok(postlude)) = message.open::<Postlude>() {
             let asked = self.flows.keys_where(|destination, flow| {
                 flow.blocks.expects(&postlude) && context.speaks_for(sender, *destination)
@@ -217,7 +218,7 @@ fn counter(
     packet: Packet,
     weight: u32,
 ) -> impl Fn(&mut Count) + use<> {
-    let mtu = context.router.attachment().interface(interface).map_or(u32::MAX, |radio| radio.mtu);
+    let mtu = context.router.local().interface(interface).map_or(u32::MAX, |radio| radio.mtu);
     move |count| count::add(count, &packet, weight, mtu)
 }
 
@@ -254,8 +255,8 @@ impl Defense for Audit {
                 let add = counter(context, heard.interface, data.packet, data.weight);
                 self.walks.count(ends, &data.packet, add);
             }
-            Event::Capture(CaptureNews::Overrun { frames }) => self.take_overrun((*frames).into()),
-            Event::Routed { sender, message } => self.take_routed(context, *sender, message),
+            Event::Capture(CaptureEvent::Overrun { frames }) => self.take_overrun((*frames).into()),
+            Event::EndToEnd { sender, message } => self.take_routed(context, *sender, message),
             Event::Routing(routing::Event::SearchEnded { destination, hops }) => {
                 self.votes.take_search_result(*destination, hops.is_ok());
             }

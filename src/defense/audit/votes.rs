@@ -12,8 +12,8 @@ use super::NAME;
 use super::blame::{Fault, Place};
 use crate::defense::Context;
 use crate::routing::{Command, Outgoing};
-use crate::support::{Budget, Discard, TimedMap};
-use crate::trust::{Finding, Subject, Weight};
+use crate::support::{Discard, TimedMap, TokenBucket};
+use crate::trust::{Finding, Severity, Subject};
 use crate::wire::Message;
 use crate::wire::audit::{VoteReply, VoteRequest};
 
@@ -44,7 +44,7 @@ pub struct Votes {
     /// The nodes at either end of a bypassed link, each with the other end.
     poor: TimedMap<Ipv4Addr, Ipv4Addr>,
     floods_seen: TimedMap<(Ipv4Addr, u64), ()>,
-    floods: Budget,
+    floods: TokenBucket,
     /// The paper's findHoleStatus: the destinations that need a new route.
     pub to_reroute: BTreeSet<Ipv4Addr>,
 }
@@ -58,7 +58,7 @@ impl Votes {
             rerouted: TimedMap::new(MAX_ENTRIES),
             poor: TimedMap::new(MAX_ENTRIES),
             floods_seen: TimedMap::new(4 * MAX_ENTRIES),
-            floods: Budget::new(20, Duration::from_millis(200)),
+            floods: TokenBucket::new(20, Duration::from_millis(200)),
             to_reroute: BTreeSet::new(),
         }
     }
@@ -101,9 +101,9 @@ impl Votes {
                 format!("its link to {to} is avoided, and yet: {reason}"),
             );
         }
-        context.report(Finding { subject, detector: NAME, weight: Weight::Suspicion, reason });
+        context.report(Finding { subject, detector: NAME, severity: Severity::Suspicion, reason });
         for (node, other) in [(from, to), (to, from)] {
-            if !is_relay(node) || !context.router.attachment().is_peer(node) {
+            if !is_relay(node) || !context.router.local().is_peer(node) {
                 continue;
             }
             let candidate = self.candidate(context, node);
@@ -134,7 +134,7 @@ impl Votes {
         self.find_malicious.expire(context.now);
         // Others' votes must not push out the disputes that we have seen ourselves.
         let has_room = self.find_malicious.contains(&suspect) || !self.find_malicious.is_full();
-        if !has_room || !context.router.attachment().is_peer(suspect) {
+        if !has_room || !context.router.local().is_peer(suspect) {
             return;
         }
         let voters = &mut self.candidate(context, suspect).voters;
@@ -157,14 +157,14 @@ impl Votes {
         context: &mut Context,
         request: &VoteRequest,
     ) -> Result<(), Discard> {
-        let (now, attachment) = (context.now, context.router.attachment());
+        let (now, local) = (context.now, context.router.local());
         let VoteRequest { asker, suspect, nonce, is_verdict } = *request;
         self.floods_seen.expire(now);
         self.holes.expire(now);
-        if attachment.is_own(asker) || self.floods_seen.contains(&(asker, nonce)) {
+        if local.is_own(asker) || self.floods_seen.contains(&(asker, nonce)) {
             return Err(Discard::Duplicate);
         }
-        if !attachment.is_peer(asker) || context.router.is_banned(asker) {
+        if !local.is_peer(asker) || context.router.is_blacklisted(asker) {
             return Err(Discard::BadAddress);
         }
         if !self.floods.take(now) {
@@ -173,7 +173,7 @@ impl Votes {
         self.floods_seen.insert((asker, nonce), (), now + FLOOD_REMEMBERED);
         if is_verdict == 0 {
             if self.has_caught(context, suspect) {
-                context.send_routed(asker, Message::notice(&VoteReply { suspect, nonce }));
+                context.send_end_to_end(asker, Message::private(&VoteReply { suspect, nonce }));
             }
         } else if !self.find_malicious.contains(&suspect) {
             // However many say so, it makes one vote, or false verdicts could add up.
@@ -185,12 +185,12 @@ impl Votes {
     /// A vote must rest on what this node found itself, or one accusation would echo.
     fn has_caught(&self, context: &Context, node: Ipv4Addr) -> bool {
         let is_ours =
-            |finding: &Finding| finding.detector != NAME && finding.weight >= Weight::Suspicion;
-        let still_stands = context.router.is_banned(node)
+            |finding: &Finding| finding.detector != NAME && finding.severity >= Severity::Suspicion;
+        let still_stands = context.router.is_blacklisted(node)
             || context.ledger.avoided_until(Subject::Node(node)).is_some();
         self.holes.get(&node) == Some(&true)
             || still_stands
-                && context.ledger.notes_on(node).iter().any(|note| is_ours(&note.finding))
+                && context.ledger.findings_on(node).iter().any(|note| is_ours(&note.finding))
     }
 
     fn candidate(&mut self, context: &Context, node: Ipv4Addr) -> &mut Candidate {
@@ -228,7 +228,7 @@ impl Votes {
         let candidate = self.candidate(context, node);
         (candidate.voters, candidate.nonce, candidate.destination) = Default::default();
         self.holes.insert(node, is_own_finding, context.now + KEPT_FOR);
-        context.report(Finding::new(node, NAME, Weight::Suspicion, reason));
+        context.report(Finding::new(node, NAME, Severity::Suspicion, reason));
     }
 }
 
@@ -237,6 +237,6 @@ fn flood(context: &mut Context, suspect: Ipv4Addr, is_verdict: bool) -> u64 {
     let (asker, nonce) = (context.router.address(), context.random.random());
     let request = VoteRequest { asker, suspect, nonce, is_verdict: is_verdict.into() };
     let ttl = context.router.parameters().net_diameter;
-    context.command(Command::Flood(Outgoing::broadcast(ttl, Message::notice(&request))));
+    context.command(Command::Flood(Outgoing::broadcast(ttl, Message::private(&request))));
     nonce
 }

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use super::count;
 use crate::defense::Context;
-use crate::routing::{Hop, Outgoing};
-use crate::support::{Budget, Instant, Share, TimedMap};
+use crate::routing::{NeighborId, Outgoing};
+use crate::support::{Instant, Proportion, TimedMap, TokenBucket};
 use crate::wire::audit::{Case, Count, Monitor, Query, Report};
 use crate::wire::frame::Packet;
 use crate::wire::{Message, RouteError};
@@ -24,7 +24,7 @@ const BYSTANDER_SURPRISE: f64 = 3.0;
 struct Entry {
     nonce: u64,
     began: Instant,
-    next: Option<Hop>,
+    next: Option<NeighborId>,
     received: Count,
     forwarded: Count,
     /// The next hop has sent a RERR. What we then could not forward is laid to that link.
@@ -35,11 +35,11 @@ struct Entry {
 pub struct Walks {
     /// By source, destination and the node that is counted.
     entries: TimedMap<[Ipv4Addr; 3], Entry>,
-    messages: Budget,
+    messages: TokenBucket,
 }
 
 /// To the next hop by unicast, which a radio repeats, and by broadcast for the bystanders.
-pub fn send_onward(context: &mut Context, next: Hop, message: Message) {
+pub fn send_onward(context: &mut Context, next: NeighborId, message: Message) {
     context.send(Outgoing::to(next, message.clone()));
     context.send(Outgoing::broadcast(1, message));
 }
@@ -48,7 +48,7 @@ impl Walks {
     pub fn new() -> Self {
         Self {
             entries: TimedMap::new(MAX_ENTRIES),
-            messages: Budget::new(100, Duration::from_millis(20)),
+            messages: TokenBucket::new(100, Duration::from_millis(20)),
         }
     }
 
@@ -77,7 +77,7 @@ impl Walks {
         }
     }
 
-    pub fn take_route_error(&mut self, sender: Hop, error: &RouteError) {
+    pub fn take_route_error(&mut self, sender: NeighborId, error: &RouteError) {
         for key in self.entries.keys_where(|[_, destination, _], entry| {
             entry.next == Some(sender)
                 && error.unreachable.iter().any(|named| named.destination == *destination)
@@ -96,12 +96,12 @@ impl Walks {
         let (now, router) = (context.now, context.router);
         self.entries.expire(now);
         let key = [case.source, case.destination, subject];
-        let is_us = router.attachment().is_own(subject);
+        let is_us = router.local().is_own(subject);
         let can_be_overheard = subject != case.destination
             && router.neighbors().any(|(hop, _)| hop.address == subject);
         if self.entries.get(&key).is_some_and(|entry| entry.nonce == case.nonce)
             || !(is_us || can_be_overheard && !self.entries.is_full())
-            || !router.attachment().is_peer(case.source)
+            || !router.local().is_peer(case.source)
             || !self.messages.take(now)
             || !self.make_room_for(&key)
         {
@@ -109,7 +109,7 @@ impl Walks {
         }
         // A route that is under repair still names the hop that lost it.
         let route = router.entry_for(case.destination).map(|(_, route)| route).filter(|_| is_us);
-        let next = route.map(|route| route.next_hop).filter(|next| *next != Hop::NONE);
+        let next = route.map(|route| route.next_hop).filter(|next| *next != NeighborId::NONE);
         let was_refused = route.is_some_and(|route| !route.valid);
         let (received, forwarded) = Default::default();
         let entry = Entry {
@@ -123,7 +123,7 @@ impl Walks {
         };
         self.entries.insert(key, entry, now + KEPT_FOR);
         if let Some(next) = next {
-            send_onward(context, next, Message::notice(&Monitor { case, next: next.address }));
+            send_onward(context, next, Message::private(&Monitor { case, next: next.address }));
         }
     }
 
@@ -150,16 +150,17 @@ impl Walks {
         self.entries.reschedule(&key, now + KEPT_FOR);
         if let Some(next) = next {
             let query = Query { case, round, next: next.address };
-            send_onward(context, next, Message::notice(&query));
+            send_onward(context, next, Message::private(&query));
         }
-        let lost = Share { hits: count::shortfall(received, forwarded), trials: received.packets };
-        if context.router.attachment().is_own(subject)
+        let lost =
+            Proportion { hits: count::shortfall(received, forwarded), trials: received.packets };
+        if context.router.local().is_own(subject)
             || lost.surprise_above(BYSTANDER_TOLERANCE) >= BYSTANDER_SURPRISE
         {
             let next = next.map_or(Ipv4Addr::UNSPECIFIED, |next| next.address);
             let report =
                 Report { case, round, subject, next, received, forwarded, elapsed: now - began };
-            context.send_routed(source, Message::notice(&report));
+            context.send_end_to_end(source, Message::private(&report));
         }
     }
 }

@@ -17,12 +17,13 @@ use serde::Deserialize;
 
 use self::address::Kind;
 use self::hook::{Hook, Outcome};
-use super::{Context, Defense, Event, Observation};
+use super::{Context, Defense, Event};
+use crate::observe::Observation;
 use crate::routing::{Command, Direction, Received};
 use crate::support::{
-    Backoff, Budget, Discard, Instant, Invalid, TimedMap, check_count, check_span, earliest,
+    Backoff, Discard, Instant, Invalid, TimedMap, TokenBucket, check_count, check_span, earliest,
 };
-use crate::trust::{Finding, Verdict, Weight};
+use crate::trust::{Finding, Severity, Verdict};
 use crate::wire::extension::Unrequested;
 use crate::wire::keyed::RouteSignature;
 use crate::wire::{Body, Reply, SequenceNumber};
@@ -115,9 +116,9 @@ pub struct Bait {
     /// By neighbor: one that keeps passing is tested ever more rarely.
     tested: Backoff<Ipv4Addr>,
     /// For tests without a ground. One bait tests every neighbor that hears it.
-    routine: Budget,
+    routine: TokenBucket,
     /// The same for bait with a real address, which honest neighbors answer too.
-    known: Budget,
+    known: TokenBucket,
     cases: TimedMap<Ipv4Addr, Case>,
     /// The subnets for which each neighbor has answered as only their router may.
     subnets: TimedMap<Ipv4Addr, BTreeSet<Ipv4Net>>,
@@ -139,8 +140,8 @@ impl Bait {
             settings,
             casts: TimedMap::new(MAX_ENTRIES),
             hooks: TimedMap::new(MAX_ENTRIES),
-            routine: Budget::new(3, Duration::from_secs(3)),
-            known: Budget::new(2, Duration::from_secs(20)),
+            routine: TokenBucket::new(3, Duration::from_secs(3)),
+            known: TokenBucket::new(2, Duration::from_secs(20)),
             cases: TimedMap::new(MAX_ENTRIES),
             subnets: TimedMap::new(MAX_ENTRIES),
             relays: TimedMap::new(MAX_ENTRIES),
@@ -171,7 +172,7 @@ impl Bait {
     fn is_suspect(&self, context: &Context, reply: &Reply, sender: Ipv4Addr) -> bool {
         let excess = reply.excess_over(context.router.expected_sequence(reply));
         reply.hop_count <= 1 && excess >= self.settings.suspect_excess
-            || !context.ledger.notes_on(sender).is_empty()
+            || !context.ledger.findings_on(sender).is_empty()
     }
 
     /// The hook that a reply answers, unless a real search for the address has begun since.
@@ -205,7 +206,7 @@ impl Bait {
             Outcome::Forged if self.may_be_subnet_router(context, sender, reply) => {
                 let reason =
                     format!("it answered bait twice, as the router for {}", reply.network());
-                context.report(Finding::new(sender, NAME, Weight::Suspicion, reason));
+                context.report(Finding::new(sender, NAME, Severity::Suspicion, reason));
             }
             Outcome::Forged => self.count_forgery(context, sender, address, kind),
         }
@@ -218,7 +219,7 @@ impl Bait {
         neighbor: Ipv4Addr,
         reply: &Reply,
     ) -> bool {
-        if reply.prefix_size == 0 || !context.router.attachment().is_routable(reply.network()) {
+        if reply.prefix_size == 0 || !context.router.local().is_routable(reply.network()) {
             return false;
         }
         self.subnets.expire(context.now);
@@ -272,9 +273,9 @@ impl Bait {
         );
         if addresses.len() >= self.settings.addresses_to_convict as usize {
             self.casts.remove(&Cast::Chase(kind));
-            return context.report(Finding::new(forger, NAME, Weight::Evidence, reason));
+            return context.report(Finding::new(forger, NAME, Severity::Evidence, reason));
         }
-        context.report(Finding::new(forger, NAME, Weight::Suspicion, reason));
+        context.report(Finding::new(forger, NAME, Severity::Suspicion, reason));
         self.cases.insert(forger, Case { addresses, kind }, kept_until);
         self.plan(Cast::Chase(kind), context.now);
     }
@@ -287,14 +288,14 @@ impl Bait {
                 let Some(sequence) = hook.ask_again(raise) else { return };
                 (address, Some(sequence))
             }
-            Cast::Test(_, neighbor) if context.router.is_banned(neighbor) => return,
+            Cast::Test(_, neighbor) if context.router.is_blacklisted(neighbor) => return,
             Cast::Test(Kind::Known, neighbor) if !relays_our_data(context, neighbor) => return,
             Cast::Chase(kind) | Cast::Test(kind, _) => {
                 if let Cast::Test(_, neighbor) = cast {
                     let budget =
                         if kind == Kind::Fresh { &mut self.routine } else { &mut self.known };
                     let is_routine =
-                        context.ledger.notes_on(neighbor).is_empty() && self.held.is_empty();
+                        context.ledger.findings_on(neighbor).is_empty() && self.held.is_empty();
                     if !budget.take(context.now) && is_routine && kind == Kind::Known {
                         return;
                     }
@@ -418,7 +419,7 @@ impl Defense for Bait {
             context.pass(held.received);
         }
         // One at a time, so that each sees the rate limit as the last one left it.
-        self.can_cast_at = context.router.can_ask_at();
+        self.can_cast_at = context.router.next_probe_at();
         if self.can_cast_at <= context.now
             && let Some(cast) = self.due_casts(context.now).first().copied()
         {

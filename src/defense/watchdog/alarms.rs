@@ -9,7 +9,7 @@ use super::book::is_plausible_source;
 use super::trial::{Alarm, Outcome, Trial};
 use super::watch::{Key, Watch};
 use crate::defense::Context;
-use crate::routing::{Hop, Priority};
+use crate::routing::{NeighborId, Priority};
 use crate::trust::Subject;
 use crate::wire::frame::Packet;
 use crate::wire::packet::echo_like;
@@ -134,7 +134,7 @@ impl Watchdog {
         });
         let circumstances = self.circumstances(context, neighbor);
         if is_busy
-            || context.router.is_banned(neighbor.address)
+            || context.router.is_blacklisted(neighbor.address)
             || circumstances.is_overloaded()
                 && !self.watches.get(&key).is_some_and(Watch::is_mostly_missed)
             || !context.router.airtime().allows(now, Priority::Test)
@@ -143,9 +143,8 @@ impl Watchdog {
         {
             return;
         }
-        let attachment = context.router.attachment();
-        let is_fair_test =
-            key.source == attachment.address || is_plausible_source(attachment, key.source);
+        let local = context.router.local();
+        let is_fair_test = key.source == local.address || is_plausible_source(local, key.source);
         let record = self.record(now, neighbor);
         let may_copy = is_fair_test && key.is_first_hand && now >= record.next_trial_at;
         record.meter.restart();
@@ -160,14 +159,14 @@ impl Watchdog {
         self.trials.insert(neighbor, trial, now);
     }
 
-    pub(super) fn advance_trial(&mut self, context: &mut Context, neighbor: Hop) {
+    pub(super) fn advance_trial(&mut self, context: &mut Context, neighbor: NeighborId) {
         let (now, circumstances) = (context.now, self.circumstances(context, neighbor));
         let Some(mut trial) = self.trials.remove(&neighbor) else { return };
         let key = trial.key;
         // A copy outside the sample would go unheard.
         let is_thinned = self.sampling.shift_of(key.source, key.destination) > 0;
         let outcome = match self.watches.get_mut(&key) {
-            _ if context.router.is_banned(neighbor.address) => Some(Outcome::Convicted),
+            _ if context.router.is_blacklisted(neighbor.address) => Some(Outcome::Convicted),
             _ if is_thinned && trial.has_sent_copies() => Some(Outcome::Undecided),
             Some(watch) => trial.advance(context, &self.settings, watch, circumstances),
             None => Some(Outcome::Undecided),

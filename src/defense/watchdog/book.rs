@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use crate::defense::{Context, Observation};
-use crate::routing::{Attachment, Direction};
-use crate::support::{Budget, Instant, TimedMap};
+use crate::defense::Context;
+use crate::observe::Observation;
+use crate::routing::{Direction, LocalConfig};
+use crate::support::{Instant, TimedMap, TokenBucket};
 use crate::wire::audit::Receipts;
 use crate::wire::packet::{Notification, Part, digest};
 use crate::wire::sampling::Sampling;
@@ -22,7 +23,7 @@ enum Stage {
     /// It arrived here, for another node.
     Taken,
     /// It ended here, or was sent on.
-    Done,
+    JobResult,
 }
 
 struct Entry {
@@ -38,7 +39,7 @@ pub struct Book {
     /// The same by source and destination, where no source stands for all.
     gaps: TimedMap<(Option<Ipv4Addr>, Ipv4Addr), Instant>,
     congested_at: Option<Instant>,
-    answers: Budget,
+    answers: TokenBucket,
 }
 
 impl Book {
@@ -48,16 +49,16 @@ impl Book {
             overrun_at: None,
             gaps: TimedMap::new(MAX_GAPS),
             congested_at: None,
-            answers: Budget::new(100, Duration::from_millis(10)),
+            answers: TokenBucket::new(100, Duration::from_millis(10)),
         }
     }
 
     pub fn enter(&mut self, context: &Context, data: &Observation) {
-        let (now, packet, attachment) = (context.now, data.packet, context.router.attachment());
+        let (now, packet, local) = (context.now, data.packet, context.router.local());
         let stage = match data.direction {
-            Direction::Arrived if attachment.is_own(packet.destination) => Stage::Done,
+            Direction::Arrived if local.is_own(packet.destination) => Stage::JobResult,
             Direction::Arrived => Stage::Taken,
-            Direction::Sent if !attachment.is_own(packet.source) => Stage::Done,
+            Direction::Sent if !local.is_own(packet.source) => Stage::JobResult,
             Direction::Sent => {
                 if let Some(Notification::NotForwarded(destination)) = packet.icmp {
                     self.note_gap(now, None, destination);
@@ -65,9 +66,9 @@ impl Book {
                 return;
             }
         };
-        let mtu = attachment.interface(data.interface).map_or(0, |interface| interface.mtu);
+        let mtu = local.interface(data.interface).map_or(0, |interface| interface.mtu);
         if data.weight > 1 || packet.part != Part::Whole || data.bytes.len() > mtu as usize {
-            if stage == Stage::Done {
+            if stage == Stage::JobResult {
                 self.note_gap(now, Some(packet.source), packet.destination);
             }
             return;
@@ -106,20 +107,19 @@ impl Book {
     }
 
     pub fn answer(&mut self, context: &Context, rule: &Sampling, question: Receipts) -> Receipts {
-        let (now, attachment) = (context.now, context.router.attachment());
+        let (now, local) = (context.now, context.router.local());
         self.gaps.expire(now);
         let Receipts { source, destination, .. } = question;
         let gaps =
             [None, Some(source)].map(|source| self.gaps.get(&(source, destination)).copied());
-        let is_relay = !attachment.is_own(destination);
+        let is_relay = !local.is_own(destination);
         let congested_at = self.congested_at.filter(|_| is_relay);
         let last_gap = gaps.into_iter().fold(self.overrun_at.max(congested_at), Option::max);
-        let is_sure = is_plausible_source(attachment, source)
-            && (!is_relay || attachment.is_peer(destination))
-            && !(is_relay
-                && attachment.diverted.iter().any(|network| network.contains(&destination)))
-            && attachment.advertised_subnet(destination).is_none()
-            && ![source, destination].into_iter().any(|end| context.router.is_banned(end))
+        let is_sure = is_plausible_source(local, source)
+            && (!is_relay || local.is_peer(destination))
+            && !(is_relay && local.diverted.iter().any(|network| network.contains(&destination)))
+            && local.advertised_subnet(destination).is_none()
+            && ![source, destination].into_iter().any(|end| context.router.is_blacklisted(end))
             && last_gap.is_none_or(|at| now - at > question.age + TRAVEL_TIME)
             && rule.shift_of(source, destination) == 0;
         let mut furthest: BTreeMap<u64, Option<Stage>> =
@@ -130,7 +130,7 @@ impl Book {
             }
         }
         let listed = furthest.into_iter().filter_map(|(digest, stage)| match stage {
-            Some(Stage::Done) => Some(digest),
+            Some(Stage::JobResult) => Some(digest),
             Some(Stage::Taken) => None,
             None => is_relay.then_some(Receipts::denial(digest)),
         });
@@ -144,6 +144,6 @@ impl Book {
 
 /// Whether every node's kernel takes packets from this address. One from beyond the prefix may be
 /// a relay's own, or have no way back there, and anybody can send such packets through us.
-pub fn is_plausible_source(attachment: &Attachment, source: Ipv4Addr) -> bool {
-    attachment.is_peer(source) && source != attachment.prefix.network()
+pub fn is_plausible_source(local: &LocalConfig, source: Ipv4Addr) -> bool {
+    local.is_peer(source) && source != local.prefix.network()
 }

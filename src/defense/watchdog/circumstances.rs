@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Watchdog;
 use crate::defense::Context;
-use crate::routing::Hop;
+use crate::routing::NeighborId;
 
 const CONGESTION_LASTS: Duration = Duration::from_secs(2);
 /// The share of a slow channel's time above which a node's data may fill it, hop by hop.
@@ -33,7 +33,7 @@ impl Circumstances {
 }
 
 impl Watchdog {
-    pub(super) fn circumstances(&self, context: &Context, neighbor: Hop) -> Circumstances {
+    pub(super) fn circumstances(&self, context: &Context, neighbor: NeighborId) -> Circumstances {
         let (now, router, record) = (context.now, context.router, self.records.get(&neighbor));
         let mac = router.neighbor(neighbor).and_then(|known| known.mac);
         let echo_trip = record.map(|record| record.echo_trip).filter(|trip| !trip.is_zero());

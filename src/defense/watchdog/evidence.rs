@@ -10,16 +10,16 @@
 //! | Our own radio's queue for its flow lost it | The neighbor says that it never came |
 
 use super::Settings;
-use crate::support::Share;
+use crate::support::Proportion;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Evidence {
     /// How many never arrived, of the packets that were not overheard.
-    pub missed: Share,
+    pub missed: Proportion,
     /// The same of those that were.
-    pub overheard: Share,
+    pub overheard: Proportion,
     /// How many echo requests got no reply.
-    pub echoes: Share,
+    pub echoes: Proportion,
     /// How many of the vanished copies never reached the neighbor, by its own word.
     pub denied: u64,
 }
@@ -30,24 +30,24 @@ impl Evidence {
     }
 
     /// The packets that were neither overheard nor delivered.
-    pub fn vanished(&self) -> Share {
-        Share { hits: self.missed.hits, trials: self.missed.trials + self.overheard.trials }
+    pub fn vanished(&self) -> Proportion {
+        Proportion { hits: self.missed.hits, trials: self.missed.trials + self.overheard.trials }
     }
 
     /// Those of them that the neighbor does not deny having had.
-    pub fn kept(&self) -> Share {
-        Share { hits: self.missed.hits - self.denied, ..self.vanished() }
+    pub fn kept(&self) -> Proportion {
+        Proportion { hits: self.missed.hits - self.denied, ..self.vanished() }
     }
 
     /// The share of packets that were delivered and yet not overheard.
     pub fn deafness(&self) -> f64 {
         let unheard = self.missed.trials - self.missed.hits;
-        Share { hits: unheard, ..self.vanished() }.rate()
+        Proportion { hits: unheard, ..self.vanished() }.rate()
     }
 
     /// The surprise under the innocent cause that fits best. `can_hear` says that a forward from
     /// this neighbor stands a fair chance of being overheard.
-    pub fn surprise(&self, settings: &Settings, can_hear: bool) -> f64 {
+    pub fn neg_log_p(&self, settings: &Settings, can_hear: bool) -> f64 {
         let vanished = self.vanished();
         let beyond_deafness =
             if can_hear { vanished.surprise_above(settings.max_miss_rate) } else { 0.0 };
@@ -81,7 +81,7 @@ mod tests {
                     evidence.add(was_overheard, left && !random.random_bool(further));
                     evidence.echoes.add(random.random_bool(link));
                 }
-                evidence.surprise(settings, true) >= settings.conviction_threshold()
+                evidence.neg_log_p(settings, true) >= settings.conviction_threshold()
             })
         };
         (0..300).filter(convicts).count()

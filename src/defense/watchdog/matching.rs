@@ -8,8 +8,9 @@ use super::Watchdog;
 use super::record::Record;
 use super::trial::Alarm;
 use super::watch::{Fate, Handover, Key, Watch};
-use crate::defense::{Context, Overheard};
-use crate::routing::{Command, Hop};
+use crate::defense::Context;
+use crate::observe::Overheard;
+use crate::routing::{Command, NeighborId};
 use crate::support::Instant;
 use crate::wire::frame::{Mac, Packet};
 use crate::wire::packet::{Notification, Part, digest};
@@ -80,7 +81,7 @@ impl Watchdog {
     pub(super) fn note_forward(
         &mut self,
         context: &mut Context,
-        neighbor: Hop,
+        neighbor: NeighborId,
         packet: &Packet,
         bytes: &[u8],
         stray: Option<Mac>,
@@ -179,7 +180,7 @@ impl Watchdog {
     pub(super) fn excuse(
         &mut self,
         now: Instant,
-        neighbor: Hop,
+        neighbor: NeighborId,
         is_named: impl Fn(Ipv4Addr) -> bool,
     ) {
         self.change_watches(
@@ -189,7 +190,12 @@ impl Watchdog {
     }
 
     /// A neighbor that has to ask twice for a MAC holds the packets for that node meanwhile.
-    pub(super) fn note_arp_request(&mut self, now: Instant, neighbor: Hop, target: Ipv4Addr) {
+    pub(super) fn note_arp_request(
+        &mut self,
+        now: Instant,
+        neighbor: NeighborId,
+        target: Ipv4Addr,
+    ) {
         let until = now + ARP_REPEATED_WITHIN;
         self.resolving.expire(now);
         if self.resolving.contains(&(neighbor, target)) {
@@ -198,7 +204,12 @@ impl Watchdog {
         self.resolving.insert((neighbor, target), (), until);
     }
 
-    pub(super) fn stop_watching(&mut self, neighbor: Hop, destination: Ipv4Addr, until: Instant) {
+    pub(super) fn stop_watching(
+        &mut self,
+        neighbor: NeighborId,
+        destination: Ipv4Addr,
+        until: Instant,
+    ) {
         if !self.out_of_earshot.contains(&(neighbor, destination)) {
             let is_affected =
                 |key: &Key| (key.neighbor, key.destination) == (neighbor, destination);
@@ -209,7 +220,7 @@ impl Watchdog {
         }
     }
 
-    pub(super) fn record(&mut self, now: Instant, neighbor: Hop) -> &mut Record {
+    pub(super) fn record(&mut self, now: Instant, neighbor: NeighborId) -> &mut Record {
         self.records.expire(now);
         self.records.get_or_insert(neighbor, now + RECORD_KEPT)
     }
@@ -253,8 +264,8 @@ impl Watchdog {
 }
 
 /// A packet that the kernel has yet to cut up for the air, or has merged on its way in.
-fn is_super_packet(context: &Context, neighbor: Hop, bytes: &[u8]) -> bool {
+fn is_super_packet(context: &Context, neighbor: NeighborId, bytes: &[u8]) -> bool {
     const TRAILER: usize = 4;
-    let interface = context.router.attachment().interface(neighbor.interface);
+    let interface = context.router.local().interface(neighbor.interface);
     interface.is_none_or(|interface| bytes.len() > interface.mtu as usize + TRAILER)
 }

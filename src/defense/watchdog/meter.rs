@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use crate::support::{Instant, Share};
+use crate::support::{Instant, Proportion};
 
 /// How unlikely a run of misses must be, at the link's usual miss rate, to raise the alarm.
 const RUN_SURPRISE: f64 = 16.0;
@@ -22,7 +22,7 @@ pub struct Meter {
     /// Unexcused misses since the last overheard forward.
     pub run: u32,
     /// Up to the start of the run.
-    misses: Share,
+    misses: Proportion,
     /// As of the latest miss.
     baseline: f64,
     score: f64,
@@ -35,7 +35,7 @@ impl Meter {
         self.misses.hits += u64::from(self.run);
         self.misses.trials += u64::from(std::mem::take(&mut self.run)) + 1;
         if self.misses.trials > MEMORY {
-            self.misses = Share { hits: self.misses.hits / 2, trials: self.misses.trials / 2 };
+            self.misses = Proportion { hits: self.misses.hits / 2, trials: self.misses.trials / 2 };
         }
         let baseline = baseline.max(LEAST_MISS_RATE);
         self.add(now, libm::log(1.0 - RISE / (1.0 - baseline)));

@@ -26,8 +26,9 @@ use self::record::Record;
 pub use self::settings::Settings;
 use self::trial::Trial;
 use self::watch::{Key, Watch};
-use super::{AUDIBLE_FOR, CaptureNews, Context, Defense, Description, Event, Observation};
-use crate::routing::{self, Direction, Hop, Outgoing, Received};
+use super::{Context, Defense, Event, Status};
+use crate::observe::{AUDIBLE_FOR, CaptureEvent, Observation};
+use crate::routing::{self, Direction, NeighborId, Outgoing, Received};
 use crate::support::{Backoff, Instant, TimedMap, earliest};
 use crate::trust::Verdict;
 use crate::wire::audit::Receipts;
@@ -48,18 +49,18 @@ pub struct Watchdog {
     settings: Settings,
     /// The deadline is that of the oldest pending packet, or else the end of an idle watch.
     watches: TimedMap<Key, Watch>,
-    records: TimedMap<Hop, Record>,
-    trials: TimedMap<Hop, Trial>,
+    records: TimedMap<NeighborId, Record>,
+    trials: TimedMap<NeighborId, Trial>,
     /// Forwards that were captured ahead of their handover, by digest and TTL.
-    early_forwards: VecDeque<(Hop, u64, u8)>,
+    early_forwards: VecDeque<(NeighborId, u64, u8)>,
     /// Neighbors and destinations for which a missing forward means nothing.
-    out_of_earshot: TimedMap<(Hop, Ipv4Addr), ()>,
+    out_of_earshot: TimedMap<(NeighborId, Ipv4Addr), ()>,
     /// Stations that we have overheard.
     audible: TimedMap<Mac, ()>,
     /// Stations that only receive, as far as we can hear, but whose packets arrive.
     proven_receivers: TimedMap<Mac, ()>,
     /// Neighbors, and the addresses whose MAC they have lately asked for.
-    resolving: TimedMap<(Hop, Ipv4Addr), ()>,
+    resolving: TimedMap<(NeighborId, Ipv4Addr), ()>,
     /// Between two looks at a neighbor that has drifted, of which the first found nothing.
     looks: Backoff<Key>,
     sampling: Rc<Sampling>,
@@ -102,7 +103,7 @@ impl Watchdog {
         if let Some(neighbor) = neighbor {
             self.note_forward(context, neighbor, &packet, &data.bytes, None);
         }
-        match packet.icmp.filter(|_| context.router.attachment().is_own(packet.destination)) {
+        match packet.icmp.filter(|_| context.router.local().is_own(packet.destination)) {
             Some(Notification::EchoReply) => self.take_echo_reply(context, &packet),
             Some(Notification::PortClosed(ROUTED_PORT)) => {
                 for hop in self.trials.keys_where(|_, trial| trial.key.destination == packet.source)
@@ -114,10 +115,10 @@ impl Watchdog {
         }
     }
 
-    fn take_capture_news(&mut self, now: Instant, news: &CaptureNews) {
+    fn take_capture_news(&mut self, now: Instant, news: &CaptureEvent) {
         match news {
-            CaptureNews::Audible(station) => self.audible.insert(*station, (), now + AUDIBLE_FOR),
-            CaptureNews::NotReceived { neighbor, digest } => {
+            CaptureEvent::Audible(station) => self.audible.insert(*station, (), now + AUDIBLE_FOR),
+            CaptureEvent::NotReceived { neighbor, digest } => {
                 self.change_watches(
                     |key| key.neighbor == *neighbor,
                     |watch| {
@@ -126,19 +127,19 @@ impl Watchdog {
                 );
             }
             // Our RERRs say so too, but those may be lost where our answer is not.
-            CaptureNews::Unrouted(destination) => self.book.note_gap(now, None, *destination),
-            CaptureNews::Congested => {
+            CaptureEvent::Unrouted(destination) => self.book.note_gap(now, None, *destination),
+            CaptureEvent::Congested => {
                 self.book.note_congestion(now);
                 self.change_watches(|_| true, |watch| watch.doubt(now));
             }
-            CaptureNews::Resolving { neighbor, target } => {
+            CaptureEvent::Resolving { neighbor, target } => {
                 self.note_arp_request(now, *neighbor, *target);
             }
-            CaptureNews::Overrun { .. } => {
+            CaptureEvent::Overrun { .. } => {
                 self.book.note_overrun(now);
                 self.change_watches(|_| true, |watch| watch.interrupt(now));
             }
-            CaptureNews::Resampled(rule) => {
+            CaptureEvent::Resampled(rule) => {
                 let old = std::mem::replace(&mut self.sampling, Rc::clone(rule));
                 let is_thinned = |key: &Key| {
                     [&old, rule].iter().any(|rule| rule.shift_of(key.source, key.destination) > 0)
@@ -149,7 +150,7 @@ impl Watchdog {
     }
 
     fn answer(&mut self, context: &Context, question: Receipts) -> Message {
-        Message::notice(&self.book.answer(context, &self.sampling, question))
+        Message::private(&self.book.answer(context, &self.sampling, question))
     }
 
     fn take_answer(&mut self, context: &Context, sender: Ipv4Addr, answer: &Receipts) {
@@ -164,7 +165,7 @@ impl Watchdog {
         }
     }
 
-    fn change_trial(&mut self, neighbor: Hop, change: impl FnOnce(&mut Trial)) {
+    fn change_trial(&mut self, neighbor: NeighborId, change: impl FnOnce(&mut Trial)) {
         if let Some(trial) = self.trials.get_mut(&neighbor) {
             change(trial);
             let deadline = trial.deadline();
@@ -197,7 +198,7 @@ impl Defense for Watchdog {
                     self.look_into(context, &avoided);
                 }
             }
-            Body::Notice(_) => {
+            Body::Private(_) => {
                 let Some(Ok(receipts)) = received.message.open::<Receipts>() else {
                     return Some(received);
                 };
@@ -221,12 +222,12 @@ impl Defense for Watchdog {
             Event::Data(data) => self.take_data(context, data),
             Event::Overheard(data) => self.take_overheard(context, data),
             Event::Capture(news) => self.take_capture_news(context.now, news),
-            Event::Routed { sender, message } => {
+            Event::EndToEnd { sender, message } => {
                 let Some(Ok(receipts)) = message.open::<Receipts>() else { return };
                 if receipts.kind != Receipts::QUESTION {
                     self.take_answer(context, *sender, &receipts);
                 } else if self.book.has_time_to_answer(context.now) {
-                    context.send_routed(*sender, self.answer(context, receipts));
+                    context.send_end_to_end(*sender, self.answer(context, receipts));
                 }
             }
             Event::Verdict(Verdict::Suspected(finding)) if finding.detector != NAME => {
@@ -260,7 +261,7 @@ impl Defense for Watchdog {
         true
     }
 
-    fn describe(&self, _context: &mut Context, description: &mut Description) {
+    fn describe(&self, _context: &mut Context, description: &mut Status) {
         for (neighbor, record) in self.records.iter() {
             let shown = description.forwarding.entry(neighbor.address).or_default();
             shown.forwarded += record.forwarded;

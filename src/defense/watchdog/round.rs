@@ -8,7 +8,7 @@ use rand::RngExt;
 use super::evidence::Evidence;
 use super::watch::{Fate, Handover, Watch};
 use crate::defense::Context;
-use crate::support::{Instant, Share};
+use crate::support::{Instant, Proportion};
 use crate::wire::audit::Receipts;
 
 /// Forwards that take this long have stood in a queue.
@@ -95,7 +95,7 @@ impl Round {
             Some(Answer::Unsure) => return true,
             None => return false,
         };
-        let mut claimed = Share::default();
+        let mut claimed = Proportion::default();
         for handover in &self.packets {
             let is_denied = sent.contains(&Receipts::denial(handover.digest));
             if !handover.is_forwarded() && !has_arrived(&handover.digest) && !is_denied {
@@ -129,7 +129,7 @@ impl Round {
     }
 
     pub fn shows_congestion(&self) -> bool {
-        let mut slow = Share::default();
+        let mut slow = Proportion::default();
         for handover in &self.packets {
             if let Fate::Forwarded(delay) = handover.fate {
                 slow.add(delay >= CONGESTED);

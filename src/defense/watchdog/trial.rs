@@ -264,11 +264,11 @@ impl Trial {
             let latest = watch.handovers.iter().rev().filter(belongs).take(MOST_ASKED_ABOUT);
             (round.packets, round.asked_at) = (latest.cloned().collect(), now);
             // A bystander would first have to search for the destination.
-            if !context.router.attachment().is_peer(destination) || !self.key.is_first_hand {
+            if !context.router.local().is_peer(destination) || !self.key.is_first_hand {
                 round.from_destination = Some(Answer::Unsure);
             }
             if self.number > 0 {
-                context.command(Command::Challenge(neighbor));
+                context.command(Command::RequestRrepAck(neighbor));
             }
         }
         let mut digests: Vec<u64> = round.packets.iter().map(|handover| handover.digest).collect();
@@ -278,7 +278,7 @@ impl Trial {
         let age = round.packets.last().map_or(Duration::ZERO, |first| now - first.at);
         let (kind, nonce) = (Receipts::QUESTION, round.nonce);
         let question =
-            Message::notice(&Receipts { kind, nonce, source, destination, age, digests });
+            Message::private(&Receipts { kind, nonce, source, destination, age, digests });
         let asks_neighbor =
             round.from_neighbor.is_none() && round.questions < QUESTIONS_TO_NEIGHBOR;
         let most = if round.delivered().is_some() {
@@ -292,18 +292,18 @@ impl Trial {
             let is_current =
                 context.router.neighbor(neighbor).is_some_and(Neighbor::sends_link_reports);
             if !is_current {
-                context.send_routed(neighbor.address, question.clone());
+                context.send_end_to_end(neighbor.address, question.clone());
             }
             // A flood of routed messages must not be able to silence its objection.
             if is_current || round.questions > 0 && context.is_authenticated() {
                 context.send(Outgoing::to(neighbor, question.clone()));
             }
             if round.questions > 0 && self.number > 0 {
-                context.command(Command::Challenge(neighbor));
+                context.command(Command::RequestRrepAck(neighbor));
             }
         }
         if asks_destination {
-            context.send_routed(destination, question);
+            context.send_end_to_end(destination, question);
         }
         round.questions += 1;
         let is_waiting = asks_neighbor || asks_destination;

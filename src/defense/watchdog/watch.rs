@@ -6,8 +6,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::meter::Meter;
-use crate::routing::Hop;
-use crate::support::{Instant, Share};
+use crate::routing::NeighborId;
+use crate::support::{Instant, Proportion};
 use crate::wire::frame::{Mac, Packet};
 use crate::wire::packet::{Part, digest};
 
@@ -18,7 +18,7 @@ const LATELY: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key {
-    pub neighbor: Hop,
+    pub neighbor: NeighborId,
     pub source: Ipv4Addr,
     pub destination: Ipv4Addr,
     /// This node handed the packets over, rather than overheard another do so.
@@ -26,7 +26,7 @@ pub struct Key {
 }
 
 impl Key {
-    pub fn new(neighbor: Hop, packet: &Packet, is_first_hand: bool) -> Self {
+    pub fn new(neighbor: NeighborId, packet: &Packet, is_first_hand: bool) -> Self {
         Self { neighbor, source: packet.source, destination: packet.destination, is_first_hand }
     }
 }
@@ -140,9 +140,9 @@ impl Watch {
     }
 
     /// The share of the forwards since a time that took longer than `limit`.
-    pub fn slow_forwards(&self, since: Instant, limit: Duration) -> Share {
+    pub fn slow_forwards(&self, since: Instant, limit: Duration) -> Proportion {
         let late = self.late_forwards.iter().filter(|at| **at >= since).count() as u64;
-        let mut slow = Share { hits: late, trials: late };
+        let mut slow = Proportion { hits: late, trials: late };
         for handover in &self.handovers {
             if let Fate::Forwarded(delay) = handover.fate
                 && handover.at + delay >= since

@@ -6,7 +6,7 @@ use super::{Keyring, Purpose};
 use crate::support::Discard;
 use crate::wire::Message;
 use crate::wire::keyed::Credential;
-use crate::wire::notice::{Alert, DoNotConsider};
+use crate::wire::private::{Alert, DoNotConsider};
 
 const ACCUSATION: Purpose = "accusation";
 
@@ -24,7 +24,7 @@ impl Keyring {
     /// Signs the message if it is an accusation of this node's own.
     pub fn sign_accusation(&self, message: &mut Message) {
         if accuser(message)
-            .is_some_and(|accuser| self.address_of(&self.certificate().grant) == Some(accuser))
+            .is_some_and(|accuser| self.address_of(&self.certificate().body) == Some(accuser))
         {
             message.extensions.set(&self.sign(ACCUSATION, &Message::new(message.body.clone())));
         }

@@ -7,7 +7,7 @@ use ipnet::Ipv4Net;
 
 use super::{Identity, Purpose, authority_id, is_signed_by, sign};
 use crate::wire::codec::{Field, bit};
-use crate::wire::keyed::{Certificate, Grant, PublicKey, Revocation, Revoked};
+use crate::wire::keyed::{Certificate, CertificateBody, PublicKey, Revocation, Revoked};
 
 const CERTIFICATE: Purpose = "certificate";
 const REVOCATION: Purpose = "revocation";
@@ -36,35 +36,31 @@ impl Authority {
     /// `secret` becomes the node's own.
     pub fn issue(&self, application: &Application, secret: &[u8; 32]) -> Identity {
         let key = SigningKey::from_bytes(secret);
-        let grant = Grant {
+        let body = CertificateBody {
             authority: authority_id(&self.public_key()),
-            flags: bit(application.is_seed, Grant::SEED)
-                | bit(application.is_gateway, Grant::GATEWAY),
+            flags: bit(application.is_seed, CertificateBody::SEED)
+                | bit(application.is_gateway, CertificateBody::GATEWAY),
             address: application.address.unwrap_or(Ipv4Addr::UNSPECIFIED),
             name: application.name.clone().into_bytes(),
             subnets: application.subnets.iter().map(|subnet| (*subnet).into()).collect(),
             key: key.verifying_key().to_bytes(),
         };
-        let signature = sign(&self.0, CERTIFICATE, &grant.to_bytes());
-        Identity {
-            key,
-            certificate: Certificate { grant, signature },
-            authority: self.public_key(),
-        }
+        let signature = sign(&self.0, CERTIFICATE, &body.to_bytes());
+        Identity { key, certificate: Certificate { body, signature }, authority: self.public_key() }
     }
 
-    pub fn revoke(&self, grant: &Grant) -> Revocation {
+    pub fn revoke(&self, body: &CertificateBody) -> Revocation {
         let revoked = Revoked {
             authority: authority_id(&self.public_key()),
-            key: grant.key,
-            address: grant.address,
+            key: body.key,
+            address: body.address,
         };
         Revocation { signature: sign(&self.0, REVOCATION, &revoked.to_bytes()), revoked }
     }
 }
 
 pub(super) fn has_issued(authority: &PublicKey, certificate: &Certificate) -> bool {
-    is_signed_by(authority, CERTIFICATE, &certificate.grant.to_bytes(), &certificate.signature)
+    is_signed_by(authority, CERTIFICATE, &certificate.body.to_bytes(), &certificate.signature)
 }
 
 pub(super) fn has_revoked(authority: &PublicKey, revocation: &Revocation) -> bool {

@@ -8,7 +8,7 @@ use super::{Keyring, Purpose, is_signed_by};
 use crate::support::Discard;
 use crate::wire::codec::Field;
 use crate::wire::extension::Subnet;
-use crate::wire::keyed::{Envelope, Proof, RouteSignature, Seal, Unverified};
+use crate::wire::keyed::{AuthTrailer, Proof, PseudoHeader, RouteSignature, Unverified};
 use crate::wire::{Body, Message, SequenceNumber};
 
 pub const SEAL: Purpose = "seal";
@@ -31,8 +31,13 @@ impl SignedRoute {
 }
 
 /// What the tag and the signature of a seal cover. `message` is without the seal.
-pub fn sealed_bytes(envelope: &Envelope, epoch: u64, stamp: u64, message: &Message) -> Vec<u8> {
-    [(envelope.clone(), epoch, stamp).to_bytes(), message.to_bytes()].concat()
+pub fn sealed_bytes(
+    pseudo_header: &PseudoHeader,
+    epoch: u64,
+    stamp: u64,
+    message: &Message,
+) -> Vec<u8> {
+    [(pseudo_header.clone(), epoch, stamp).to_bytes(), message.to_bytes()].concat()
 }
 
 /// Whether every node must come to this result, whatever authorities it trusts and whatever it
@@ -48,7 +53,7 @@ impl Keyring {
         route: SignedRoute,
         request_digest: [u8; 16],
     ) -> Result<RouteSignature, Discard> {
-        self.check_authority_over(&self.certificate().grant, route.network)?;
+        self.check_authority_over(&self.certificate().body, route.network)?;
         Ok(RouteSignature {
             request_digest,
             credential: self.sign(ROUTE, &route.statement(request_digest)),
@@ -61,21 +66,21 @@ impl Keyring {
         signature: &RouteSignature,
     ) -> Result<(), Discard> {
         self.verify(ROUTE, &route.statement(signature.request_digest), &signature.credential)?;
-        self.check_authority_over(&signature.credential.certificate.grant, route.network)
+        self.check_authority_over(&signature.credential.certificate.body, route.network)
     }
 
     /// If the proof holds, returns its seal and what the forger claimed.
     ///
     /// An honest node seals a reply for another only with a signature that it has checked itself,
     /// or with the mark [`Unverified`]. So no input can make it produce one of these.
-    pub fn check_proof(&self, proof: &Proof) -> Result<(Seal, SignedRoute), Discard> {
+    pub fn check_proof(&self, proof: &Proof) -> Result<(AuthTrailer, SignedRoute), Discard> {
         let forger = self.check_certificate(&proof.certificate)?;
         let mut message = Message::from_bytes(&proof.message.0)?;
-        let seal = message.extensions.take::<Seal>().ok_or(Discard::BadProof)?;
+        let seal = message.extensions.take::<AuthTrailer>().ok_or(Discard::BadProof)?;
         let Body::Reply(reply) = &message.body else { return Err(Discard::BadProof) };
         let route = SignedRoute { network: reply.network(), sequence: reply.destination_sequence };
-        let sender: Ipv4Addr = proof.envelope.sender;
-        let bytes = sealed_bytes(&proof.envelope, seal.epoch, seal.stamp, &message);
+        let sender: Ipv4Addr = proof.pseudo_header.sender;
+        let bytes = sealed_bytes(&proof.pseudo_header, seal.epoch, seal.stamp, &message);
         if forger.address != Some(sender)
             || route.network == sender.into()
             || message.extensions.has::<Unverified>()

@@ -20,7 +20,7 @@ impl Identity {
     /// `None` unless the three belong together.
     pub fn new(secret: &[u8; 32], certificate: Certificate, authority: PublicKey) -> Option<Self> {
         let key = SigningKey::from_bytes(secret);
-        let fits = key.verifying_key().to_bytes() == certificate.grant.key
+        let fits = key.verifying_key().to_bytes() == certificate.body.key
             && authority::has_issued(&authority, &certificate);
         fits.then_some(Self { key, certificate, authority })
     }
@@ -37,7 +37,7 @@ impl Identity {
 /// Leaves out the secret.
 impl fmt::Debug for Identity {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "Identity({})", fingerprint(&self.certificate.grant.key))
+        write!(formatter, "Identity({})", fingerprint(&self.certificate.body.key))
     }
 }
 
@@ -62,7 +62,7 @@ impl Keys {
     }
 
     pub(super) fn check_certificate(&self, certificate: &Certificate) -> Result<(), Discard> {
-        let authority = self.authority(certificate.grant.authority)?;
+        let authority = self.authority(certificate.body.authority)?;
         authority::has_issued(authority, certificate).then_some(()).ok_or(Discard::BadSignature)
     }
 

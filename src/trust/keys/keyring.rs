@@ -11,7 +11,9 @@ use ipnet::Ipv4Net;
 use super::{Keys, Purpose, hmac, is_signed_by, labelled, sign};
 use crate::support::Discard;
 use crate::wire::codec::Field;
-use crate::wire::keyed::{Certificate, Credential, Grant, PublicKey, Revocation, Signature};
+use crate::wire::keyed::{
+    Certificate, CertificateBody, Credential, PublicKey, Revocation, Signature,
+};
 
 /// Only an authority can add to either table.
 const MAX_CERTIFICATES: usize = 1024;
@@ -94,35 +96,35 @@ impl Keyring {
     pub fn knows(&self, certificate: &Certificate) -> bool {
         self.known
             .borrow()
-            .get(&certificate.grant.key)
+            .get(&certificate.body.key)
             .is_some_and(|known| known.certificate == *certificate)
     }
 
     pub fn check_certificate(&self, certificate: &Certificate) -> Result<Signer, Discard> {
-        let grant = &certificate.grant;
-        if self.is_revoked(&grant.key) {
+        let body = &certificate.body;
+        if self.is_revoked(&body.key) {
             return Err(Discard::Revoked);
         }
         if !self.knows(certificate) {
             self.keys.check_certificate(certificate)?;
             let known = Known { certificate: certificate.clone(), pair_key: None };
-            insert_bounded(&mut self.known.borrow_mut(), grant.key, known);
+            insert_bounded(&mut self.known.borrow_mut(), body.key, known);
         }
         Ok(Signer {
-            address: self.address_of(grant),
-            key: grant.key,
-            is_seed: grant.has(Grant::SEED),
+            address: self.address_of(body),
+            key: body.key,
+            is_seed: body.has(CertificateBody::SEED),
         })
     }
 
-    pub fn address_of(&self, grant: &Grant) -> Option<Ipv4Addr> {
-        grant.fixed_address().or_else(|| self.leases.borrow().get(&grant.key).copied())
+    pub fn address_of(&self, body: &CertificateBody) -> Option<Ipv4Addr> {
+        body.fixed_address().or_else(|| self.leases.borrow().get(&body.key).copied())
     }
 
     /// Whether a certificate that is still good has been seen for this address.
     pub fn knows_a_holder_of(&self, address: Ipv4Addr) -> bool {
         self.known.borrow().iter().any(|(key, known)| {
-            self.address_of(&known.certificate.grant) == Some(address) && !self.is_revoked(key)
+            self.address_of(&known.certificate.body) == Some(address) && !self.is_revoked(key)
         })
     }
 
@@ -136,14 +138,18 @@ impl Keyring {
     }
 
     /// Whether the holder of a checked grant may speak for this host or subnet.
-    pub fn check_authority_over(&self, grant: &Grant, network: Ipv4Net) -> Result<(), Discard> {
-        match self.address_of(grant) {
+    pub fn check_authority_over(
+        &self,
+        body: &CertificateBody,
+        network: Ipv4Net,
+    ) -> Result<(), Discard> {
+        match self.address_of(body) {
             _ if network.prefix_len() == 0 => {
-                grant.has(Grant::GATEWAY).then_some(()).ok_or(Discard::WrongSigner)
+                body.has(CertificateBody::GATEWAY).then_some(()).ok_or(Discard::WrongSigner)
             }
-            _ if grant.has_subnet(network) => Ok(()),
+            _ if body.has_subnet(network) => Ok(()),
             Some(address) if network == address.into() => Ok(()),
-            _ if grant.fixed_address().is_some() => Err(Discard::WrongSigner),
+            _ if body.fixed_address().is_some() => Err(Discard::WrongSigner),
             _ => Err(Discard::UnknownLease),
         }
     }
@@ -154,7 +160,7 @@ impl Keyring {
         let mut known = self.known.borrow_mut();
         let cached = &mut known.get_mut(other)?.pair_key;
         if cached.is_none() {
-            let own = &self.certificate().grant.key;
+            let own = &self.certificate().body.key;
             let point =
                 VerifyingKey::from_bytes(other).ok().filter(|key| !key.is_weak())?.to_montgomery();
             let shared = point.mul_clamped(self.keys.identity.key.to_scalar_bytes());
@@ -171,7 +177,7 @@ impl Keyring {
     }
 
     pub fn note_neighbor(&self, address: Ipv4Addr, certificate: &Certificate) {
-        insert_bounded(&mut self.neighbors.borrow_mut(), address, certificate.grant.key);
+        insert_bounded(&mut self.neighbors.borrow_mut(), address, certificate.body.key);
     }
 
     pub fn neighbor_certificate(&self, address: Ipv4Addr) -> Option<Certificate> {

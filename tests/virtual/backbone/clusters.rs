@@ -1,7 +1,7 @@
 //! Regrouping, with positions and without.
 
-use aodvd::daemon::node::Input;
 use aodvd::defense::Readings;
+use aodvd::node::Input;
 use aodvd::wire::Position;
 
 use super::*;

@@ -1,7 +1,7 @@
 //! Appointments, takeovers, and what the backbone costs.
 
-use aodvd::daemon::node::{Input, Settings};
 use aodvd::defense::Readings;
+use aodvd::node::{Input, Settings};
 
 use super::*;
 

@@ -1,6 +1,6 @@
 //! Restricted-address bait, the MTV, demotion and removal.
 
-use aodvd::daemon::node::{Input, Settings};
+use aodvd::node::{Input, Settings};
 use aodvd::wire::Request;
 use netns_lab::attack::{Attack, DataPlane, Fate};
 
@@ -158,10 +158,10 @@ fn quorum_that_names_a_convicts_key_does_not_pass_its_sentence_to_an_honest_node
     let (victim, retired) = (7, 20);
     let mut network = Network::line(9, &backbone_only(""));
     network.make_seed(0);
-    let grant = keys_for(retired).identity.certificate().grant.clone();
-    network.input(0, Input::Revoke(authority().revoke(&grant)));
+    let body = keys_for(retired).identity.certificate().body.clone();
+    network.input(0, Input::Revoke(authority().revoke(&body)));
     for node in 1..=3 {
-        let (accused, planted_key) = (vec![address(victim)], Some(grant.key));
+        let (accused, planted_key) = (vec![address(victim)], Some(body.key));
         let accomplices = (1..=3).filter(|other| *other != node).map(address).collect();
         let attack = Attack { accused, planted_key, accomplices, ..Attack::default() };
         network.subvert(node, Attack { is_patient: true, ..attack });
@@ -187,7 +187,7 @@ fn feeding_an_honest_neighbor_answers_does_not_make_it_fail_its_examination() {
 fn no_one_hop_test_asks_for_an_address_whose_flooded_bait_a_neighbor_may_still_answer() {
     let mut network = Network::line(3, &keyed(defenses("backbone.pool_size = 8")));
     for node in 0..3 {
-        network.attach(node, |attachment| attachment.prefix = "10.77.0.0/28".parse().unwrap());
+        network.attach(node, |local| local.prefix = "10.77.0.0/28".parse().unwrap());
     }
     network.make_seed(0);
     for _ in 0..40 {

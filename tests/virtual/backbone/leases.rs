@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
-use aodvd::daemon::node::{Input, Settings};
+use aodvd::node::{Input, Settings};
 use netns_lab::attack::Attack;
 use rand::RngExt;
 
@@ -89,7 +89,7 @@ fn static_address_in_the_pool_is_spared_and_a_full_pool_says_so_until_a_key_is_r
     let retired = if waiting == 5 { 4 } else { 5 };
     let freed = network.address_of(retired);
     network.crash(retired);
-    let revocation = authority().revoke(&network.certificate(retired).grant);
+    let revocation = authority().revoke(&network.certificate(retired).body);
     network.input(0, Input::Revoke(revocation));
     until(&mut network, secs(30), "the freed address", |network| {
         network.address_of(waiting) == freed

@@ -9,7 +9,7 @@ mod thresholds;
 
 use std::time::Duration;
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 use aodvd::wire::backbone::Role;
 
 use crate::network::*;

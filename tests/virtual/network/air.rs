@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use aodvd::daemon::node::Input;
+use aodvd::node::Input;
 use aodvd::routing::InterfaceId;
 use aodvd::support::Instant;
 use aodvd::wire::codec::Field;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use aodvd::daemon::node::{Input, Settings};
+use aodvd::node::{Input, Settings};
 use aodvd::routing::Transmissions;
 use aodvd::wire::frame::LinkType;
 use aodvd::wire::radio::{KIND_DATA, SNAP};

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Duration;
 
-use aodvd::daemon::node::Input;
 use aodvd::defense::Readings;
+use aodvd::node::Input;
 use aodvd::wire::Position;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};

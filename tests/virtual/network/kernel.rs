@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::time::Duration;
 
-use aodvd::daemon::node::Input;
+use aodvd::node::Input;
 use aodvd::routing::GatewayRole;
 use aodvd::support::Instant;
 use aodvd::wire::frame::{self, Packet};
@@ -137,7 +137,7 @@ impl Network {
     pub fn next_hop(&self, node: usize, destination: Ipv4Addr) -> Option<usize> {
         let station = self.stations.get(node)?;
         // The routes that catch mesh packets beat a default route.
-        let is_outside = station.attachment.is_outside(destination);
+        let is_outside = station.local.is_outside(destination);
         let matching = station.routes.iter().filter(|(network, _)| {
             network.contains(&destination) && (network.prefix_len() > 0 || is_outside)
         });
@@ -147,7 +147,7 @@ impl Network {
     pub(super) fn send_next_packet(&mut self, id: FlowId) {
         let ttl = self.trouble(self.flows[id.0].source).ttl.unwrap_or(64);
         let station = &self.stations[self.flows[id.0].source];
-        let sender = station.trouble.source.unwrap_or(station.attachment.address);
+        let sender = station.trouble.source.unwrap_or(station.local.address);
         let padding = station.trouble.padding + self.flows[id.0].padding;
         let flow = &mut self.flows[id.0];
         let number = flow.packets.len() as u32;
@@ -178,7 +178,7 @@ impl Network {
     pub(super) fn route(&mut self, node: usize, packet: Vec<u8>) {
         match self.next_hop(node, Packet::parse(&packet).unwrap().destination) {
             Some(next_hop) => self.hand_over(node, next_hop, packet),
-            None => self.input(node, Input::Unrouted(packet)),
+            None => self.input(node, Input::NoRoute(packet)),
         }
     }
 
@@ -207,15 +207,15 @@ impl Network {
             return;
         }
         let station = &self.stations[node];
-        if station.attachment.is_own(destination)
-            || station.attachment.advertised_subnet(destination).is_some()
-            || station.attachment.gateway == GatewayRole::Gateway
-                && station.attachment.is_outside(destination)
+        if station.local.is_own(destination)
+            || station.local.advertised_subnet(destination).is_some()
+            || station.local.gateway == GatewayRole::Gateway
+                && station.local.is_outside(destination)
         {
             return self.deliver(node, packet);
         }
-        if station.attachment.is_own(source)
-            || station.trouble.filters_sources && station.attachment.is_outside(source)
+        if station.local.is_own(source)
+            || station.trouble.filters_sources && station.local.is_outside(source)
         {
             // Linux calls this a martian.
             return;
@@ -259,7 +259,7 @@ impl Network {
             if !self.trouble(node).is_swamped {
                 self.input(
                     node,
-                    Input::Routed { sender: source, bytes: packet.split_off(PAYLOAD) },
+                    Input::EndToEnd { sender: source, bytes: packet.split_off(PAYLOAD) },
                 );
             }
         } else if packet[PROTOCOL] == TCP {

@@ -1,6 +1,6 @@
 //! Identities for keyed meshes.
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 use aodvd::trust::keys::{Application, Authority, Keys};
 
 use super::address;

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use aodvd::defense::backbone::view::View;
+use aodvd::backbone::view::View;
 use aodvd::trust::keys::{Application, Keys};
 use aodvd::wire::keyed::Certificate;
 
@@ -33,13 +33,13 @@ impl Network {
 
     /// Unspecified until a tenant has its lease. A node that is off keeps its last.
     pub fn address_of(&self, node: usize) -> Ipv4Addr {
-        self.stations.get(node).map_or(address(node), |station| station.attachment.address)
+        self.stations.get(node).map_or(address(node), |station| station.local.address)
     }
 
     pub(super) fn holder_of(&self, address: Ipv4Addr) -> usize {
         let mut stations = self.stations.iter();
         let tenant =
-            stations.position(|station| station.leases && station.attachment.address == address);
+            stations.position(|station| station.leases && station.local.address == address);
         tenant.unwrap_or(node_at(address))
     }
 

@@ -20,8 +20,8 @@ use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::time::Duration;
 
-use aodvd::daemon::node::report::{Activity, Snapshot};
-use aodvd::daemon::node::{Input, Settings};
+use aodvd::node::report::{Activity, Snapshot};
+use aodvd::node::{Input, Settings};
 use aodvd::support::Instant;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -206,7 +206,7 @@ impl Network {
 
     /// What `aodvctl` would show.
     pub fn describe(&mut self, node: usize) -> Snapshot {
-        self.input(node, Input::Describe);
+        self.input(node, Input::Status);
         self.stations[node].snapshot.take().expect("the node is running")
     }
 

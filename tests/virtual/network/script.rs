@@ -1,6 +1,6 @@
 //! Messages that a test makes by hand.
 
-use aodvd::daemon::node::Input;
+use aodvd::node::Input;
 use aodvd::routing::Transmissions;
 use aodvd::wire::codec::Field;
 use aodvd::wire::{Body, Message, Reply, Request, SequenceNumber};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use aodvd::daemon::node::Input;
+use aodvd::node::Input;
 
 use super::{Event, Network};
 

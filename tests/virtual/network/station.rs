@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
-use aodvd::daemon::node::report::Snapshot;
-use aodvd::daemon::node::{Input, Node, Output, Saved, Settings, Start, Worker, WorkerName};
 use aodvd::defense::Defense;
-use aodvd::routing::{Attachment, GatewayRole, Interface, Router};
+use aodvd::node::report::Snapshot;
+use aodvd::node::{Input, Node, Output, Saved, Settings, Start, Worker, WorkerName};
+use aodvd::routing::{GatewayRole, Interface, LocalConfig, Router};
 use aodvd::support::Instant;
 use ipnet::Ipv4Net;
 use netns_lab::attack::{Attack, Attacker};
@@ -29,7 +29,7 @@ pub(super) struct Station {
     /// A patient attacker waits for this.
     pub was_promoted: bool,
     saved: Option<Saved>,
-    pub attachment: Attachment,
+    pub local: LocalConfig,
     /// The kernel's table, to next hops by number.
     pub routes: BTreeMap<Ipv4Net, usize>,
     /// Its kernel forwards by routes that no daemon set.
@@ -60,7 +60,7 @@ impl Station {
             leases: false,
             was_promoted: false,
             saved: None,
-            attachment: Attachment {
+            local: LocalConfig {
                 address: address(node),
                 aliases: Vec::new(),
                 prefix: PREFIX.parse().unwrap(),
@@ -93,7 +93,7 @@ impl Network {
     pub fn start(&mut self, node: usize) {
         let station = &mut self.stations[node];
         if station.leases {
-            station.attachment.address = Ipv4Addr::UNSPECIFIED;
+            station.local.address = Ipv4Addr::UNSPECIFIED;
         }
         let start = station.saved.clone().map_or(Start::First, Start::Saved);
         let attacker = station
@@ -165,9 +165,9 @@ impl Network {
         self.input(node, Input::Configure(Box::new(self.stations[node].settings.clone())));
     }
 
-    pub fn attach(&mut self, node: usize, change: impl FnOnce(&mut Attachment)) {
-        change(&mut self.stations[node].attachment);
-        self.input(node, Input::Attach(Some(self.stations[node].attachment.clone())));
+    pub fn attach(&mut self, node: usize, change: impl FnOnce(&mut LocalConfig)) {
+        change(&mut self.stations[node].local);
+        self.input(node, Input::Attach(Some(self.stations[node].local.clone())));
     }
 
     pub fn inspect<T>(&self, node: usize, look: impl FnOnce(&Router) -> T) -> T {
@@ -207,8 +207,8 @@ impl Network {
             let running = station.node.as_mut().unwrap();
             let Some(output) = running.poll() else { break };
             match output {
-                Output::Hire(worker) => drop(station.workers.insert(worker.name(), worker)),
-                Output::Dismiss(name) => drop(station.workers.remove(name)),
+                Output::Spawn(worker) => drop(station.workers.insert(worker.name(), worker)),
+                Output::Stop(name) => drop(station.workers.remove(name)),
                 Output::Job(job) => {
                     running.complete(station.workers.get_mut(job.worker()).unwrap().run(job))
                 }
@@ -225,12 +225,12 @@ impl Network {
                     self.assert_no_loop(node, destination);
                 }
                 Output::RemoveRoute(destination) => drop(station.routes.remove(&destination)),
-                Output::Release { packet, .. } => released.push(packet),
+                Output::Reinject { packet, .. } => released.push(packet),
                 Output::Deliver(error) => self.take_icmp_error(&error),
                 Output::Save(saved) => {
                     (station.saved, station.saves) = (Some(*saved), station.saves + 1)
                 }
-                Output::Described(snapshot) => station.snapshot = Some(*snapshot),
+                Output::Status(snapshot) => station.snapshot = Some(*snapshot),
                 Output::Activity(activity) => {
                     station.was_promoted |= activity.event == "role";
                     self.activity.push((self.now, node, activity));
@@ -254,7 +254,7 @@ impl Network {
             self.schedule(deadline, Event::Wake(node));
         }
         if let Some(address) = lease {
-            self.attach(node, |attachment| attachment.address = address);
+            self.attach(node, |local| local.address = address);
         }
         for packet in released {
             self.route(node, packet);

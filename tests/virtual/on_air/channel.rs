@@ -1,6 +1,6 @@
 //! The channel itself, mostly under static routes, against arithmetic and against ns-3.
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 use aodvd::wire::Body;
 
 use super::cases::{self, Site};
@@ -132,7 +132,7 @@ fn every_message_probe_and_packet_takes_air() {
     run.advance_to(30);
     let usage = run.network.channel().usage.clone();
     let messages = [Kind::Request, Kind::Reply, Kind::Hello, Kind::Error, Kind::ReplyAck];
-    let reports = usage.of(Kind::Notice(126)).frames;
+    let reports = usage.of(Kind::PrivateMessage(126)).frames;
     assert_eq!(
         messages.map(|kind| usage.of(kind).frames).iter().sum::<usize>() + reports,
         run.network.sent.len()

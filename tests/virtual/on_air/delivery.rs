@@ -1,6 +1,6 @@
 //! An honest mesh on a slow, shared and lossy channel delivers what static routes do.
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 
 use super::cases::{self, Site};
 use super::figures::{Figure, Figures, median};

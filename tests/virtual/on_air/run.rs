@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 use aodvd::support::Instant;
 
 use super::figures::{Figure, Figures};

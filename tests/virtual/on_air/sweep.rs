@@ -16,7 +16,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use aodvd::daemon::node::Settings;
+use aodvd::node::Settings;
 
 use super::cases::{self, Site};
 use super::figures::{Figure, Figures, median};

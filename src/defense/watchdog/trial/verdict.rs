@@ -8,8 +8,8 @@ use crate::defense::watchdog::watch::{Handover, Watch};
 use crate::defense::watchdog::{NAME, Settings};
 use crate::defense::{Context, Event};
 use crate::routing::Command;
-use crate::support::Share;
-use crate::trust::{Finding, Weight};
+use crate::support::Proportion;
+use crate::trust::{Finding, Severity};
 use crate::wire::audit::Receipts;
 use crate::wire::extension::Avoided;
 
@@ -87,7 +87,7 @@ impl Trial {
         }
         let has_echoes = !round.echoes.is_empty();
         let needed = if has_echoes { SUSPICIOUS } else { WORTH_ECHOES };
-        if evidence.surprise(settings, true) < needed && !is_mostly_missed {
+        if evidence.neg_log_p(settings, true) < needed && !is_mostly_missed {
             return Some(Outcome::Cleared {
                 miss_rate: evidence.deafness() + evidence.echoes.rate(),
             });
@@ -104,7 +104,7 @@ impl Trial {
             self.round = Round::new(context, PACKETS_PER_ROUND);
             return None;
         }
-        let Share { hits, trials } = vanished;
+        let Proportion { hits, trials } = vanished;
         self.suspect(context, format!("{hits} of the last {trials} packets that it was handed for {destination} were neither overheard nor confirmed to have arrived"));
         self.is_explained().then_some(Outcome::Undecided)
     }
@@ -158,7 +158,7 @@ impl Trial {
         // It may be cutting off a node that it has blacklisted.
         let ends = [self.key.source, self.key.destination];
         if ends.iter().any(|end| {
-            context.ledger.has_heard(neighbor.address, *end) || context.router.is_banned(*end)
+            context.ledger.has_heard(neighbor.address, *end) || context.router.is_blacklisted(*end)
         }) {
             return Some(Outcome::Undecided);
         }
@@ -201,14 +201,14 @@ impl Trial {
             return Some(Outcome::Undecided);
         }
         let has_confessed = round.from_neighbor.is_some();
-        let surprise =
-            self.evidence.surprise(settings, self.circumstances.can_hear || has_confessed);
-        (self.lossy_rounds >= FEWEST_ROUNDS && surprise >= settings.conviction_threshold()).then(|| {
+        let neg_log_p =
+            self.evidence.neg_log_p(settings, self.circumstances.can_hear || has_confessed);
+        (self.lossy_rounds >= FEWEST_ROUNDS && neg_log_p >= settings.conviction_threshold()).then(|| {
             let reason = format!(
                 "of {} test packets for {}, {} were neither overheard nor delivered as they were, while it answered {} of {} echoes of the same size",
                 vanished.trials, self.key.destination, vanished.hits, echoes.trials - echoes.hits, echoes.trials,
             );
-            context.report(Finding::new(neighbor.address, NAME, Weight::Evidence, reason));
+            context.report(Finding::new(neighbor.address, NAME, Severity::Evidence, reason));
             Outcome::Convicted
         })
     }
@@ -227,7 +227,7 @@ impl Trial {
         match self.is_explained() {
             true if self.forgiven_at.is_none() => self.forgiven_at = Some(context.now),
             true => context.command(Command::Bypass(Avoided::Node(neighbor))),
-            false => context.report(Finding::new(neighbor, NAME, Weight::Suspicion, reason)),
+            false => context.report(Finding::new(neighbor, NAME, Severity::Suspicion, reason)),
         }
     }
 }

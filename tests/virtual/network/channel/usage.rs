@@ -28,7 +28,7 @@ pub enum Kind {
     Error,
     ReplyAck,
     /// An added message, by its type, whether for a neighbor or routed.
-    Notice(u8),
+    PrivateMessage(u8),
     Forged,
 }
 
@@ -40,7 +40,7 @@ impl Kind {
             Ok(Body::Reply(_)) => Self::Reply,
             Ok(Body::Error(_)) => Self::Error,
             Ok(Body::Acknowledgment) => Self::ReplyAck,
-            Ok(Body::Notice(_)) => Self::Notice(bytes[0]),
+            Ok(Body::Private(_)) => Self::PrivateMessage(bytes[0]),
             Err(_) => Self::Forged,
         }
     }
@@ -59,7 +59,7 @@ impl fmt::Display for Kind {
             Self::Hello => "hello",
             Self::Error => "rerr",
             Self::ReplyAck => "rrep_ack",
-            Self::Notice(kind) => return write!(formatter, "type{kind}"),
+            Self::PrivateMessage(kind) => return write!(formatter, "type{kind}"),
             Self::Forged => "forged",
         })
     }

@@ -1,0 +1,7 @@
+//! Keyed mode.
+
+pub mod neighbor;
+pub mod revocation_sync;
+pub mod signatures;
+
+use crate::defense::{Action, Context, Defense, Event};

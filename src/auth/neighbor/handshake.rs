@@ -1,0 +1,306 @@
+//! How two neighbors come to know each other.
+//!
+//! ```text
+//! X -> all   X's certificate and challenge
+//! Y -> all   Y's certificate and challenge; secrets that echo X's challenge     X pins Y's MAC
+//! X -> Y     secrets that echo Y's challenge                                    Y has a session
+//! Y -> X     secrets, marked final                                              X has a session
+//! ```
+//!
+//! The first two are broadcast because ARP cannot be trusted yet. The last two are not, so that a
+//! session also shows that unicasts get through.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use chacha20poly1305::aead::{Aead, Payload};
+use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
+use rand::RngExt;
+
+use super::session::Session;
+use super::{Gate, SESSION_KEPT};
+use crate::defense::{Action, Context};
+use crate::routing::{Command, NeighborId, Outgoing, Received, Recipient};
+use crate::support::{Discard, Instant, TokenBucket};
+use crate::trust::keys::Keyring;
+use crate::wire::Message;
+use crate::wire::codec::Field;
+use crate::wire::frame::Mac;
+use crate::wire::keyed::{HandshakeMessage, PublicKey, Secrets};
+
+const MAX_HELD: usize = 8;
+/// How long a challenge may be echoed.
+const LIFETIME: Duration = Duration::from_secs(5);
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+/// One broadcast of a newcomer's sets off all its neighbors, who may not hear each other.
+const JITTER: Duration = Duration::from_millis(15);
+/// Greetings in a row to a neighbor that stays silent. Most such were heard only by a fluke.
+const UNANSWERED_GREETINGS: u8 = 2;
+
+type Challenge = [u8; 16];
+
+pub(super) struct Handshake {
+    challenge: Challenge,
+    began: Instant,
+    retry_after: Duration,
+    /// Since the neighbor was last heard.
+    greetings: u8,
+    peer: Option<Peer>,
+    /// The epoch of the session that it has led to.
+    result: Option<u64>,
+    /// What the neighbor sent before there was a session to check it with.
+    held: Vec<Received>,
+    answers: TokenBucket,
+}
+
+/// What the neighbor's latest greeting said.
+#[derive(Clone, Copy)]
+struct Peer {
+    key: PublicKey,
+    challenge: Challenge,
+    /// It echoed our challenge, so it is really there and its MAC is pinned.
+    is_present: bool,
+}
+
+impl Handshake {
+    /// Returns whether there was room.
+    pub fn hold(&mut self, received: Received) -> bool {
+        let has_room = self.result.is_none() && self.held.len() < MAX_HELD;
+        if has_room {
+            self.held.push(received);
+        }
+        has_room
+    }
+}
+
+impl Gate {
+    pub(super) fn begin_handshake(&mut self, context: &mut Context, neighbor: NeighborId) {
+        let known = self.handshakes.get_mut(&neighbor);
+        if let Some(running) = known.filter(|handshake| handshake.result.is_none()) {
+            running.greetings = 0;
+        } else if self.open_handshake(context, neighbor).is_ok() {
+            let jitter = JITTER.mul_f32(context.random.random());
+            self.handshakes.reschedule(&neighbor, context.now + jitter);
+        }
+    }
+
+    fn open_handshake(
+        &mut self,
+        context: &mut Context,
+        neighbor: NeighborId,
+    ) -> Result<(), Discard> {
+        let budget = self
+            .sessions
+            .get_mut(&neighbor)
+            .map_or(&mut self.strangers, |session| &mut session.handshakes);
+        if !budget.take(context.now) {
+            return Err(Discard::RateLimited);
+        }
+        let handshake = Handshake {
+            challenge: context.random.random(),
+            began: context.now,
+            retry_after: FIRST_RETRY,
+            greetings: 0,
+            peer: None,
+            result: None,
+            held: Vec::new(),
+            answers: TokenBucket::new(16, Duration::from_millis(100)),
+        };
+        self.handshakes.insert(neighbor, handshake, context.now + FIRST_RETRY);
+        Ok(())
+    }
+
+    pub(super) fn on_greeting(
+        &mut self,
+        context: &mut Context,
+        keyring: &Keyring,
+        greeting: &HandshakeMessage,
+        received: &Received,
+    ) -> Result<(), Discard> {
+        let (now, neighbor) = (context.now, received.sender);
+        if greeting.target != context.router.address() {
+            return Ok(());
+        }
+        if !keyring.knows(&greeting.certificate) && !self.certificate_checks.take(now) {
+            return Err(Discard::RateLimited);
+        }
+        let signer = keyring.check_certificate(&greeting.certificate)?;
+        if signer.address != Some(neighbor.address) {
+            return Err(Discard::WrongSigner);
+        }
+        let secrets = match greeting.secrets.is_empty() {
+            true => None,
+            false => Some(decrypt(keyring, greeting, received).ok_or(Discard::BadTag)?),
+        };
+        let is_final = secrets.as_ref().is_some_and(|secrets| secrets.is_final != 0);
+        let fresh = secrets.filter(|secrets| {
+            self.handshakes.get(&neighbor).is_some_and(|handshake| {
+                handshake.challenge == secrets.echo
+                    && handshake.result.is_none_or(|epoch| epoch == secrets.epoch)
+            })
+        });
+        if fresh.is_none() && is_final {
+            return Err(Discard::Replayed);
+        }
+        if fresh.is_none()
+            && self.handshakes.get(&neighbor).is_none_or(|handshake| handshake.result.is_some())
+        {
+            self.open_handshake(context, neighbor)?;
+        }
+
+        let handshake = self.handshakes.get_mut(&neighbor).ok_or(Discard::TableFull)?;
+        handshake.greetings = 0;
+        handshake.peer = Some(Peer {
+            key: signer.key,
+            challenge: greeting.challenge,
+            is_present: fresh.is_some(),
+        });
+        let may_answer = !is_final && handshake.answers.take(now);
+        if let Some(secrets) = &fresh {
+            context.command(Command::Pin(neighbor, Mac(secrets.mac)));
+        }
+        let is_done = fresh.filter(|_| !received.broadcast).is_some_and(|secrets| {
+            keyring.note_neighbor(neighbor.address, &greeting.certificate);
+            self.establish(context, neighbor, signer.key, &secrets)
+        });
+        if may_answer {
+            self.greet(context, keyring, neighbor);
+        }
+        if is_done {
+            self.release_held(context, keyring, neighbor);
+        }
+        Ok(())
+    }
+
+    /// Returns whether this ended the handshake, rather than repeating its end.
+    fn establish(
+        &mut self,
+        context: &mut Context,
+        neighbor: NeighborId,
+        key: PublicKey,
+        secrets: &Secrets,
+    ) -> bool {
+        let now = context.now;
+        let Some(handshake) = self.handshakes.get_mut(&neighbor) else { return false };
+        if handshake.result.replace(secrets.epoch).is_some() {
+            return false;
+        }
+        match self
+            .sessions
+            .get_mut(&neighbor)
+            .filter(|session| (session.key, session.epoch) == (key, secrets.epoch))
+        {
+            Some(session) => session.set_clock(now, secrets.stamp),
+            None => {
+                let watched = handshake.began - self.opened.unwrap_or(now);
+                self.sessions.insert(
+                    neighbor,
+                    Session::new(now, key, secrets, watched),
+                    now + SESSION_KEPT,
+                );
+            }
+        }
+        context.actions.push(Action::Identify(neighbor.address, key));
+        true
+    }
+
+    fn release_held(&mut self, context: &mut Context, keyring: &Keyring, neighbor: NeighborId) {
+        let held =
+            self.handshakes.get_mut(&neighbor).map(|handshake| std::mem::take(&mut handshake.held));
+        for received in held.unwrap_or_default() {
+            match self.authenticate(context, keyring, &received) {
+                Ok(()) => context.pass(received),
+                Err(reason) => context.actions.push(Action::Discarded(reason)),
+            }
+        }
+    }
+
+    pub(super) fn run_handshakes(&mut self, context: &mut Context, keyring: &Keyring) {
+        let now = context.now;
+        while let Some((neighbor, mut handshake)) = self.handshakes.pop_due(now) {
+            let end = handshake.began + LIFETIME;
+            if now >= end {
+                context.actions.extend(
+                    handshake.held.iter().map(|_| Action::Discarded(Discard::UnknownSession)),
+                );
+                continue;
+            }
+            let is_running = handshake.result.is_none();
+            let is_present = handshake.peer.is_some_and(|peer| peer.is_present);
+            let greets = is_running && (is_present || handshake.greetings < UNANSWERED_GREETINGS);
+            let pause = handshake.retry_after.mul_f32(context.random.random_range(1.0..1.5));
+            if greets {
+                handshake.greetings = handshake.greetings.saturating_add(1);
+                handshake.retry_after *= 2;
+            }
+            self.handshakes.insert(
+                neighbor,
+                handshake,
+                if is_running { (now + pause).min(end) } else { end },
+            );
+            if greets {
+                self.greet(context, keyring, neighbor);
+            }
+        }
+    }
+
+    /// Sends the step that the handshake has come to.
+    fn greet(&mut self, context: &mut Context, keyring: &Keyring, neighbor: NeighborId) {
+        let (now, router) = (context.now, context.router);
+        let (Some(handshake), Some(interface)) =
+            (self.handshakes.get(&neighbor), router.local().interface(neighbor.interface))
+        else {
+            return;
+        };
+        let (peer, challenge, is_final) =
+            (handshake.peer, handshake.challenge, handshake.result.is_some());
+        let is_unicast = peer.is_some_and(|peer| peer.is_present);
+        let secrets = peer.and_then(|peer| {
+            let epoch = self.epoch(context);
+            let secrets = Secrets {
+                echo: peer.challenge,
+                is_final: is_final.into(),
+                mac: interface.mac.0,
+                epoch: epoch.number,
+                stamp: epoch.next_stamp(now),
+                tag_key: epoch.tag_key,
+            };
+            let header = header(router.address(), neighbor.address, !is_unicast, challenge);
+            let nonce: [u8; 24] = context.random.random();
+            let payload = Payload { msg: &secrets.to_bytes(), aad: &header };
+            let encrypted = cipher(keyring, &peer.key)?.encrypt(&nonce.into(), payload).ok()?;
+            Some([&nonce[..], &encrypted].concat())
+        });
+        let certificate = keyring.certificate().clone();
+        let greeting = HandshakeMessage {
+            target: neighbor.address,
+            certificate,
+            challenge,
+            secrets: secrets.unwrap_or_default(),
+        };
+        let recipient = if is_unicast {
+            Recipient::Neighbor(neighbor)
+        } else {
+            Recipient::Interface(neighbor.interface)
+        };
+        context.send(Outgoing { recipient, ttl: 1, message: Message::private(&greeting) });
+    }
+}
+
+fn decrypt(keyring: &Keyring, greeting: &HandshakeMessage, received: &Received) -> Option<Secrets> {
+    let (nonce, encrypted) = greeting.secrets.split_first_chunk::<24>()?;
+    let header =
+        header(received.sender.address, greeting.target, received.broadcast, greeting.challenge);
+    let cipher = cipher(keyring, &greeting.certificate.body.key)?;
+    let plain = cipher.decrypt(&(*nonce).into(), Payload { msg: encrypted, aad: &header }).ok()?;
+    Secrets::from_bytes(&plain).ok()
+}
+
+fn cipher(keyring: &Keyring, other: &PublicKey) -> Option<XChaCha20Poly1305> {
+    Some(XChaCha20Poly1305::new(&keyring.pair_key(other)?.into()))
+}
+
+/// What the encryption authenticates beside the secrets.
+fn header(sender: Ipv4Addr, target: Ipv4Addr, is_broadcast: bool, challenge: Challenge) -> Vec<u8> {
+    [&sender.octets()[..], &target.octets(), &[is_broadcast.into()], &challenge].concat()
+}

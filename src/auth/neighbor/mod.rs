@@ -1,0 +1,262 @@
+//! The gate of keyed mode: it seals every message that leaves, and lets in only what is authentic
+//! and fresh. It stands first in the line, whichever defenses are on.
+//!
+//! A message that fails here says nothing about the address that it claims, so the gate counts it
+//! and reports no finding.
+
+mod handshake;
+mod session;
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use rand::RngExt;
+
+use self::handshake::Handshake;
+use self::session::Session;
+use super::{Context, Defense, Event};
+use crate::routing::{Command, LocalConfig, NeighborId, Outgoing, Received, Recipient};
+use crate::support::{Discard, Instant, TimedMap, TokenBucket};
+use crate::trust::keys::{self, Keyring};
+use crate::wire::cost::LinkReport;
+use crate::wire::frame::Mac;
+use crate::wire::keyed::{AuthTrailer, HandshakeMessage, PseudoHeader};
+use crate::wire::lease::is_leasing;
+
+pub const NAME: &str = "gate";
+
+const MAX_SESSIONS: usize = 1024;
+const MAX_HANDSHAKES: usize = 512;
+/// How long two nodes that fall silent still know each other.
+const SESSION_KEPT: Duration = Duration::from_secs(24 * 3600);
+
+/// What this node seals with. Its neighbors learn all of it in the handshake.
+struct Epoch {
+    number: u64,
+    tag_key: [u8; 32],
+    began: Instant,
+    last_stamp: u64,
+    /// The address and MACs that the handshakes of this epoch have given out.
+    presented: (Ipv4Addr, Vec<Mac>),
+}
+
+impl Epoch {
+    fn new(context: &mut Context) -> Self {
+        Self {
+            number: context.random.random(),
+            tag_key: context.random.random(),
+            began: context.now,
+            last_stamp: 0,
+            presented: presentation(context.router.local()),
+        }
+    }
+
+    fn next_stamp(&mut self, now: Instant) -> u64 {
+        self.last_stamp = microseconds(now - self.began).max(self.last_stamp + 1);
+        self.last_stamp
+    }
+}
+
+pub struct Gate {
+    /// Made at the first call, which brings the randomness.
+    epoch: Option<Epoch>,
+    /// When this gate began to remember which messages it has seen.
+    opened: Option<Instant>,
+    sessions: TimedMap<NeighborId, Session>,
+    handshakes: TimedMap<NeighborId, Handshake>,
+    /// For handshakes with strangers, whom anybody can make up.
+    strangers: TokenBucket,
+    /// For certificates that have not been seen before.
+    certificate_checks: TokenBucket,
+}
+
+impl Gate {
+    pub fn new() -> Self {
+        Self {
+            epoch: None,
+            opened: None,
+            sessions: TimedMap::new(MAX_SESSIONS),
+            handshakes: TimedMap::new(MAX_HANDSHAKES),
+            strangers: TokenBucket::new(256, Duration::from_millis(20)),
+            certificate_checks: TokenBucket::new(256, Duration::from_millis(5)),
+        }
+    }
+
+    fn epoch(&mut self, context: &mut Context) -> &mut Epoch {
+        self.opened.get_or_insert(context.now);
+        self.epoch.get_or_insert_with(|| Epoch::new(context))
+    }
+
+    /// The neighbor's sessions, of which it has one for each interface that hears it.
+    fn sessions_with(
+        &self,
+        context: &Context,
+        neighbor: NeighborId,
+    ) -> impl Iterator<Item = &Session> {
+        let interfaces = context.router.local().interfaces.iter();
+        interfaces.filter_map(move |link| {
+            self.sessions.get(&NeighborId { interface: link.id, ..neighbor })
+        })
+    }
+
+    /// Lets the message in, drops it, or holds it for a handshake.
+    fn admit(
+        &mut self,
+        context: &mut Context,
+        keyring: &Keyring,
+        mut received: Received,
+    ) -> Option<Received> {
+        let outcome = self.authenticate(context, keyring, &received);
+        // A busy mesh meets only the strangers that bring news.
+        let is_needless = context.router.is_busy(context.now)
+            && received.broadcast
+            && (context.router.has_seen(context.now, &received)
+                || received.message.open::<LinkReport>().is_some());
+        if let (Err(Discard::UnknownSession | Discard::Expired), false) = (outcome, is_needless) {
+            self.begin_handshake(context, received.sender);
+        }
+        // What we answered to a forgery in a tester's name would bear our seal, and convict us.
+        let may_be_open = keyring.accepts_open()
+            && !self
+                .sessions_with(context, received.sender)
+                .any(|session| session.is_live(context.now));
+        match outcome {
+            Ok(()) => Some(received),
+            Err(Discard::Unauthenticated | Discard::UnknownSession) if may_be_open => {
+                received.message.extensions.remove::<AuthTrailer>();
+                Some(received)
+            }
+            Err(Discard::UnknownSession) => {
+                let handshake = self.handshakes.get_mut(&received.sender);
+                let is_held = handshake.is_some_and(|handshake| handshake.hold(received));
+                if is_held { None } else { context.discard(Discard::UnknownSession) }
+            }
+            Err(Discard::Duplicate) => {
+                context.command(Command::NoteCopy(received));
+                context.discard(Discard::Duplicate)
+            }
+            Err(reason) => context.discard(reason),
+        }
+    }
+
+    /// The checks run from the cheapest to the dearest. An outsider never gets past the tag.
+    fn authenticate(
+        &mut self,
+        context: &Context,
+        keyring: &Keyring,
+        received: &Received,
+    ) -> Result<(), Discard> {
+        let (now, router, sender) = (context.now, context.router, received.sender);
+        let mut message = received.message.clone();
+        let seal = message.extensions.take::<AuthTrailer>().ok_or(Discard::Unauthenticated)?;
+        // Only a broadcast goes out on several links.
+        let has_had_it =
+            |session: &Session| session.epoch == seal.epoch && session.has_accepted(seal.stamp);
+        if !received.broadcast && self.sessions_with(context, sender).any(has_had_it) {
+            return Err(Discard::Replayed);
+        }
+        let session = self.sessions.get_mut(&sender).filter(|session| session.epoch == seal.epoch);
+        let session = session.ok_or(Discard::UnknownSession)?;
+        session.check_unseen(seal.stamp)?;
+        let bytes = keys::sealed_bytes(
+            &received.pseudo_header(router.address()),
+            seal.epoch,
+            seal.stamp,
+            &message,
+        );
+        keys::check_tag(&session.tag_key, &bytes, &seal.tag)?;
+        session.check_recent(now, seal.stamp)?;
+        if keyring.is_revoked(&session.key) {
+            return Err(Discard::Revoked);
+        }
+        if router.is_blacklisted(sender.address) {
+            return Err(Discard::Blacklisted);
+        }
+        // Most of a flood is copies, which need no signature check to be ignored.
+        if router.has_seen(now, received) {
+            return Err(Discard::Duplicate);
+        }
+        if !session.signature_checks.take(now) {
+            return Err(Discard::RateLimited);
+        }
+        if !keys::is_signed_by(&session.key, keys::SEAL, &bytes, &seal.signature) {
+            return Err(Discard::BadSignature);
+        }
+        session.accept(now, seal.stamp);
+        self.sessions.reschedule(&sender, now + SESSION_KEPT);
+        Ok(())
+    }
+}
+
+impl Defense for Gate {
+    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+        let keyring = context.keyring?;
+        if is_leasing(&received.message) {
+            return Some(received);
+        }
+        self.sessions.expire(context.now);
+        let Some(greeting) = received.message.open::<HandshakeMessage>() else {
+            return self.admit(context, keyring, received);
+        };
+        match greeting.and_then(|greeting| self.on_greeting(context, keyring, &greeting, &received))
+        {
+            Ok(()) => None,
+            Err(reason) => context.discard(reason),
+        }
+    }
+
+    fn outgoing(&mut self, context: &mut Context, mut outgoing: Outgoing) -> Option<Outgoing> {
+        let (now, keyring) = (context.now, context.keyring?);
+        if is_leasing(&outgoing.message) {
+            return Some(outgoing);
+        }
+        if context.router.address().is_unspecified() {
+            return None;
+        }
+        let recipient = match outgoing.recipient {
+            Recipient::Neighbor(hop) => hop.address,
+            Recipient::Interface(_) | Recipient::Everyone => Ipv4Addr::BROADCAST,
+        };
+        let pseudo_header =
+            PseudoHeader { sender: context.router.address(), recipient, ttl: outgoing.ttl };
+        let epoch = self.epoch(context);
+        let stamp = epoch.next_stamp(now);
+        outgoing.message.extensions.remove::<AuthTrailer>();
+        let bytes = keys::sealed_bytes(&pseudo_header, epoch.number, stamp, &outgoing.message);
+
+        outgoing.message.extensions.set(&AuthTrailer {
+            epoch: epoch.number,
+            stamp,
+            tag: keys::tag(&epoch.tag_key, &bytes),
+            signature: keyring.sign_bytes(keys::SEAL, &bytes),
+        });
+        Some(outgoing)
+    }
+
+    /// A new epoch makes the neighbors shake hands again, and so learn a new address or MAC.
+    fn observe(&mut self, context: &mut Context, event: &Event) {
+        if let Event::Attached = event {
+            let presented = presentation(context.router.local());
+            self.epoch.take_if(|epoch| epoch.presented != presented);
+        }
+    }
+
+    fn tick(&mut self, context: &mut Context) {
+        self.opened.get_or_insert(context.now);
+        if let Some(keyring) = context.keyring {
+            self.run_handshakes(context, keyring);
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.handshakes.next_deadline()
+    }
+}
+
+fn presentation(local: &LocalConfig) -> (Ipv4Addr, Vec<Mac>) {
+    (local.address, local.interfaces.iter().map(|interface| interface.mac).collect())
+}
+
+fn microseconds(span: Duration) -> u64 {
+    span.as_micros().try_into().unwrap_or(u64::MAX)
+}

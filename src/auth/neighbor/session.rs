@@ -1,0 +1,130 @@
+//! Freshness without a wall clock.
+//!
+//! The handshake shows what a neighbor's monotonic clock reads now. A message is fresh if its
+//! stamp is near that clock's present reading and has not come before. Order does not matter, so
+//! broadcasts may lag behind unicasts.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::microseconds;
+use crate::routing::ONE_ANSWER_WITHIN;
+use crate::support::{Discard, Instant, TokenBucket};
+use crate::wire::keyed::{PublicKey, Secrets};
+
+/// Radios in power save hold broadcasts for up to two seconds.
+const LONGEST_DELAY: Duration = Duration::from_secs(3);
+/// The neighbor's clock may run slow by one part in this many.
+const DRIFT: u64 = 2000;
+/// What the budget for signature checks lets through within [`LONGEST_DELAY`].
+const MAX_STAMPS: usize = 1024;
+
+pub(super) struct Session {
+    pub key: PublicKey,
+    pub epoch: u64,
+    pub tag_key: [u8; 32],
+    pub signature_checks: TokenBucket,
+    /// Junk under this neighbor's address cannot use up the budget for strangers.
+    pub handshakes: TokenBucket,
+    /// When the message with the least delay came, and its stamp.
+    anchor: (Instant, u64),
+    /// Every stamp up to here counts as seen.
+    floor: u64,
+    seen: BTreeSet<u64>,
+    heard_at: Instant,
+}
+
+impl Session {
+    /// Messages from more than `watched` before the handshake's challenge are refused, because an
+    /// earlier run of this node may have taken them.
+    pub fn new(now: Instant, key: PublicKey, secrets: &Secrets, watched: Duration) -> Self {
+        Self {
+            key,
+            epoch: secrets.epoch,
+            tag_key: secrets.tag_key,
+            signature_checks: TokenBucket::new(400, Duration::from_millis(5)),
+            handshakes: TokenBucket::new(4, Duration::from_secs(1)),
+            anchor: (now, secrets.stamp),
+            floor: secrets.stamp.saturating_sub(microseconds(watched)),
+            seen: BTreeSet::new(),
+            heard_at: now,
+        }
+    }
+
+    /// After a handshake within the same epoch, as when the neighbor's clock stood still in sleep.
+    pub fn set_clock(&mut self, now: Instant, stamp: u64) {
+        self.anchor = (now, stamp);
+    }
+
+    pub fn check_unseen(&self, stamp: u64) -> Result<(), Discard> {
+        if stamp <= self.floor || self.seen.contains(&stamp) {
+            Err(Discard::Replayed)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn has_accepted(&self, stamp: u64) -> bool {
+        self.seen.contains(&stamp)
+    }
+
+    /// Whether the neighbor may be in the middle of testing us.
+    pub fn is_live(&self, now: Instant) -> bool {
+        now - self.heard_at < ONE_ANSWER_WITHIN
+    }
+
+    pub fn check_recent(&self, now: Instant, stamp: u64) -> Result<(), Discard> {
+        if stamp < self.oldest_fresh(now) { Err(Discard::Expired) } else { Ok(()) }
+    }
+
+    pub fn accept(&mut self, now: Instant, stamp: u64) {
+        if stamp > self.clock(now) {
+            self.set_clock(now, stamp);
+        }
+        self.seen.insert(stamp);
+        self.heard_at = now;
+        while let Some(&oldest) = self.seen.first()
+            && (oldest < self.oldest_fresh(now) || self.seen.len() > MAX_STAMPS)
+        {
+            self.floor = oldest;
+            self.seen.remove(&oldest);
+        }
+    }
+
+    fn oldest_fresh(&self, now: Instant) -> u64 {
+        self.clock(now).saturating_sub(microseconds(LONGEST_DELAY))
+    }
+
+    /// The least that the neighbor's clock reads.
+    fn clock(&self, now: Instant) -> u64 {
+        let elapsed = microseconds(now - self.anchor.0);
+        self.anchor.1.saturating_add(elapsed - elapsed / DRIFT)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn clock_that_runs_slow_for_a_month_stays_fresh_and_a_delayed_message_does_not() {
+        let secrets = Secrets {
+            echo: [0; 16],
+            is_final: 0,
+            mac: [0; 6],
+            epoch: 1,
+            stamp: 5,
+            tag_key: [0; 32],
+        };
+        let mut session = Session::new(Instant::ORIGIN, [0; 32], &secrets, Duration::ZERO);
+        for hour in 1..=720 {
+            let (now, stamp) =
+                (Instant::ORIGIN + Duration::from_secs(3600 * hour), hour * 3_599_000_000);
+            assert_eq!(session.check_unseen(stamp).and(session.check_recent(now, stamp)), Ok(()));
+            session.accept(now, stamp);
+            assert_eq!(session.check_unseen(stamp), Err(Discard::Replayed));
+            assert_eq!(session.check_recent(now, stamp - 2_000_000), Ok(()));
+            assert_eq!(session.check_recent(now, stamp - 4_000_000), Err(Discard::Expired));
+        }
+    }
+}

@@ -1,0 +1,297 @@
+//! `signatures`: a route is good only with its destination's signature over the sequence number.
+//!
+//! In keyed mode this machine always signs, and always checks accusations. Switching the defense
+//! off only makes it let unsigned routes pass, marked so that nobody holds them against us.
+
+mod store;
+
+use ipnet::Ipv4Net;
+
+use self::store::Store;
+use super::{Action, Context, Defense, Event};
+use crate::routing::{Command, Outgoing, Received};
+use crate::support::Discard;
+use crate::trust::keys::{self, Keyring, LONGEST_RELAYED_REPLY, SignedRoute};
+use crate::wire::codec::{Blob, Field};
+use crate::wire::extension::{AvoidList, MaliciousNodeList};
+use crate::wire::keyed::{AuthTrailer, LastSigned, Proof, RouteSignature, Unverified};
+use crate::wire::{Body, Extensions, Message, Reply, Request, SequenceNumber};
+
+pub const NAME: &str = "signatures";
+
+const NO_REQUEST: [u8; 16] = [0; 16];
+
+pub struct Signatures {
+    is_enabled: bool,
+    store: Store,
+}
+
+impl Signatures {
+    pub fn new(is_enabled: bool) -> Self {
+        Self { is_enabled, store: Store::new() }
+    }
+
+    fn is_strict(&self, keyring: &Keyring) -> bool {
+        self.is_enabled && !keyring.accepts_open()
+    }
+
+    fn check_route(
+        &mut self,
+        context: &mut Context,
+        keyring: &Keyring,
+        route: SignedRoute,
+        signature: RouteSignature,
+    ) -> Result<(), Discard> {
+        if self.store.get(route) != Some(&signature)
+            || keyring.is_revoked(&signature.credential.certificate.body.key)
+        {
+            keyring.check_route(route, &signature)?;
+        }
+        // Far from the node, this is the only sign that a revoked key's address has a new one.
+        let body = &signature.credential.certificate.body;
+        if let Some(address) = keyring.address_of(body)
+            && context.ledger.blacklisted_key(address).is_some_and(|key| keyring.is_revoked(&key))
+        {
+            context.actions.push(Action::Identify(address, body.key));
+        }
+        self.store.insert(context, route, signature);
+        Ok(())
+    }
+
+    fn screen_request(
+        &mut self,
+        context: &mut Context,
+        keyring: &Keyring,
+        mut request: Request,
+        received: &mut Received,
+    ) -> Result<(), Discard> {
+        let extensions = &mut received.message.extensions;
+        let route = SignedRoute {
+            network: request.originator.into(),
+            sequence: request.originator_sequence,
+        };
+        let outcome = match extensions.get::<RouteSignature>() {
+            None => Err(Discard::Unsigned),
+            Some(signature) if signature.request_digest != request_digest(&request, extensions) => {
+                Err(Discard::BadSignature)
+            }
+            Some(signature) => self.check_route(context, keyring, route, signature),
+        };
+        if let Err(flaw) = outcome {
+            if is_vouched_for(extensions) && keys::is_forgery(flaw) {
+                context.publish(Event::Mismatch {
+                    neighbor: received.sender.address,
+                    what: "a signed request",
+                });
+            }
+            if self.is_strict(keyring) {
+                return Err(flaw);
+            }
+            extensions.remove::<RouteSignature>();
+            extensions.set(&Unverified { reserved: 0 });
+            if !keyring.accepts_open() {
+                extensions.remove::<MaliciousNodeList>();
+            }
+        }
+        if self.is_strict(keyring) {
+            self.limit_asked_number(context, keyring, &mut request, extensions.get());
+            received.message.body = Body::Request(request);
+        }
+        Ok(())
+    }
+
+    /// A destination adopts the number that it is asked for, and that number is not signed. So it
+    /// counts for at most one more than the highest that we have signed. After a loss of state we
+    /// know of that one only from our own old signature.
+    fn limit_asked_number(
+        &self,
+        context: &Context,
+        keyring: &Keyring,
+        request: &mut Request,
+        last: Option<LastSigned>,
+    ) {
+        let mut most = context.router.own_sequence().next();
+        let Some(asked) = request.asked().filter(|asked| !most.is_at_least(*asked)) else { return };
+        if !context.router.local().answers_for(request.destination) {
+            return;
+        }
+        if let Some(LastSigned { prefix_size, sequence, signature }) = last
+            && let Ok(network) = Ipv4Net::new(request.destination, prefix_size)
+            // A gateway signs any number that it is asked for.
+            && (prefix_size == 32 || context.router.local().advertised.contains(&network.trunc()))
+            && sequence.is_at_least(most)
+            && keyring
+                .check_route(SignedRoute { network: network.trunc(), sequence }, &signature)
+                .is_ok()
+        {
+            most = sequence.next();
+        }
+        request.set_asked(Some(if most.is_at_least(asked) { asked } else { most }));
+    }
+
+    fn screen_reply(
+        &mut self,
+        context: &mut Context,
+        keyring: &Keyring,
+        reply: &Reply,
+        received: &mut Received,
+    ) -> Result<(), Discard> {
+        let (sender, message) = (received.sender.address, &received.message);
+        let is_for_another = received.reply_for_another().is_some();
+        let bytes = message.to_bytes();
+        if is_for_another && bytes.len() > LONGEST_RELAYED_REPLY {
+            return Err(Discard::TooLong);
+        }
+        let route = SignedRoute { network: reply.network(), sequence: reply.destination_sequence };
+        let signature = message.extensions.get().ok_or(Discard::Unsigned);
+        let Err(flaw) =
+            signature.and_then(|signature| self.check_route(context, keyring, route, signature))
+        else {
+            return Ok(());
+        };
+        let is_forgery =
+            is_for_another && is_vouched_for(&message.extensions) && keys::is_forgery(flaw);
+        if is_forgery {
+            context.publish(Event::Mismatch { neighbor: sender, what: "a signed reply" });
+        }
+        if is_forgery
+            && self.is_enabled
+            && let Some(certificate) = keyring.neighbor_certificate(sender)
+        {
+            let pseudo_header = received.pseudo_header(context.router.address());
+            context.publish(Event::Proof(Box::new(Proof {
+                certificate,
+                pseudo_header,
+                message: Blob(bytes),
+            })));
+        }
+        received.message.extensions.remove::<RouteSignature>();
+        if self.is_strict(keyring) || is_forgery && self.is_enabled { Err(flaw) } else { Ok(()) }
+    }
+
+    fn sign_request(
+        &mut self,
+        context: &Context,
+        keyring: &Keyring,
+        request: &Request,
+        outgoing: &mut Outgoing,
+    ) -> Result<(), Discard> {
+        let extensions = &mut outgoing.message.extensions;
+        if request.originator == context.router.address() {
+            let route = SignedRoute {
+                network: request.originator.into(),
+                sequence: request.originator_sequence,
+            };
+            extensions.set(&keyring.sign_route(route, request_digest(request, extensions))?);
+        }
+        // It is long and seldom needed, so it waits until a search covers the whole mesh.
+        let is_wide = outgoing.ttl.saturating_add(request.hop_count)
+            >= context.router.parameters().net_diameter;
+        if let Some((network, _)) =
+            context.router.entry_for(request.destination).filter(|_| is_wide)
+            && let Some((sequence, signature)) = self.store.newest(network)
+            && extensions
+                .get::<LastSigned>()
+                .is_none_or(|last| sequence.is_newer_than(last.sequence))
+        {
+            extensions.set(&LastSigned {
+                prefix_size: network.prefix_len(),
+                sequence,
+                signature: signature.clone(),
+            });
+        }
+        Ok(())
+    }
+
+    /// The signature always comes from our own store, never from the message that we relay.
+    fn sign_reply(
+        &mut self,
+        context: &mut Context,
+        keyring: &Keyring,
+        reply: &Reply,
+        extensions: &mut Extensions,
+    ) -> Result<(), Discard> {
+        let route = SignedRoute { network: reply.network(), sequence: reply.destination_sequence };
+        if reply.hop_count == 0
+            && self
+                .store
+                .get(route)
+                .is_none_or(|old| old.credential.certificate != *keyring.certificate())
+            && let Ok(signature) = keyring.sign_route(route, NO_REQUEST)
+        {
+            self.store.insert(context, route, signature);
+        }
+        extensions.remove::<RouteSignature>();
+        extensions.remove::<Unverified>();
+        match self.store.get(route) {
+            Some(signature) => extensions.set(signature),
+            None if !self.is_strict(keyring) => extensions.set(&Unverified { reserved: 0 }),
+            None => {
+                // The route is from before we were strict. A new one will come with a signature.
+                context.command(Command::Detour(reply.destination));
+                return Err(Discard::Unsigned);
+            }
+        }
+        Ok(())
+    }
+
+    /// A RERR's numbers are not signed either. One that goes too far is as good as none.
+    fn limit_error_numbers(&self, context: &Context, message: &mut Message) {
+        let Body::Error(error) = &mut message.body else { return };
+        for unreachable in &mut error.unreachable {
+            let network =
+                context.router.entry_for(unreachable.destination).map(|(network, _)| network);
+            let signed = network.and_then(|network| self.store.newest(network));
+            if signed.is_none_or(|(signed, _)| !signed.next().is_at_least(unreachable.sequence)) {
+                unreachable.sequence = SequenceNumber(0);
+            }
+        }
+    }
+}
+
+impl Defense for Signatures {
+    fn screen(&mut self, context: &mut Context, mut received: Received) -> Option<Received> {
+        let keyring = context.keyring?;
+        let outcome = match received.message.body {
+            Body::Request(request) => self.screen_request(context, keyring, request, &mut received),
+            Body::Reply(reply) => self.screen_reply(context, keyring, &reply, &mut received),
+            Body::Private(_) => keyring.check_accusation(&received.message),
+            Body::Error(_) | Body::Acknowledgment => Ok(()),
+        };
+        if self.is_strict(keyring) {
+            self.limit_error_numbers(context, &mut received.message);
+        }
+        received.message.extensions.remove::<AuthTrailer>();
+        outcome.map_or_else(|reason| context.discard(reason), |()| Some(received))
+    }
+
+    fn outgoing(&mut self, context: &mut Context, mut outgoing: Outgoing) -> Option<Outgoing> {
+        let keyring = context.keyring?;
+        let outcome = match outgoing.message.body {
+            Body::Request(request) => self.sign_request(context, keyring, &request, &mut outgoing),
+            Body::Reply(reply) => {
+                self.sign_reply(context, keyring, &reply, &mut outgoing.message.extensions)
+            }
+            _ => {
+                keyring.sign_accusation(&mut outgoing.message);
+                Ok(())
+            }
+        };
+        outcome.map_or_else(|reason| context.discard(reason), |()| Some(outgoing))
+    }
+}
+
+/// Whether the sender has put its name to the message's signature being good. The gate removes
+/// every seal that it has not checked.
+fn is_vouched_for(extensions: &Extensions) -> bool {
+    extensions.has::<AuthTrailer>() && !extensions.has::<Unverified>()
+}
+
+/// A hash of the parts of a request that no relay may change.
+fn request_digest(request: &Request, extensions: &Extensions) -> [u8; 16] {
+    let mut fixed = Request { hop_count: 0, ..*request };
+    fixed.set_asked(None);
+    let avoided = extensions.get::<AvoidList>().map(|list| list.avoided).unwrap_or_default();
+    let accused = extensions.get::<MaliciousNodeList>().map(|list| list.nodes).unwrap_or_default();
+    keys::digest(&(fixed, avoided, accused).to_bytes())
+}

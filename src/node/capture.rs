@@ -1,0 +1,201 @@
+//! Making sense of captured frames.
+
+use std::rc::Rc;
+
+use rand::RngExt;
+
+use super::{Node, Output};
+use crate::defense::Event;
+use crate::observe::{CaptureEvent, Observation, Overheard};
+use crate::routing::{Direction, InterfaceId, NeighborId};
+use crate::wire::frame::{Arp, Frame, LinkType, Mac, Packet, Payload};
+
+impl Node {
+    pub(super) fn handle_frame(
+        &mut self,
+        interface: InterfaceId,
+        link_type: LinkType,
+        outgoing: bool,
+        bytes: &[u8],
+    ) {
+        let own_mac = self.inspect(|router| Some(router.local().interface(interface)?.mac));
+        let Some(own_mac) = own_mac else { return };
+        for frame in Frame::parse(link_type, bytes) {
+            let is_ours = frame.transmitter == own_mac;
+            match link_type {
+                LinkType::Ethernet if outgoing => {
+                    self.handle_own(interface, Direction::Sent, &frame)
+                }
+                _ if is_ours => self.handle_transmit_status(interface, &frame),
+                _ if frame.receiver.is_unicast() && frame.receiver != own_mac => {
+                    self.handle_overheard(interface, &frame);
+                }
+                LinkType::Ethernet => self.handle_own(interface, Direction::Arrived, &frame),
+                // The mesh interface has it too.
+                LinkType::Radiotap => {}
+            }
+        }
+    }
+
+    pub(super) fn handle_overrun(&mut self, frames: u32) {
+        self.tell_defenses(&Event::Capture(CaptureEvent::Overrun { frames }));
+    }
+
+    pub(super) fn handle_no_route(&mut self, bytes: Vec<u8>) {
+        let (now, packet) = (self.now, Packet::parse(&bytes));
+        let is_in_transit = |packet: &Packet| {
+            !packet.is_control && !self.inspect(|router| router.local().is_own(packet.source))
+        };
+        if let Some(packet) = packet.filter(is_in_transit) {
+            self.tell_defenses(&Event::Capture(CaptureEvent::Unrouted(packet.destination)));
+        }
+        self.with_router(|router| router.unrouted(now, bytes));
+    }
+
+    pub(super) fn adjust_sampling(&mut self) {
+        if let Some(rule) = self.sampler.adjust(self.now, || self.random.random()) {
+            self.tell_defenses(&Event::Capture(CaptureEvent::Resampled(Rc::new(rule.clone()))));
+            self.outputs.push_back(Output::Sample(rule));
+        }
+    }
+
+    fn handle_own(&mut self, interface: InterfaceId, direction: Direction, frame: &Frame) {
+        let (now, Frame { transmitter, receiver, payload, .. }) = (self.now, *frame);
+        let packet = match payload {
+            Payload::Arp(arp) if direction == Direction::Arrived => {
+                if !receiver.is_unicast() {
+                    self.handle_broadcast_arp(interface, transmitter, arp);
+                }
+                return self
+                    .with_router(|router| router.observe_arp(now, interface, transmitter, arp));
+            }
+            Payload::Ip(packet)
+                if receiver.is_unicast() && (packet.is_routed || !packet.is_control) =>
+            {
+                packet
+            }
+            _ => return,
+        };
+        let Some(weight) = self.weigh(&packet) else { return };
+        let other_end = if direction == Direction::Sent { receiver } else { transmitter };
+        let neighbor = self.inspect(|router| {
+            // Two neighbors may claim one MAC, and the route tells which of them was meant.
+            let next_hop = router.route_to(packet.destination).map(|(_, route)| route.next_hop);
+            let has_it = |hop: &NeighborId| {
+                hop.interface == interface
+                    && router.neighbor(*hop).is_some_and(|known| known.mac == Some(other_end))
+            };
+            next_hop.filter(has_it).or_else(|| router.neighbor_with_mac(interface, other_end))
+        });
+        let whole =
+            frame.bytes.get(..packet.length.into()).filter(|_| weight == 1 && !packet.is_routed);
+        self.with_router(|router| {
+            router.observe(now, &packet, direction, neighbor);
+            match (whole, direction, neighbor) {
+                (Some(bytes), Direction::Sent, _) => {
+                    router.keep_until_confirmed(now, &packet, bytes)
+                }
+                (Some(bytes), Direction::Arrived, Some(from)) => {
+                    router.take_back(now, &packet, bytes, from)
+                }
+                _ => {}
+            }
+        });
+        // A routed message needs its route and its links checked, as data does, but is none.
+        if packet.is_routed {
+            return;
+        }
+        let bytes = frame.bytes.into();
+        self.tell_defenses(&Event::Data(Observation {
+            interface,
+            direction,
+            transmitter,
+            receiver,
+            neighbor,
+            packet,
+            bytes,
+            weight,
+        }));
+        self.adjust_sampling();
+    }
+
+    fn handle_overheard(&mut self, interface: InterfaceId, frame: &Frame) {
+        let (now, Frame { transmitter, receiver, payload, .. }) = (self.now, *frame);
+        let is_data = matches!(payload, Payload::Ip(packet) if !packet.is_control);
+        if self.earshot.hear(now, interface, transmitter, (!is_data).then_some(receiver)) {
+            self.tell_defenses(&Event::Capture(CaptureEvent::Audible(transmitter)));
+        }
+        let packet = match payload {
+            Payload::Arp(arp) => {
+                // It answers no check of ours, whatever it says.
+                let arp = Arp { is_reply: false, ..arp };
+                return self.learn_mac(interface, transmitter, arp);
+            }
+            Payload::Ip(packet) if is_data => packet,
+            Payload::Ip(_) => return,
+        };
+        let Some(weight) = self.weigh(&packet) else { return };
+        let neighbor = |mac| self.inspect(|router| router.neighbor_with_mac(interface, mac));
+        let (from, to) = (neighbor(transmitter), neighbor(receiver));
+        if let Some(from) = from {
+            self.with_router(|router| router.frame_overheard(from));
+        }
+        if from.is_some() || to.is_some() {
+            let receiver_exists =
+                receiver != transmitter && (to.is_some() || self.earshot.knows(receiver));
+            let bytes = frame.bytes.into();
+            self.tell_defenses(&Event::Overheard(Overheard {
+                from,
+                to,
+                receiver,
+                receiver_exists,
+                packet,
+                bytes,
+                weight,
+            }));
+        }
+        self.adjust_sampling();
+    }
+
+    fn handle_broadcast_arp(&mut self, interface: InterfaceId, transmitter: Mac, arp: Arp) {
+        let target = arp.target;
+        let neighbor = self.inspect(|router| {
+            let is_about_a_third = !arp.is_reply && router.local().is_peer(target);
+            router.neighbor_with_mac(interface, transmitter).filter(|_| is_about_a_third)
+        });
+        if let Some(neighbor) = neighbor {
+            self.tell_defenses(&Event::Capture(CaptureEvent::Resolving { neighbor, target }));
+        }
+    }
+
+    fn learn_mac(&mut self, interface: InterfaceId, transmitter: Mac, arp: Arp) {
+        let now = self.now;
+        if self.inspect(|router| router.neighbor_with_mac(interface, transmitter)).is_none() {
+            self.with_router(|router| router.observe_arp(now, interface, transmitter, arp));
+        }
+    }
+
+    fn handle_transmit_status(&mut self, interface: InterfaceId, frame: &Frame) {
+        let neighbor = self.inspect(|router| router.neighbor_with_mac(interface, frame.receiver));
+        let (Some(is_acknowledged), Some(neighbor)) = (frame.acknowledged, neighbor) else {
+            return;
+        };
+        let (now, data) = match frame.payload {
+            Payload::Ip(packet) if !packet.is_control => (self.now, Some(packet)),
+            _ => (self.now, None),
+        };
+        if data.is_some() && !is_acknowledged {
+            let digest = crate::wire::packet::digest(frame.bytes);
+            self.tell_defenses(&Event::Capture(CaptureEvent::NotReceived { neighbor, digest }));
+        }
+        self.with_router(|router| {
+            router.frame_transmitted(now, neighbor, data.as_ref(), is_acknowledged)
+        });
+    }
+
+    /// How many packets this one stands for. `None` if it is outside the sample: it was captured
+    /// under an earlier rule, or in an aggregate, which the kernel's filter cannot look into.
+    fn weigh(&mut self, packet: &Packet) -> Option<u32> {
+        self.sampler.rule().keeps(packet).then(|| self.sampler.count(self.now, packet))
+    }
+}

@@ -1,0 +1,119 @@
+//! Taking an [`Input`].
+
+use super::pipeline::LEDGER;
+use super::worker::JobInput;
+use super::{Input, Node, Settings};
+use crate::defense::Event;
+use crate::observe::CaptureEvent;
+use crate::routing::{Command, NeighborId, Received};
+use crate::support::{Discard, Instant};
+use crate::wire::Message;
+use crate::wire::keyed::{AuthTrailer, SyncDigest};
+use crate::wire::lease::is_leasing;
+
+impl Node {
+    pub fn handle(&mut self, now: Instant, input: Input) {
+        self.now = now;
+        match input {
+            Input::Attach(local) => {
+                self.with_router(|router| router.attach(now, local));
+                self.tell_defenses(&Event::Attached);
+            }
+            Input::Revoke(revocation) => {
+                self.saver.waive_pause();
+                self.tell_defenses(&Event::Revocation(revocation));
+            }
+            Input::Configure(settings) => self.configure(*settings),
+            Input::Datagram { interface, sender, ttl, broadcast, bytes } => {
+                let sender = NeighborId { address: sender, interface };
+                match self.decode(sender, &bytes) {
+                    Ok(Some(message)) => {
+                        if broadcast {
+                            self.note_broadcast(bytes.len());
+                        }
+                        self.pass_inward(None, Received { sender, ttl, broadcast, message })
+                    }
+                    Ok(None) => {}
+                    Err(reason) => self.counters.count_drop(reason),
+                }
+            }
+            Input::NoRoute(packet) => self.handle_no_route(packet),
+            Input::EndToEnd { sender, bytes } => {
+                if let Err(reason) = self.handle_end_to_end(sender, &bytes) {
+                    self.counters.count_drop(reason);
+                }
+            }
+            Input::FramesMissed(frames) => self.handle_overrun(frames),
+            Input::Congested => self.tell_defenses(&Event::Capture(CaptureEvent::Congested)),
+            Input::Frame { interface, link_type, outgoing, bytes } => {
+                self.handle_frame(interface, link_type, outgoing, &bytes)
+            }
+            Input::Sense(readings) => self.tell_defenses(&Event::Sensed(readings)),
+            Input::Transmitted(interface, report) => {
+                self.with_router(|router| router.radio_reported(now, interface, report));
+            }
+            Input::RouteRefused(network) => {
+                self.counters.count_event("route_refused");
+                self.with_router(|router| router.route_refused(now, network));
+            }
+            Input::Discover(destination) => {
+                self.with_router(|router| router.command(now, Command::Discover(destination)));
+            }
+            Input::Blacklist { node, duration, reason } => {
+                let reason = reason.unwrap_or_else(|| "added with aodvctl".into());
+                self.saver.waive_pause();
+                self.jobs.push_back((LEDGER, JobInput::Blacklist { node, duration, reason }));
+            }
+            Input::Pardon(node) => {
+                self.saver.waive_pause();
+                self.jobs.push_back((LEDGER, JobInput::Pardon(node)));
+            }
+            Input::Status => self.pass_description(None, Box::default()),
+            Input::Stop => self.with_router(|router| router.stop(now)),
+        }
+    }
+
+    fn configure(&mut self, settings: Settings) {
+        self.shared.router.borrow_mut().configure(settings.aodv.clone());
+        self.shared.ledger.borrow_mut().configure(settings.defense.ledger.clone());
+        let former = std::mem::replace(&mut self.settings, settings);
+        self.adjust_staff();
+        if former.keys != self.settings.keys {
+            self.load_keys();
+            self.tell_defenses(&Event::Attached);
+        }
+        self.hand_back_deeds();
+        self.adjust_blocking();
+    }
+
+    /// `None` for the echo of a broadcast of our own.
+    fn decode(&mut self, sender: NeighborId, bytes: &[u8]) -> Result<Option<Message>, Discard> {
+        let router = self.shared.router.borrow();
+        let local = router.local();
+        if local.is_own(sender.address) {
+            return Ok(None);
+        }
+        local.interface(sender.interface).ok_or(Discard::NoInterface)?;
+        if !local.is_peer(sender.address) && !sender.address.is_unspecified() {
+            return Err(Discard::BadSender);
+        }
+        let mut message = Message::from_datagram(bytes)?;
+        // A node without an address can do nothing but get one.
+        if !is_leasing(&message) || !self.settings.defense.leases(self.settings.keys.is_some()) {
+            if sender.address.is_unspecified() {
+                return Err(Discard::BadSender);
+            } else if local.address.is_unspecified() {
+                return Err(Discard::NoInterface);
+            } else if is_leasing(&message) {
+                return Err(Discard::UnknownType);
+            }
+        }
+        if self.settings.keys.is_none() {
+            // They are a keyed neighbor's, and good for one hop only.
+            message.extensions.remove::<AuthTrailer>();
+            message.extensions.remove::<SyncDigest>();
+        }
+        self.counters.count_received(&message, bytes.len());
+        Ok(Some(message))
+    }
+}

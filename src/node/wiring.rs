@@ -1,0 +1,199 @@
+//! Which event goes to which machine.
+//!
+//! ```text
+//! datagram --> defense --> ... --> defense --> router --> routes, released packets
+//! datagram <-- defense <-- ... <-- defense <-- router
+//!              findings --> ledger --> verdicts --> router, every defense
+//! ```
+
+use super::pipeline::LEDGER;
+use super::report::Activity;
+use super::worker::JobInput;
+use super::{Job, JobResult, Node, Output, WorkerName};
+use crate::defense::{Action, Event, Status};
+use crate::observe::CaptureEvent;
+use crate::routing::{self, Command, Effect, NeighborId, Outgoing, Received, Recipient};
+use crate::support::Discard;
+use crate::trust::Verdict;
+use crate::wire::MAX_MESSAGE_LENGTH;
+use crate::wire::codec::Field;
+use crate::wire::frame::{Arp, Mac};
+
+impl Node {
+    /// Takes the result of an [`Output::Job`].
+    pub fn complete(&mut self, done: JobResult) {
+        let (worker, now) = (Some(done.worker), self.now);
+        self.pipeline.set_deadline(done.worker, done.deadline);
+        for action in done.actions {
+            match action {
+                Action::Pass(received) => self.pass_inward(worker, received),
+                Action::Send(outgoing) => self.pass_outward(worker, outgoing),
+                Action::SendEndToEnd(destination, message) => {
+                    self.send_end_to_end(destination, &message)
+                }
+                Action::SendFrame(interface, bytes) => {
+                    self.charge_for_frame(&bytes);
+                    self.outputs.push_back(Output::SendFrame { interface, bytes });
+                }
+                Action::Command(command) => self.with_router(|router| router.command(now, command)),
+                Action::Report(finding) => self.jobs.push_back((LEDGER, JobInput::Report(finding))),
+                Action::Discarded(reason) => self.counters.count_drop(reason),
+                Action::Identify(node, key) => {
+                    self.jobs.push_back((LEDGER, JobInput::Identify(node, key)))
+                }
+                Action::Save => self.save_soon(),
+                Action::Keep(deeds) => {
+                    self.deeds = deeds;
+                    self.save();
+                }
+                Action::Lease(address) => self.outputs.push_back(Output::Lease(address)),
+                Action::Publish(event) => {
+                    let address = self.inspect(|router| router.address());
+                    Activity::of_backbone(address, &event)
+                        .into_iter()
+                        .for_each(|activity| self.publish(activity));
+                    self.tell_defenses(&event);
+                }
+            }
+        }
+        for verdict in done.verdicts {
+            self.carry_out(verdict);
+        }
+        if let Some(description) = done.description {
+            self.pass_description(worker, description);
+        }
+    }
+
+    pub(super) fn next_job(&mut self) -> Option<Job> {
+        let (worker, input) = self.jobs.pop_front()?;
+        Some(Job { worker, now: self.now, input })
+    }
+
+    /// The blacklist is consulted at every step, as a message may have been held meanwhile. Only
+    /// the gate hears a blacklisted address, which may have passed to a new key.
+    pub(super) fn pass_inward(&mut self, after: Option<WorkerName>, received: Received) {
+        let now = self.now;
+        let is_for_gate = after.is_none() && self.settings.keys.is_some();
+        if !is_for_gate && self.inspect(|router| router.is_blacklisted(received.sender.address)) {
+            return self.counters.count_drop(Discard::Blacklisted);
+        }
+        match self.pipeline.inward_of(after) {
+            Some(defense) => self.jobs.push_back((defense, JobInput::Screen(received))),
+            None => self.with_router(|router| router.receive(now, received)),
+        }
+    }
+
+    fn pass_outward(&mut self, after: Option<WorkerName>, outgoing: Outgoing) {
+        match self.pipeline.outward_of(after) {
+            Some(defense) => self.jobs.push_back((defense, JobInput::Outgoing(outgoing))),
+            None => self.transmit(&outgoing),
+        }
+    }
+
+    pub(super) fn pass_description(&mut self, after: Option<WorkerName>, description: Box<Status>) {
+        match self.pipeline.inward_of(after) {
+            Some(defense) => self.jobs.push_back((defense, JobInput::Describe(description))),
+            None => self.outputs.push_back(Output::Status(Box::new(self.snapshot(&description)))),
+        }
+    }
+
+    pub(super) fn tell_defenses(&mut self, event: &Event) {
+        let listeners = self.pipeline.listeners(event.is_about_data());
+        self.jobs.extend(listeners.map(|defense| (defense, JobInput::Observe(event.clone()))));
+    }
+
+    pub(super) fn drain_router(&mut self) {
+        loop {
+            let Some(effect) = self.shared.router.borrow_mut().poll() else { return };
+            match effect {
+                Effect::Send(outgoing) => self.pass_outward(None, outgoing),
+                Effect::Probe(neighbor, mac) => self.probe(neighbor, mac),
+                Effect::SetRoute(destination, next_hop) => {
+                    self.outputs.push_back(Output::SetRoute { destination, next_hop });
+                }
+                Effect::RemoveRoute(network) => {
+                    self.outputs.push_back(Output::RemoveRoute(network))
+                }
+                Effect::Reinject(interface, packet) => {
+                    self.outputs.push_back(Output::Reinject { interface, packet });
+                }
+                Effect::Deliver(packet) => self.outputs.push_back(Output::Deliver(packet)),
+                Effect::Pin(neighbor, mac) => self.outputs.push_back(Output::Pin { neighbor, mac }),
+                Effect::Save => self.save(),
+                Effect::Congested => self.tell_defenses(&Event::Capture(CaptureEvent::Congested)),
+                Effect::Discarded(reason) => self.counters.count_drop(reason),
+                Effect::Event(event) => self.publish_routing_event(event),
+            }
+        }
+    }
+
+    fn publish_routing_event(&mut self, event: routing::Event) {
+        if let routing::Event::SearchEnded { destination, hops } = event {
+            self.outputs.push_back(Output::Discovered { destination, hops });
+        }
+        self.publish(Activity::from(event));
+        // Every flood brings these, and a defense can read the table itself.
+        if !matches!(event, routing::Event::RouteUp { .. } | routing::Event::RouteDown { .. }) {
+            self.tell_defenses(&Event::Routing(event));
+        }
+    }
+
+    fn carry_out(&mut self, verdict: Verdict) {
+        if let Some(activity) = Activity::of_verdict(&verdict) {
+            self.publish(activity);
+        }
+        let command = match &verdict {
+            Verdict::Suspected(_) => None,
+            Verdict::Avoid(avoided) => Some(Command::Avoid(avoided.clone())),
+            Verdict::Blacklisted { node, .. } => Some(Command::Blacklist(*node)),
+            Verdict::Released(node) => Some(Command::Unblacklist(*node)),
+        };
+        if let Some(Command::Blacklist(_) | Command::Unblacklist(_)) = command {
+            self.save_soon();
+            self.adjust_blocking();
+        }
+        if let Some(command) = command {
+            let now = self.now;
+            self.with_router(|router| router.command(now, command));
+        }
+        self.tell_defenses(&Event::Verdict(verdict));
+    }
+
+    fn publish(&mut self, activity: Activity) {
+        self.counters.count_event(&activity.event);
+        self.outputs.push_back(Output::Activity(activity));
+    }
+
+    fn transmit(&mut self, outgoing: &Outgoing) {
+        let bytes = outgoing.message.to_bytes();
+        if bytes.len() > MAX_MESSAGE_LENGTH {
+            return self.counters.count_drop(Discard::TooLong);
+        }
+        self.charge_for_message(outgoing, bytes.len());
+        let router = self.shared.router.borrow();
+        for interface in router.local().interfaces.iter().map(|interface| interface.id) {
+            let neighbor = match outgoing.recipient {
+                Recipient::Neighbor(hop) if hop.interface == interface => Some(hop.address),
+                Recipient::Interface(wanted) if wanted == interface => None,
+                Recipient::Everyone => None,
+                _ => continue,
+            };
+            self.counters.count_sent(&outgoing.message, bytes.len());
+            let (ttl, bytes) = (outgoing.ttl, bytes.clone());
+            self.outputs.push_back(Output::Send { interface, neighbor, ttl, bytes });
+        }
+    }
+
+    /// Links are checked by ARP. Every IP stack answers it, from the kernel, so the check works
+    /// beside other implementations and does not fail when a neighbor's daemon is slow.
+    fn probe(&mut self, neighbor: NeighborId, mac: Option<Mac>) {
+        self.charge_for_probe(mac.is_none());
+        let router = self.shared.router.borrow();
+        if let Some(interface) = router.local().interface(neighbor.interface) {
+            let arp = Arp { is_reply: false, sender: router.address(), target: neighbor.address };
+            let bytes = arp.to_frame(interface.mac, mac.unwrap_or(Mac::BROADCAST));
+            self.counters.count_probe();
+            self.outputs.push_back(Output::SendFrame { interface: interface.id, bytes });
+        }
+    }
+}
