@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 
 use super::{Backbone, NAME, Turn};
+use crate::auth::Verified;
 use crate::defense::{Context, Defense, Event, Status};
 use crate::routing::{self, Received};
 use crate::support::{Discard, Instant, earliest};
@@ -103,7 +104,7 @@ impl Backbone {
 }
 
 impl Defense for Backbone {
-    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+    fn screen(&mut self, context: &mut Context, received: Verified) -> Option<Verified> {
         let mut turn = Turn::new(context)?;
         let now = turn.now();
         // These have no seal, so they say nothing about their sender.

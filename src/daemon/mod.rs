@@ -24,9 +24,9 @@ use tokio::task::LocalSet;
 
 pub use self::state_file::StateFile;
 use crate::config::{Arguments, Config};
-use crate::defense::Defense;
 use crate::linux::Context;
 pub use crate::linux::SystemError;
+use crate::node::Interceptor;
 
 /// Routes until SIGTERM or SIGINT, then leaves the kernel as it was found.
 ///
@@ -35,7 +35,7 @@ pub use crate::linux::SystemError;
 pub fn run(
     arguments: Arguments,
     config: Config,
-    extra: Option<Box<dyn Defense>>,
+    extra: Option<Box<dyn Interceptor>>,
 ) -> Result<(), SystemError> {
     logging::start(config.log_level);
     let runtime = tokio::runtime::Builder::new_current_thread()

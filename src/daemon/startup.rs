@@ -18,11 +18,11 @@ use super::state_file::{self, StateFile};
 use super::workers::Workers;
 use crate::config::{Arguments, Config};
 use crate::control::{InterfaceState, KernelStats};
-use crate::defense::Defense;
 use crate::linux::netlink::Netlink;
 use crate::linux::tun::Tun;
 use crate::linux::udp::AodvSocket;
 use crate::linux::{Context, SystemError, privileges};
+use crate::node::Interceptor;
 use crate::node::Node;
 use crate::support;
 
@@ -38,7 +38,7 @@ pub(super) struct Signals {
 pub(super) async fn start(
     arguments: Arguments,
     config: Config,
-    extra: Option<Box<dyn Defense>>,
+    extra: Option<Box<dyn Interceptor>>,
 ) -> Result<Daemon, SystemError> {
     let listen = |kind| signal(kind).cannot("listen for signals", "raise the limit on open files");
     let signals = Signals {

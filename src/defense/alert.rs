@@ -7,8 +7,9 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::{Context, Defense, Event};
+use crate::auth::Verified;
 use crate::observe::Observation;
-use crate::routing::{Command, Direction, Outgoing, Received};
+use crate::routing::{Command, Direction, Outgoing};
 use crate::support::{Discard, TimedMap, TokenBucket};
 use crate::trust::Verdict;
 use crate::wire::Message;
@@ -74,7 +75,7 @@ impl Alerts {
 }
 
 impl Defense for Alerts {
-    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+    fn screen(&mut self, context: &mut Context, received: Verified) -> Option<Verified> {
         let Some(alert) = received.message.open::<Alert>() else { return Some(received) };
         let alert = match alert.and_then(|alert| self.admit(context, &alert).map(|()| alert)) {
             Ok(alert) => alert,
@@ -82,8 +83,10 @@ impl Defense for Alerts {
         };
         context.report_hearsay(NAME, alert.accuser, alert.accused, "has blacklisted this node");
         if received.ttl > 1 {
-            context
-                .command(Command::Flood(Outgoing::broadcast(received.ttl - 1, received.message)));
+            context.command(Command::Flood(Outgoing::broadcast(
+                received.ttl - 1,
+                received.into_inner().message,
+            )));
         }
         None
     }

@@ -8,13 +8,14 @@ use ipnet::Ipv4Net;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
+use crate::auth::Verified;
 use crate::observe::{CaptureEvent, Observation, Overheard};
-use crate::routing::{self, Command, InterfaceId, NeighborId, Outgoing, Received, Router};
+use crate::routing::{self, Command, InterfaceId, NeighborId, Outgoing, Router};
 use crate::support::{Discard, Instant};
 use crate::trust::keys::Keyring;
 use crate::trust::{Finding, Ledger, Severity, Verdict};
 use crate::wire::backbone::Role;
-use crate::wire::keyed::{Proof, PublicKey, Revocation};
+use crate::wire::keyed::PublicKey;
 use crate::wire::lease::LeaseRecord;
 use crate::wire::packet::{Packet, Part};
 use crate::wire::statement::Statement;
@@ -33,7 +34,7 @@ pub struct Context<'a> {
 
 #[derive(Debug)]
 pub enum Action {
-    Pass(Received),
+    Pass(Verified),
     Send(Outgoing),
     SendEndToEnd(Ipv4Addr, Message),
     SendFrame(InterfaceId, Vec<u8>),
@@ -43,8 +44,6 @@ pub enum Action {
     Publish(Event),
     /// This key holds this address.
     Identify(Ipv4Addr, PublicKey),
-    /// Something that must survive a restart has changed.
-    Save,
     /// Store these in place of the last ones, before anything else is sent.
     Keep(Vec<Statement<LeaseRecord>>),
     /// The node is to have this address, or none.
@@ -53,7 +52,7 @@ pub enum Action {
 
 impl Context<'_> {
     /// Lets a message that was held go on toward the router.
-    pub fn pass(&mut self, received: Received) {
+    pub fn pass(&mut self, received: Verified) {
         self.actions.push(Action::Pass(received));
     }
 
@@ -90,20 +89,20 @@ impl Context<'_> {
         self.actions.push(Action::Publish(event));
     }
 
-    /// Files what another node says, unless it is nonsense or on file already.
+    /// Records what another node says, unless it is nonsense or known already.
     pub fn report_hearsay(
         &mut self,
         detector: &'static str,
         accuser: Ipv4Addr,
         accused: Ipv4Addr,
-        deed: &str,
+        charge: &str,
     ) {
         let local = self.router.local();
         if local.is_peer(accuser)
             && local.is_peer(accused)
             && !self.ledger.has_heard(accuser, accused)
         {
-            let reason = format!("{accuser} says that it {deed}");
+            let reason = format!("{accuser} says that it {charge}");
             // A keyed node lets no accusation in without its accuser's signature.
             let is_signed = self.is_authenticated();
             let severity =
@@ -139,6 +138,11 @@ impl Context<'_> {
     /// main address, and only a signature can show which node that is.
     pub fn speaks_for(&self, sender: Ipv4Addr, asked: Ipv4Addr) -> bool {
         sender == asked || self.keyring.is_none()
+    }
+
+    /// Has the prober test every neighbor, as soon as the RREQ rate limit allows.
+    pub fn probe(&mut self, probe: Probe) {
+        self.publish(Event::Probe(ProbeEvent::Wanted(probe)));
     }
 
     /// Whether a test can ask for this address, with no honest reply about it on the way to us.
@@ -179,10 +183,7 @@ pub enum Event {
     Verdict(Verdict),
     /// The node's addresses, interfaces or keys have changed.
     Attached,
-    /// A neighbor has sent us a forgery under its own seal.
-    Proof(Box<Proof>),
-    /// The operator has handed this in.
-    Revocation(Revocation),
+    Probe(ProbeEvent),
     Data(Observation),
     Overheard(Overheard),
     Capture(CaptureEvent),
@@ -218,6 +219,46 @@ impl Event {
     pub fn is_about_data(&self) -> bool {
         matches!(self, Self::Data(_) | Self::Overheard(_) | Self::Capture(_))
     }
+}
+
+/// A request with TTL 1 that no honest neighbor keeps answering.
+#[derive(Clone, Copy, Debug)]
+pub struct Probe {
+    pub detector: &'static str,
+    pub kind: ProbeKind,
+    /// The neighbor that gave cause, if one did.
+    pub suspect: Option<Ipv4Addr>,
+}
+
+impl Probe {
+    pub fn unused_address(detector: &'static str) -> Self {
+        Self { detector, kind: ProbeKind::Unused, suspect: None }
+    }
+}
+
+/// What a probe asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum ProbeKind {
+    /// An address that nobody is known to have.
+    Unused,
+    /// This address or an unused one, with the D flag.
+    DestinationOnly(Option<Ipv4Addr>),
+    /// A real node's, for an attacker that ignores the others.
+    Known,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum ProbeEvent {
+    Wanted(Probe),
+    Sent(ProbeKind),
+    /// One answer may be innocent, so the prober asks again.
+    Answered {
+        neighbor: Ipv4Addr,
+        kind: ProbeKind,
+        asks_again_at: Instant,
+    },
+    /// The neighbor has answered again, as no route table could.
+    Forged(Ipv4Addr),
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -1,4 +1,5 @@
-//! The defenses. Each is a state machine behind the [`Defense`] trait, and none imports another.
+//! The detectors. Each is a state machine behind the [`Defense`] trait, and none imports another.
+//! `node/defenses.rs` lists them.
 
 pub(crate) mod alert;
 pub(crate) mod audit;
@@ -6,24 +7,28 @@ pub(crate) mod bait;
 mod context;
 pub(crate) mod integrity;
 pub(crate) mod peak;
+pub(crate) mod probe;
 mod readings;
 pub(crate) mod reverse;
 pub(crate) mod watchdog;
 
-pub use context::{Action, Context, Event, Forwarding, Rating, Status};
+pub use context::{
+    Action, Context, Event, Forwarding, Probe, ProbeEvent, ProbeKind, Rating, Status,
+};
 pub use readings::Readings;
 
-use crate::routing::{Outgoing, Received};
+use crate::auth::Verified;
+use crate::routing::Outgoing;
 use crate::support::Instant;
 
-/// The defenses stand in a line between the wire and the router. A received message passes them
+/// The defenses form a pipeline between the wire and the router. A received message passes them
 /// from first to last, and one that is sent passes them from last to first.
 ///
 /// A defense has no sockets, clock or OS randomness: what it needs is in the [`Context`].
 pub trait Defense {
     /// Gives the message back to let it pass. One that is kept can go on later by
     /// [`Context::pass`].
-    fn screen(&mut self, _context: &mut Context, received: Received) -> Option<Received> {
+    fn screen(&mut self, _context: &mut Context, received: Verified) -> Option<Verified> {
         Some(received)
     }
 
@@ -48,5 +53,5 @@ pub trait Defense {
     }
 
     /// Adds its figures to what `aodvctl` shows.
-    fn describe(&self, _context: &mut Context, _description: &mut Status) {}
+    fn describe(&self, _context: &mut Context, _status: &mut Status) {}
 }

@@ -2,8 +2,8 @@
 //!
 //! PEAK is the highest number that a reply can plausibly carry. An honest number can exceed it,
 //! because an old node's number is large and a newcomer has no baseline. So the neighbor that sent
-//! such a reply is sent a request with the D flag and TTL 1. An honest one may
-//! neither answer nor forward that. One that answers makes its replies up, and is their author.
+//! such a reply is probed with the D flag and TTL 1. An honest one may neither answer nor
+//! forward that. One that answers makes its replies up, and is their author.
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
@@ -11,8 +11,9 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::{Context, Defense};
-use crate::routing::{Command, Outgoing, Received};
+use super::{Context, Defense, Event, Probe, ProbeEvent, ProbeKind};
+use crate::auth::Verified;
+use crate::routing::{Command, Outgoing};
 use crate::support::{Discard, Instant, Invalid, TimedMap, check_span};
 use crate::trust::{Finding, Severity};
 use crate::wire::extension::MaliciousNodeList;
@@ -66,12 +67,22 @@ impl Settings {
 struct Check {
     reply: Reply,
     excess: u32,
-    held: Vec<Received>,
+    held: Vec<Verified>,
     /// How long to hold them once the neighbor has been asked.
     hold_time: Duration,
     wants_second_opinion: bool,
+    /// What the prober has been asked for.
+    probe: Option<ProbeKind>,
     asked_at: Option<Instant>,
     gives_up_at: Instant,
+}
+
+impl Check {
+    /// Returns when the next step is due.
+    fn start_hold(&mut self, now: Instant, settings: &Settings) -> Instant {
+        self.asked_at = Some(now);
+        now + self.hold_time.min(settings.hold_time)
+    }
 }
 
 pub struct Peak {
@@ -79,18 +90,11 @@ pub struct Peak {
     activity: VecDeque<Instant>,
     /// By neighbor and destination.
     checks: TimedMap<(Ipv4Addr, Ipv4Addr), Check>,
-    /// The addresses that checks have asked for.
-    asked: TimedMap<Ipv4Addr, ()>,
 }
 
 impl Peak {
     pub fn new(settings: Settings) -> Self {
-        Self {
-            settings,
-            activity: VecDeque::new(),
-            checks: TimedMap::new(MAX_CHECKS),
-            asked: TimedMap::new(MAX_CHECKS),
-        }
+        Self { settings, activity: VecDeque::new(), checks: TimedMap::new(MAX_CHECKS) }
     }
 
     fn count_activity(&mut self, now: Instant) {
@@ -112,19 +116,9 @@ impl Peak {
         &mut self,
         context: &mut Context,
         reply: Reply,
-        received: Received,
-    ) -> Option<Received> {
+        received: Verified,
+    ) -> Option<Verified> {
         let sender = received.sender.address;
-        if self.is_answer_to_check(context, &received) {
-            for key in self.checks.keys_where(|(neighbor, _), _| *neighbor == sender) {
-                self.reject(
-                    context,
-                    key,
-                    "it answered a request that only the destination may answer",
-                );
-            }
-            return context.discard(Discard::AbovePeak);
-        }
         self.compare_with_held(context, &reply, sender);
         self.count_activity(context.now);
         // A node knows its own number best.
@@ -166,17 +160,10 @@ impl Peak {
                 _ => self.settings.hold_time,
             },
             wants_second_opinion: is_near && is_far_above && is_first_doubt,
+            probe: None,
             asked_at: None,
             gives_up_at: now + CHECK_TIME,
         }
-    }
-
-    fn is_answer_to_check(&mut self, context: &Context, received: &Received) -> bool {
-        self.asked.expire(context.now);
-        received.answer_to(context.router.address()).is_some_and(|reply| {
-            self.asked.contains(&reply.destination)
-                && !context.router.has_searched_lately(context.now, reply.destination)
-        })
     }
 
     /// A reply by another path with a far lower number gives the lie to one that is being held.
@@ -227,13 +214,16 @@ impl Peak {
     ) -> Option<Instant> {
         let (now, destination) = (context.now, check.reply.destination);
         let Some(asked_at) = check.asked_at else {
-            let next_probe_at = context.router.next_probe_at();
-            if next_probe_at > now && next_probe_at < check.gives_up_at {
-                return Some(next_probe_at);
+            if check.probe.is_none() && context.router.next_probe_at() < check.gives_up_at {
+                // A reply to us may be to a discovery from before a restart, and more may follow.
+                let may_name_it = !check.wants_second_opinion
+                    && check.reply.originator != context.router.address();
+                let kind = ProbeKind::DestinationOnly(may_name_it.then_some(destination));
+                check.probe = Some(kind);
+                context.probe(Probe { detector: NAME, kind, suspect: Some(neighbor) });
+                return Some(check.gives_up_at);
             }
-            self.ask(context, check);
-            check.asked_at = Some(now);
-            return Some(now + check.hold_time.min(self.settings.hold_time));
+            return Some(check.start_hold(now, &self.settings));
         };
         if std::mem::take(&mut check.wants_second_opinion) {
             context.command(Command::Confirm { destination, without: neighbor });
@@ -245,29 +235,10 @@ impl Peak {
         check.held.drain(..).for_each(|received| context.pass(received));
         Some(asked_at + CHECK_TIME).filter(|end| *end > now)
     }
-
-    /// Asks for the reply's own destination if possible. While we search for that ourselves, an
-    /// honest relay may bring more replies for it, so another address stands in.
-    fn ask(&mut self, context: &mut Context, check: &Check) {
-        let (now, router) = (context.now, context.router);
-        let destination = Some(check.reply.destination)
-            .filter(|destination| {
-                // A reply to us may be to a search from before a restart, and more may follow.
-                !check.wants_second_opinion
-                    && check.reply.originator != router.address()
-                    && !router.may_get_relayed_replies(now, *destination)
-            })
-            .or_else(|| context.unused_address(|_| true));
-        if let Some(destination) = destination {
-            let sequence = router.entry_for(destination).and_then(|(_, route)| route.sequence);
-            self.asked.insert(destination, (), now + CHECK_TIME);
-            context.command(Command::Ask { destination, sequence, destination_only: true });
-        }
-    }
 }
 
 impl Defense for Peak {
-    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+    fn screen(&mut self, context: &mut Context, received: Verified) -> Option<Verified> {
         match &received.message.body {
             Body::Reply(reply) if !received.is_hello() => {
                 self.screen_reply(context, *reply, received)
@@ -283,12 +254,12 @@ impl Defense for Peak {
                 None => Some(received),
                 Some(Err(reason)) => context.discard(reason),
                 Some(Ok(mark)) => {
-                    let deed =
+                    let charge =
                         format!("got a forged reply for {} from this node", mark.destination);
-                    context.report_hearsay(NAME, mark.witness, mark.author, &deed);
+                    context.report_hearsay(NAME, mark.witness, mark.author, &charge);
                     // As it came, with its witness's signature.
                     let ttl = received.ttl.saturating_sub(1);
-                    send_toward_originator(context, &mark, received.message, ttl);
+                    send_toward_originator(context, &mark, received.into_inner().message, ttl);
                     None
                 }
             },
@@ -308,8 +279,31 @@ impl Defense for Peak {
         Some(outgoing)
     }
 
+    fn observe(&mut self, context: &mut Context, event: &Event) {
+        match *event {
+            Event::Probe(ProbeEvent::Sent(kind)) => {
+                let waits = |check: &Check| check.probe == Some(kind) && check.asked_at.is_none();
+                for key in self.checks.keys_where(|_, check| waits(check)) {
+                    let Some(check) = self.checks.get_mut(&key) else { continue };
+                    let next = check.start_hold(context.now, &self.settings);
+                    self.checks.reschedule(&key, next);
+                }
+            }
+            Event::Probe(ProbeEvent::Answered {
+                neighbor,
+                kind: ProbeKind::DestinationOnly(_),
+                ..
+            }) => {
+                for key in self.checks.keys_where(|(sender, _), _| *sender == neighbor) {
+                    let ground = "it answered a request that only the destination may answer";
+                    self.reject(context, key, ground);
+                }
+            }
+            _ => {}
+        }
+    }
+
     fn tick(&mut self, context: &mut Context) {
-        // One at a time, so that each sees the rate limit as the last one left it.
         if let Some((key, mut check)) = self.checks.pop_due(context.now)
             && let Some(next) = self.advance(context, key.0, &mut check)
         {
@@ -325,7 +319,7 @@ impl Defense for Peak {
 /// The nodes that this one has caught itself. It does not repeat what others say.
 fn malicious_nodes(context: &Context) -> Vec<Ipv4Addr> {
     let ledger = context.ledger;
-    let convicted = ledger.blacklist_entries().filter(|(_, sentence, _)| sentence.on_own_evidence);
+    let convicted = ledger.blacklist_entries().filter(|(_, entry, _)| entry.on_own_evidence);
     let marked = ledger.subjects().filter_map(|(subject, notes)| {
         let by_us =
             |finding: &Finding| finding.detector == NAME && finding.severity == Severity::Suspicion;

@@ -11,19 +11,19 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::{Context, Defense, Event};
-use crate::routing::{self, Command, Outgoing, Received};
+use crate::auth::Verified;
+use crate::routing::{self, Command, Outgoing};
 use crate::support::{Discard, Instant, Invalid, TimedMap, TokenBucket, check_span};
 use crate::wire::extension::{AvoidList, Unrequested};
-use crate::wire::keyed::RouteSignature;
 use crate::wire::reverse::Reverse;
 use crate::wire::{Body, Message, Reply, Request, SequenceNumber};
 
 pub const NAME: &str = "reverse";
 
-const MAX_SEARCHES: usize = 256;
-const MAX_HELD_PER_SEARCH: usize = 8;
+const MAX_DISCOVERIES: usize = 256;
+const MAX_HELD: usize = 8;
 /// Each new number is a flood of its own, and a forger has no end of them.
-const MAX_NUMBERS_PER_SEARCH: usize = 4;
+const MAX_FLOODS: usize = 4;
 /// How much longer than the request's path the reply's may be.
 const SPARE_HOPS: u8 = 2;
 const FAILURE_REMEMBERED: Duration = Duration::from_secs(30);
@@ -31,7 +31,7 @@ const FAILURE_REMEMBERED: Duration = Duration::from_secs(30);
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    /// For every search, as in the paper, rather than after one that failed or was suspect.
+    /// For every discovery, as in the paper, rather than after one that failed or was suspect.
     pub always: bool,
     /// How long after the request a reply may be kept waiting for a second.
     #[serde(with = "humantime_serde")]
@@ -54,24 +54,22 @@ impl Settings {
 type Ends = (Ipv4Addr, Ipv4Addr);
 
 /// A marked request that we sent or heard.
-struct Search {
+struct Discovery {
     id: u32,
     /// The destination's part: how far to flood, until it has done so.
     reach: Option<u8>,
-    held: Vec<Received>,
+    held: Vec<Verified>,
     has_replies: bool,
     /// The numbers that floods have brought.
     flooded: Vec<SequenceNumber>,
 }
 
-impl Search {
+impl Discovery {
     /// Whether the destination itself is heard to name a lower number.
     ///
     /// A number with its destination's signature is true, whatever old ones an insider floods.
-    fn outbids_flood(&self, context: &Context, received: &Received) -> bool {
-        let is_signed =
-            context.keyring.is_some() && received.message.extensions.has::<RouteSignature>();
-        received.reply_for_another().filter(|_| !is_signed).is_some_and(|reply| {
+    fn outbids_flood(&self, received: &Verified) -> bool {
+        received.reply_for_another().filter(|_| !received.has_signed_route()).is_some_and(|reply| {
             self.flooded.iter().any(|flooded| reply.destination_sequence.is_newer_than(*flooded))
         })
     }
@@ -84,32 +82,32 @@ enum History {
     Failed,
 }
 
-pub struct ReverseSearch {
+pub struct ReverseDiscovery {
     settings: Settings,
-    searches: TimedMap<Ends, Search>,
-    /// The searches whose replies are still kept waiting. The time counts from the request, so
+    discoveries: TimedMap<Ends, Discovery>,
+    /// The discoveries whose replies are still kept waiting. The time counts from the request, so
     /// the waits along a path overlap and do not add up.
     waits: TimedMap<Ends, ()>,
-    /// How our own searches went, by destination.
+    /// How our own discoveries went, by destination.
     history: TimedMap<Ipv4Addr, History>,
     floods: TokenBucket,
 }
 
-impl ReverseSearch {
+impl ReverseDiscovery {
     pub fn new(settings: Settings) -> Self {
         Self {
             settings,
-            searches: TimedMap::new(MAX_SEARCHES),
-            waits: TimedMap::new(MAX_SEARCHES),
-            history: TimedMap::new(MAX_SEARCHES),
+            discoveries: TimedMap::new(MAX_DISCOVERIES),
+            waits: TimedMap::new(MAX_DISCOVERIES),
+            history: TimedMap::new(MAX_DISCOVERIES),
             floods: TokenBucket::new(20, Duration::from_millis(100)),
         }
     }
 
-    /// A search is suspect if it steers around somebody just after the last one found a route.
+    /// A discovery is suspect if it steers around somebody just after the last one found a route.
     fn is_called_for(&mut self, now: Instant, request: &Request, message: &Message) -> bool {
         self.history.expire(now);
-        // A search for a cheaper route is the router's own affair.
+        // A discovery for a cheaper route is the router's own affair.
         if message.is_thorough() && request.destination_only {
             return false;
         }
@@ -123,27 +121,31 @@ impl ReverseSearch {
 
     fn note_request(&mut self, context: &mut Context, request: &Request, is_marked: bool) {
         let (now, ends) = (context.now, (request.originator, request.destination));
-        self.searches.expire(now);
-        let is_known = |search: &Search| (request.id.wrapping_sub(search.id) as i32) <= 0;
-        if self.searches.get(&ends).is_some_and(is_known) {
+        self.discoveries.expire(now);
+        let is_known = |discovery: &Discovery| (request.id.wrapping_sub(discovery.id) as i32) <= 0;
+        if self.discoveries.get(&ends).is_some_and(is_known) {
             return;
         }
         self.release(context, ends);
-        self.searches.remove(&ends);
-        if is_marked && !self.searches.is_full() {
+        self.discoveries.remove(&ends);
+        if is_marked && !self.discoveries.is_full() {
             let reach = Some(request.hop_count.saturating_add(1 + SPARE_HOPS));
             let (held, flooded) = (Vec::new(), Vec::new());
-            let search = Search { id: request.id, reach, held, has_replies: false, flooded };
+            let discovery = Discovery { id: request.id, reach, held, has_replies: false, flooded };
             let lifetime = context.router.parameters().path_discovery_time();
-            self.searches.insert(ends, search, now + lifetime.max(2 * self.settings.reply_wait));
+            self.discoveries.insert(
+                ends,
+                discovery,
+                now + lifetime.max(2 * self.settings.reply_wait),
+            );
             self.waits.insert(ends, (), now + self.settings.reply_wait);
         }
     }
 
-    fn take_flood(&mut self, context: &mut Context, reply: &Reply, received: Received) {
+    fn handle_flood(&mut self, context: &mut Context, reply: &Reply, received: Verified) {
         let (ends, number) = ((reply.originator, reply.destination), reply.destination_sequence);
         let is_ours = reply.originator == context.router.address();
-        let Some(search) = self.searches.get_mut(&ends) else {
+        let Some(discovery) = self.discoveries.get_mut(&ends) else {
             context.discard::<()>(Discard::Unrequested);
             return;
         };
@@ -152,44 +154,44 @@ impl ReverseSearch {
             context.discard::<()>(Discard::Stale);
             return;
         }
-        if !search.flooded.contains(&number) {
-            if search.flooded.len() >= MAX_NUMBERS_PER_SEARCH {
+        if !discovery.flooded.contains(&number) {
+            if discovery.flooded.len() >= MAX_FLOODS {
                 context.discard::<()>(Discard::RateLimited);
                 return;
             }
-            search.flooded.push(number);
+            discovery.flooded.push(number);
         }
-        let is_first = !std::mem::replace(&mut search.has_replies, true);
+        let is_first = !std::mem::replace(&mut discovery.has_replies, true);
         if is_ours && is_first && self.waits.contains(&ends) {
-            return search.held.push(received);
+            return discovery.held.push(received);
         }
         // Plain replies first, as they tell their path who is going to use it.
         self.release(context, ends);
-        context.command(Command::RelayFlood(received));
+        context.command(Command::RelayFlood(received.into_inner()));
     }
 
-    fn take_plain(
+    fn handle_plain(
         &mut self,
         context: &mut Context,
         reply: &Reply,
-        received: Received,
-    ) -> Option<Received> {
+        received: Verified,
+    ) -> Option<Verified> {
         let ends = (reply.originator, reply.destination);
-        let Some(search) = self.searches.get_mut(&ends) else { return Some(received) };
+        let Some(discovery) = self.discoveries.get_mut(&ends) else { return Some(received) };
         // A neighbor knows its own number best.
         let is_hearsay = received.reply_for_another().is_some();
-        if is_hearsay && search.outbids_flood(context, &received) {
+        if is_hearsay && discovery.outbids_flood(&received) {
             return context.discard(Discard::PassedOver);
         }
-        search.has_replies = true;
+        discovery.has_replies = true;
         if !self.waits.contains(&ends) {
             return Some(received);
         }
-        if search.held.len() >= MAX_HELD_PER_SEARCH {
+        if discovery.held.len() >= MAX_HELD {
             return context.discard(Discard::PassedOver);
         }
-        search.held.push(received);
-        if !is_hearsay || !search.flooded.is_empty() {
+        discovery.held.push(received);
+        if !is_hearsay || !discovery.flooded.is_empty() {
             self.release(context, ends);
         }
         None
@@ -198,17 +200,17 @@ impl ReverseSearch {
     /// Ends the wait, and lets go on what is not passed over.
     fn release(&mut self, context: &mut Context, ends: Ends) {
         self.waits.remove(&ends);
-        let Some(search) = self.searches.get_mut(&ends) else { return };
-        let held = std::mem::take(&mut search.held);
+        let Some(discovery) = self.discoveries.get_mut(&ends) else { return };
+        let held = std::mem::take(&mut discovery.held);
         let has_second = held.iter().any(|other| other.sender != held[0].sender);
         let skips_first = has_second && ends.0 == context.router.address();
         for (index, received) in held.into_iter().enumerate() {
-            let is_passed_over = search.outbids_flood(context, &received)
+            let is_passed_over = discovery.outbids_flood(&received)
                 || skips_first && index == 0 && received.reply_for_another().is_some();
             if is_passed_over {
                 context.discard::<()>(Discard::PassedOver);
             } else if received.message.extensions.has::<Reverse>() {
-                context.command(Command::RelayFlood(received));
+                context.command(Command::RelayFlood(received.into_inner()));
             } else {
                 context.pass(received);
             }
@@ -217,8 +219,8 @@ impl ReverseSearch {
 
     /// Floods the answer that the router has just given as the destination, once for each request.
     fn flood_own_reply(&mut self, context: &mut Context, reply: &Reply) {
-        let search = self.searches.get_mut(&(reply.originator, reply.destination));
-        if let Some(reach) = search.and_then(|search| search.reach.take())
+        let discovery = self.discoveries.get_mut(&(reply.originator, reply.destination));
+        if let Some(reach) = discovery.and_then(|discovery| discovery.reach.take())
             && self.floods.take(context.now)
         {
             let message = Message::new(Body::Reply(Reply { acknowledge: false, ..*reply }))
@@ -229,15 +231,15 @@ impl ReverseSearch {
     }
 }
 
-impl Defense for ReverseSearch {
-    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+impl Defense for ReverseDiscovery {
+    fn screen(&mut self, context: &mut Context, received: Verified) -> Option<Verified> {
         let extensions = &received.message.extensions;
         let (is_marked, is_unrequested) =
             (extensions.has::<Reverse>(), extensions.has::<Unrequested>());
         let own = context.router.address();
-        self.searches.expire(context.now);
+        self.discoveries.expire(context.now);
         match received.message.body {
-            // A neighbor's test, with TTL 1 and no hops behind it, is no new search.
+            // A neighbor's test, with TTL 1 and no hops behind it, is no new discovery.
             Body::Request(request) if received.ttl <= 1 && request.hop_count == 0 => Some(received),
             Body::Request(request) if request.originator != own => {
                 self.note_request(context, &request, is_marked);
@@ -247,11 +249,11 @@ impl Defense for ReverseSearch {
                 context.discard(Discard::Duplicate)
             }
             Body::Reply(reply) if is_marked => {
-                self.take_flood(context, &reply, received);
+                self.handle_flood(context, &reply, received);
                 None
             }
             Body::Reply(reply) if !is_unrequested && !received.is_hello() => {
-                self.take_plain(context, &reply, received)
+                self.handle_plain(context, &reply, received)
             }
             _ => Some(received),
         }

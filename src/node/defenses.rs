@@ -1,101 +1,77 @@
-//! The `[defense]` table, and the line of defenses that it calls for.
+//! Which defenses there are, and the `[defense]` table that switches them on.
 
 use serde::{Deserialize, Serialize};
 
-use super::monitor as reliability;
-use crate::auth::{neighbor as gate, revocation_sync as news, signatures};
-use crate::backbone;
-use crate::defense::{Defense, alert, audit, bait, integrity, peak, reverse, watchdog};
+use super::monitor;
+use crate::defense::{self, Defense, alert, probe};
 use crate::support::Invalid;
-use crate::trust;
-use crate::trust::keys::Keys;
+use crate::{auth, backbone, trust};
 
-/// A defense that the operator can switch on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Name {
-    Peak,
-    Bait,
-    Watchdog,
-    Audit,
-    Integrity,
-    Reverse,
-    Signatures,
-    Backbone,
+/// Makes everything that lists the defenses from one row for each: its [`Name`], its module, its
+/// type, and its position in the pipeline. The module has a `NAME`, and `Settings` with a `check`.
+macro_rules! defenses {
+    ($($name:ident: $module:ident::$machine:ident at $position:literal,)*) => {
+        /// A defense that the operator can switch on.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(rename_all = "lowercase")]
+        pub enum Name {
+            $($name,)*
+            Signatures,
+            Backbone,
+        }
+
+        const ALL: &[Name] = &[$(Name::$name,)* Name::Signatures, Name::Backbone];
+
+        #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct Settings {
+            /// Unset, it is all that the mode allows.
+            pub enabled: Option<Vec<Name>>,
+            pub ledger: trust::Settings,
+            $(pub $module: defense::$module::Settings,)*
+            pub mtv: monitor::Settings,
+            pub backbone: backbone::Settings,
+        }
+
+        impl Settings {
+            pub fn check(&self) -> Result<(), Invalid> {
+                $(self.$module.check()?;)*
+                self.ledger.check().and(self.mtv.check()).and(self.backbone.check())
+            }
+
+            fn enabled_defenses(&self) -> Vec<Option<StageConfig>> {
+                vec![$(self.is_enabled(Name::$name).then(|| {
+                    let new = defense::$module::$machine::new;
+                    StageConfig::new($position, defense::$module::NAME, &self.$module, new)
+                }),)*]
+            }
+        }
+    };
+}
+
+// A message from the wire passes the lower positions first. `stages` has those below 30, 50 and 60.
+defenses! {
+    Peak: peak::Peak at 80,
+    Bait: bait::Bait at 70,
+    Watchdog: watchdog::Watchdog at 30,
+    Audit: audit::Audit at 40,
+    Integrity: integrity::Integrity at 90,
+    Reverse: reverse::ReverseDiscovery at 100,
 }
 
 impl Name {
-    const ALL: &[Self] = &[
-        Self::Peak,
-        Self::Bait,
-        Self::Watchdog,
-        Self::Audit,
-        Self::Integrity,
-        Self::Reverse,
-        Self::Signatures,
-        Self::Backbone,
-    ];
-
     pub fn needs_keys(self) -> bool {
         matches!(self, Self::Signatures | Self::Backbone)
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    /// Unset, it is all that the mode allows.
-    pub enabled: Option<Vec<Name>>,
-    pub ledger: trust::Settings,
-    pub peak: peak::Settings,
-    pub bait: bait::Settings,
-    pub watchdog: watchdog::Settings,
-    pub mtv: reliability::Settings,
-    pub audit: audit::Settings,
-    pub integrity: integrity::Settings,
-    pub reverse: reverse::Settings,
-    pub backbone: backbone::Settings,
-}
-
-/// One place in the line. A reload restarts a defense only if this value changes.
-#[derive(Clone, Debug, PartialEq)]
-pub enum StageConfig {
-    /// New keys call for new handshakes.
-    Gate(Box<Keys>),
-    Signatures {
-        is_enabled: bool,
-    },
-    News(news::Settings),
-    Alert,
-    Reliability(reliability::Settings),
-    Watchdog(watchdog::Settings),
-    Audit(audit::Settings),
-    Backbone(backbone::Settings),
-    Bait(bait::Settings),
-    Peak(peak::Settings),
-    Integrity(integrity::Settings),
-    Reverse(reverse::Settings),
-}
-
 impl Settings {
-    pub fn check(&self) -> Result<(), Invalid> {
-        self.ledger.check()?;
-        self.peak.check()?;
-        self.watchdog.check()?;
-        self.mtv.check()?;
-        self.audit.check()?;
-        self.integrity.check()?;
-        self.reverse.check()?;
-        self.backbone.check()?;
-        self.bait.check()
-    }
-
     pub fn active(&self, is_keyed: bool) -> Vec<Name> {
-        let allowed = Name::ALL.iter().copied().filter(|name| is_keyed || !name.needs_keys());
+        let allowed = ALL.iter().copied().filter(|name| is_keyed || !name.needs_keys());
         allowed.filter(|name| self.is_enabled(*name)).collect()
     }
 
-    /// Whether the node takes part in the leasing of addresses.
+    /// Whether the node runs the backbone, and so takes part in the leasing of addresses.
     pub fn leases(&self, is_keyed: bool) -> bool {
         is_keyed && self.is_enabled(Name::Backbone)
     }
@@ -104,66 +80,54 @@ impl Settings {
         self.enabled.as_ref().is_none_or(|enabled| enabled.contains(&name))
     }
 
-    /// From the wire inward. `bait` is ahead of `peak`, which would take answers to bait for
-    /// routes.
-    pub fn line(&self, keys: Option<&Keys>) -> Vec<StageConfig> {
-        let defends = !self.active(keys.is_some()).is_empty();
-        let news = news::Settings { convicts: defends, proof_lifetime: self.ledger.blacklist_time };
-        [
-            keys.map(|keys| StageConfig::Gate(Box::new(keys.clone()))),
-            keys.map(|_| StageConfig::Signatures { is_enabled: self.is_enabled(Name::Signatures) }),
-            keys.map(|_| StageConfig::News(news)),
-            defends.then_some(StageConfig::Alert),
-            (self.is_enabled(Name::Watchdog) || self.leases(keys.is_some()))
-                .then(|| StageConfig::Reliability(self.mtv.clone())),
-            self.is_enabled(Name::Watchdog).then(|| StageConfig::Watchdog(self.watchdog.clone())),
-            self.is_enabled(Name::Audit).then(|| StageConfig::Audit(self.audit.clone())),
-            keys.filter(|_| self.is_enabled(Name::Backbone))
-                .map(|_| StageConfig::Backbone(self.backbone.clone())),
-            self.is_enabled(Name::Bait).then(|| StageConfig::Bait(self.bait.clone())),
-            self.is_enabled(Name::Peak).then(|| StageConfig::Peak(self.peak.clone())),
-            self.is_enabled(Name::Integrity)
-                .then(|| StageConfig::Integrity(self.integrity.clone())),
-            self.is_enabled(Name::Reverse).then(|| StageConfig::Reverse(self.reverse.clone())),
-        ]
-        .into_iter()
-        .flatten()
-        .collect()
+    pub(super) fn auth(&self) -> auth::Settings {
+        auth::Settings {
+            requires_signatures: self.is_enabled(Name::Signatures),
+            acts_on_proofs: ALL.iter().any(|name| self.is_enabled(*name)),
+            proof_lifetime: self.ledger.blacklist_time,
+        }
+    }
+
+    /// The enabled defenses and the stages that serve them, from the wire inward.
+    pub(super) fn stages(&self, is_keyed: bool) -> Vec<StageConfig> {
+        let (defends, has_backbone) = (!self.active(is_keyed).is_empty(), self.leases(is_keyed));
+        let prober = probe::Settings {
+            addresses_to_convict: self.bait.addresses_to_convict,
+            detector: self.is_enabled(Name::Bait).then_some(defense::bait::NAME),
+        };
+        let shared = [
+            defends.then(|| StageConfig::new(10, alert::NAME, &(), |()| alert::Alerts::new())),
+            (self.is_enabled(Name::Watchdog) || has_backbone)
+                .then(|| StageConfig::new(20, monitor::NAME, &self.mtv, monitor::Reliability::new)),
+            defends.then(|| StageConfig::new(50, probe::NAME, &prober, probe::Prober::new)),
+            has_backbone.then(|| {
+                StageConfig::new(60, backbone::NAME, &self.backbone, backbone::Backbone::new)
+            }),
+        ];
+        let mut stages: Vec<_> =
+            shared.into_iter().chain(self.enabled_defenses()).flatten().collect();
+        stages.sort_by_key(|stage| stage.position);
+        stages
     }
 }
 
-impl StageConfig {
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::Gate(_) => gate::NAME,
-            Self::Signatures { .. } => signatures::NAME,
-            Self::News(_) => news::NAME,
-            Self::Alert => alert::NAME,
-            Self::Reliability(_) => reliability::NAME,
-            Self::Watchdog(_) => watchdog::NAME,
-            Self::Audit(_) => audit::NAME,
-            Self::Backbone(_) => backbone::NAME,
-            Self::Bait(_) => bait::NAME,
-            Self::Peak(_) => peak::NAME,
-            Self::Integrity(_) => integrity::NAME,
-            Self::Reverse(_) => reverse::NAME,
-        }
-    }
+/// How to make one stage of the pipeline.
+pub(super) struct StageConfig {
+    position: u8,
+    pub name: &'static str,
+    /// Its settings in print. A reload restarts a stage only if they change.
+    pub settings: String,
+    pub build: Box<dyn FnOnce() -> Box<dyn Defense>>,
+}
 
-    pub fn build(&self) -> Box<dyn Defense> {
-        match self.clone() {
-            Self::Gate(_) => Box::new(gate::Gate::new()),
-            Self::Signatures { is_enabled } => Box::new(signatures::Signatures::new(is_enabled)),
-            Self::News(settings) => Box::new(news::News::new(settings)),
-            Self::Alert => Box::new(alert::Alerts::new()),
-            Self::Reliability(settings) => Box::new(reliability::Reliability::new(settings)),
-            Self::Watchdog(settings) => Box::new(watchdog::Watchdog::new(settings)),
-            Self::Audit(settings) => Box::new(audit::Audit::new(settings)),
-            Self::Backbone(settings) => Box::new(backbone::Backbone::new(settings)),
-            Self::Bait(settings) => Box::new(bait::Bait::new(settings)),
-            Self::Peak(settings) => Box::new(peak::Peak::new(settings)),
-            Self::Integrity(settings) => Box::new(integrity::Integrity::new(settings)),
-            Self::Reverse(settings) => Box::new(reverse::ReverseSearch::new(settings)),
-        }
+impl StageConfig {
+    fn new<S: Clone + std::fmt::Debug + 'static, D: Defense + 'static>(
+        position: u8,
+        name: &'static str,
+        settings: &S,
+        new: fn(S) -> D,
+    ) -> Self {
+        let (settings, own) = (format!("{settings:?}"), settings.clone());
+        Self { position, name, settings, build: Box::new(move || Box::new(new(own))) }
     }
 }

@@ -4,15 +4,14 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::Node;
+use crate::auth::end_to_end;
 use crate::defense::Event;
 use crate::node::Name;
+use crate::routing::Router;
 use crate::support::{Discard, TokenBucket};
-use crate::trust::keys::Purpose;
-use crate::wire::audit::{Addressed, Postlude, Prelude, SenderSignature};
+use crate::wire::audit::{Addressed, Postlude, Prelude};
 use crate::wire::codec::Field;
 use crate::wire::{Message, packet};
-
-const PURPOSE: Purpose = "routed message";
 
 /// Room for the preludes of a few hundred sources.
 pub(super) const BUDGET: TokenBucket = TokenBucket::new(500, Duration::from_millis(2));
@@ -21,10 +20,7 @@ impl Node {
     pub(super) fn send_end_to_end(&mut self, destination: Ipv4Addr, message: &Message) {
         let (now, source) = (self.now, self.inspect(|router| router.address()));
         let statement = Addressed { source, destination, message: message.clone() };
-        let signed = self.shared.keyring.borrow().as_ref().map(|keyring| {
-            message.clone().with(&SenderSignature { credential: keyring.sign(PURPOSE, &statement) })
-        });
-        let bytes = signed.as_ref().unwrap_or(message).to_bytes();
+        let bytes = end_to_end::sign(self.shared.keyring.borrow().as_ref(), statement).to_bytes();
         self.counters.count_sent(message, bytes.len());
         let packet = packet::routed_datagram(source, destination, &bytes);
         self.charge_for_routed(packet.len());
@@ -45,7 +41,10 @@ impl Node {
         if !self.routed_budget.take(self.now) {
             return Err(Discard::RateLimited);
         }
-        let message = self.authenticate(sender, Message::from_datagram(bytes)?)?;
+        let (destination, message) =
+            (self.inspect(Router::address), Message::from_datagram(bytes)?);
+        let statement = Addressed { source: sender, destination, message };
+        let message = end_to_end::verify(self.shared.keyring.borrow().as_ref(), statement)?;
         self.counters.count_received(&message, bytes.len());
         if let Some(prelude) = message.open::<Prelude>()
             && !self.settings.defense.is_enabled(Name::Audit)
@@ -56,23 +55,5 @@ impl Node {
             self.tell_defenses(&Event::EndToEnd { sender, message });
         }
         Ok(())
-    }
-
-    /// Freshness is left to the defenses, each of whose answers repeats its question's nonce.
-    fn authenticate(&self, source: Ipv4Addr, mut message: Message) -> Result<Message, Discard> {
-        let signature = message.extensions.get::<SenderSignature>();
-        message.extensions.remove::<SenderSignature>();
-        let keyring = self.shared.keyring.borrow();
-        let Some(keyring) = keyring.as_ref().filter(|keyring| !keyring.accepts_open()) else {
-            return Ok(message);
-        };
-        let credential = signature.ok_or(Discard::BadSignature)?.credential;
-        if keyring.address_of(&credential.certificate.body) != Some(source) {
-            return Err(Discard::BadSignature);
-        }
-        let statement =
-            Addressed { source, destination: self.inspect(|router| router.address()), message };
-        keyring.verify(PURPOSE, &statement, &credential)?;
-        Ok(statement.message)
     }
 }

@@ -1,6 +1,5 @@
-//! Taking an [`Input`].
+//! Handling an [`Input`].
 
-use super::pipeline::LEDGER;
 use super::worker::JobInput;
 use super::{Input, Node, Settings};
 use crate::defense::Event;
@@ -8,7 +7,6 @@ use crate::observe::CaptureEvent;
 use crate::routing::{Command, NeighborId, Received};
 use crate::support::{Discard, Instant};
 use crate::wire::Message;
-use crate::wire::keyed::{AuthTrailer, SyncDigest};
 use crate::wire::lease::is_leasing;
 
 impl Node {
@@ -17,11 +15,11 @@ impl Node {
         match input {
             Input::Attach(local) => {
                 self.with_router(|router| router.attach(now, local));
-                self.tell_defenses(&Event::Attached);
+                self.announce_attachment();
             }
             Input::Revoke(revocation) => {
                 self.saver.waive_pause();
-                self.tell_defenses(&Event::Revocation(revocation));
+                self.with_auth(|auth, context| auth.revoke(context, &revocation));
             }
             Input::Configure(settings) => self.configure(*settings),
             Input::Datagram { interface, sender, ttl, broadcast, bytes } => {
@@ -31,7 +29,7 @@ impl Node {
                         if broadcast {
                             self.note_broadcast(bytes.len());
                         }
-                        self.pass_inward(None, Received { sender, ttl, broadcast, message })
+                        self.authenticate(Received { sender, ttl, broadcast, message })
                     }
                     Ok(None) => {}
                     Err(reason) => self.counters.count_drop(reason),
@@ -56,31 +54,34 @@ impl Node {
                 self.counters.count_event("route_refused");
                 self.with_router(|router| router.route_refused(now, network));
             }
-            Input::Discover(destination) => {
-                self.with_router(|router| router.command(now, Command::Discover(destination)));
-            }
+            Input::Discover(destination) => self.command(Command::Discover(destination)),
             Input::Blacklist { node, duration, reason } => {
                 let reason = reason.unwrap_or_else(|| "added with aodvctl".into());
                 self.saver.waive_pause();
-                self.jobs.push_back((LEDGER, JobInput::Blacklist { node, duration, reason }));
+                self.tell_ledger(JobInput::Blacklist { node, duration, reason });
             }
             Input::Pardon(node) => {
                 self.saver.waive_pause();
-                self.jobs.push_back((LEDGER, JobInput::Pardon(node)));
+                self.tell_ledger(JobInput::Pardon(node));
             }
             Input::Status => self.pass_description(None, Box::default()),
             Input::Stop => self.with_router(|router| router.stop(now)),
         }
     }
 
+    fn announce_attachment(&mut self) {
+        self.with_auth(|auth, context| auth.attach(context));
+        self.tell_defenses(&Event::Attached);
+    }
+
     fn configure(&mut self, settings: Settings) {
         self.shared.router.borrow_mut().configure(settings.aodv.clone());
         self.shared.ledger.borrow_mut().configure(settings.defense.ledger.clone());
         let former = std::mem::replace(&mut self.settings, settings);
-        self.adjust_staff();
+        self.adjust_pipeline();
         if former.keys != self.settings.keys {
             self.load_keys();
-            self.tell_defenses(&Event::Attached);
+            self.announce_attachment();
         }
         self.hand_back_deeds();
         self.adjust_blocking();
@@ -97,7 +98,7 @@ impl Node {
         if !local.is_peer(sender.address) && !sender.address.is_unspecified() {
             return Err(Discard::BadSender);
         }
-        let mut message = Message::from_datagram(bytes)?;
+        let message = Message::from_datagram(bytes)?;
         // A node without an address can do nothing but get one.
         if !is_leasing(&message) || !self.settings.defense.leases(self.settings.keys.is_some()) {
             if sender.address.is_unspecified() {
@@ -107,11 +108,6 @@ impl Node {
             } else if is_leasing(&message) {
                 return Err(Discard::UnknownType);
             }
-        }
-        if self.settings.keys.is_none() {
-            // They are a keyed neighbor's, and good for one hop only.
-            message.extensions.remove::<AuthTrailer>();
-            message.extensions.remove::<SyncDigest>();
         }
         self.counters.count_received(&message, bytes.len());
         Ok(Some(message))

@@ -1,8 +1,10 @@
-//! What the node as a whole does differently in keyed mode.
+//! The node's side of keyed mode: loading keys, and carrying out what [`Auth`] asks for.
 
 use std::net::Ipv4Addr;
 
+use super::worker::JobInput;
 use super::{Node, Output};
+use crate::auth::{self, Auth};
 use crate::defense::Event;
 use crate::routing::Command;
 use crate::trust::keys::Keyring;
@@ -12,11 +14,51 @@ impl Node {
     pub(super) fn load_keys(&mut self) {
         self.collect_revocations();
         let keyring = self.settings.keys.clone().map(|keys| Keyring::new(keys, &self.revocations));
-        if keyring.is_none() {
-            let now = self.now;
-            self.with_router(|router| router.command(now, Command::UnpinAll));
+        if keyring.is_some() {
+            self.auth.get_or_insert_with(|| Auth::new(self.now)).forget_sessions(self.now);
+        } else {
+            self.auth = None;
+            self.command(Command::UnpinAll);
         }
         self.shared.keyring.replace(keyring);
+    }
+
+    /// Does nothing in open mode.
+    pub(super) fn with_auth<T>(
+        &mut self,
+        act: impl FnOnce(&mut Auth, &mut auth::Context) -> T,
+    ) -> Option<T> {
+        let (result, outputs) = {
+            let keyring = self.shared.keyring.borrow();
+            let mut context = auth::Context {
+                now: self.now,
+                keyring: keyring.as_ref()?,
+                settings: self.settings.defense.auth(),
+                router: &self.shared.router.borrow(),
+                ledger: &self.shared.ledger.borrow(),
+                random: &mut self.random,
+                outputs: Vec::new(),
+            };
+            (act(self.auth.as_mut()?, &mut context), context.outputs)
+        };
+        for output in outputs {
+            match output {
+                auth::Output::Authenticated(received) => self.intercept(received),
+                auth::Output::Send(outgoing) => self.sign(outgoing),
+                auth::Output::Transmit(outgoing) => self.transmit(&outgoing),
+                auth::Output::Command(command) => self.command(command),
+                auth::Output::Report(finding) => self.tell_ledger(JobInput::Report(finding)),
+                auth::Output::Discarded(reason) => self.counters.count_drop(reason),
+                auth::Output::Identify(node, key) => {
+                    self.tell_ledger(JobInput::Identify(node, key))
+                }
+                auth::Output::Mismatch(neighbor, what) => {
+                    self.tell_defenses(&Event::Mismatch { neighbor, what })
+                }
+                auth::Output::Save => self.save_soon(),
+            }
+        }
+        Some(result)
     }
 
     pub(super) fn hand_back_deeds(&mut self) {

@@ -10,6 +10,7 @@ mod defenses;
 mod end_to_end;
 mod inputs;
 mod keyed;
+mod messages;
 mod monitor;
 mod pipeline;
 pub mod report;
@@ -28,13 +29,13 @@ use rand::rngs::StdRng;
 
 pub use self::boundary::{Input, Output, Settings};
 use self::counters::Counters;
-pub use self::defenses::{Name, Settings as DefenseSettings, StageConfig};
+pub use self::defenses::{Name, Settings as DefenseSettings};
 use self::pipeline::Pipeline;
 pub use self::saved::Saved;
 use self::saved::Saver;
-pub use self::worker::{Job, JobResult, Worker, WorkerName};
+pub use self::worker::{Interceptor, Job, JobResult, Worker, WorkerName};
 use self::worker::{JobInput, Shared};
-use crate::defense::Defense;
+use crate::auth::Auth;
 use crate::observe::{OverheardStations, Sampler};
 use crate::routing::Router;
 pub use crate::routing::Start;
@@ -55,6 +56,8 @@ use crate::wire::statement::Statement;
 pub struct Node {
     settings: Settings,
     shared: Rc<Shared>,
+    /// Present in keyed mode.
+    auth: Option<Auth>,
     pipeline: Pipeline,
     sampler: Sampler,
     earshot: OverheardStations,
@@ -73,14 +76,13 @@ pub struct Node {
 }
 
 impl Node {
-    /// `seed` must be secret, since bait and sampling rest on it. `extra` stands first in the line
-    /// of defenses; the lab's attackers come in by it.
+    /// `seed` must be secret, since bait and sampling rest on it.
     pub fn new(
         now: Instant,
         settings: Settings,
         start: Start<Saved>,
         seed: [u8; 32],
-        extra: Option<Box<dyn Defense>>,
+        interceptor: Option<Box<dyn Interceptor>>,
     ) -> Self {
         let mut random = StdRng::from_seed(seed);
         let deeds = saved::deeds(&start);
@@ -94,6 +96,7 @@ impl Node {
                 ledger: RefCell::new(ledger),
                 keyring: RefCell::default(),
             }),
+            auth: None,
             pipeline: Pipeline::default(),
             sampler: Sampler::default(),
             earshot: OverheardStations::default(),
@@ -110,7 +113,7 @@ impl Node {
             outputs: VecDeque::new(),
         };
         node.load_keys();
-        node.hire_first_staff(extra);
+        node.start_workers(interceptor);
         node.hand_back_deeds();
         node.drain_router();
         node
@@ -118,6 +121,9 @@ impl Node {
 
     pub fn tick(&mut self, now: Instant) {
         self.now = now;
+        if self.auth.as_ref().and_then(Auth::deadline).is_some_and(|due| due <= now) {
+            self.with_auth(|auth, context| auth.tick(context));
+        }
         self.wake_workers();
         if self.shared.router.borrow().deadline().is_some_and(|due| due <= now) {
             self.with_router(|router| router.tick(now));
@@ -129,6 +135,7 @@ impl Node {
     pub fn deadline(&self) -> Option<Instant> {
         earliest([
             self.shared.router.borrow().deadline(),
+            self.auth.as_ref().and_then(Auth::deadline),
             self.pipeline.deadline(),
             self.sampler.deadline(),
             self.saver.deadline(),

@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use crate::auth::Verified;
 use crate::defense::{Context, Defense, Event, Rating, Status};
 use crate::observe::{AUDIBLE_FOR, CaptureEvent};
-use crate::routing::{Direction, NeighborId, Outgoing, Received};
+use crate::routing::{Direction, NeighborId, Outgoing};
 use crate::support::{Instant, Invalid, TimedMap};
 use crate::wire::Body;
 use crate::wire::extension::Unrequested;
 use crate::wire::frame::Packet;
-use crate::wire::lease::is_leasing;
 
 pub const NAME: &str = "mtv";
 
@@ -207,11 +207,8 @@ impl Reliability {
 }
 
 impl Defense for Reliability {
-    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+    fn screen(&mut self, context: &mut Context, received: Verified) -> Option<Verified> {
         let (now, sender) = (context.now, received.sender.address);
-        if is_leasing(&received.message) {
-            return Some(received);
-        }
         self.hear(now, sender);
         if context.router.neighbor(received.sender).is_none() {
             let lately = context.router.parameters().net_traversal_time();

@@ -1,4 +1,4 @@
-//! Which workers there are, in which order, and when each wants to be woken.
+//! Which stages there are, in which order, and when each worker wants to be woken.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -6,26 +6,25 @@ use std::rc::Rc;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::worker::{JobInput, Machine};
+use super::worker::{Interceptor, JobInput, Machine};
 use super::{Node, Output, Worker, WorkerName};
-use crate::defense::Defense;
-use crate::node::StageConfig;
 use crate::support::Instant;
 
 pub(super) const LEDGER: WorkerName = "ledger";
-const EXTRA: WorkerName = "extra";
+pub(super) const INTERCEPTOR: WorkerName = "interceptor";
 
 #[derive(Default)]
 pub(super) struct Pipeline {
     /// From the wire inward.
-    line: Vec<Member>,
+    stages: Vec<Stage>,
+    /// It gets events as a stage does, but has a place of its own inside keyed mode's checks.
+    pub has_interceptor: bool,
     deadlines: BTreeMap<WorkerName, Instant>,
 }
 
-struct Member {
+struct Stage {
     name: WorkerName,
-    /// `None` for the extra defense, which no setting concerns.
-    post: Option<StageConfig>,
+    settings: String,
     watches_data: bool,
 }
 
@@ -41,65 +40,63 @@ impl Pipeline {
         };
     }
 
-    /// The defense after `name` on the way to the router, or the first one.
+    /// The stage after `name` on the way to the router, or the first one.
     pub fn inward_of(&self, name: Option<WorkerName>) -> Option<WorkerName> {
-        next_after(self.line.iter(), name)
+        next_after(self.stages.iter(), name)
     }
 
-    /// The defense after `name` on the way to the wire, or the last one.
+    /// The stage after `name` on the way to the wire, or the last one.
     pub fn outward_of(&self, name: Option<WorkerName>) -> Option<WorkerName> {
-        next_after(self.line.iter().rev(), name)
+        next_after(self.stages.iter().rev(), name)
     }
 
     pub fn listeners(&self, to_data: bool) -> impl Iterator<Item = WorkerName> {
-        self.line
-            .iter()
-            .filter(move |member| member.watches_data || !to_data)
-            .map(|member| member.name)
+        let stages = self.stages.iter().filter(move |stage| stage.watches_data || !to_data);
+        self.has_interceptor
+            .then_some(INTERCEPTOR)
+            .into_iter()
+            .chain(stages.map(|stage| stage.name))
     }
 }
 
 fn next_after<'a>(
-    line: impl Iterator<Item = &'a Member>,
+    stages: impl Iterator<Item = &'a Stage>,
     name: Option<WorkerName>,
 ) -> Option<WorkerName> {
-    let mut names = line.map(|member| member.name);
+    let mut names = stages.map(|stage| stage.name);
     if let Some(name) = name {
-        names.find(|member| *member == name)?;
+        names.find(|stage| *stage == name)?;
     }
     names.next()
 }
 
 impl Node {
-    pub(super) fn hire_first_staff(&mut self, extra: Option<Box<dyn Defense>>) {
-        self.hire(LEDGER, Machine::Ledger);
-        if let Some(extra) = extra {
-            let member = self.hire_defense(EXTRA, None, extra);
-            self.pipeline.line.push(member);
+    pub(super) fn start_workers(&mut self, interceptor: Option<Box<dyn Interceptor>>) {
+        self.spawn(LEDGER, Machine::Ledger);
+        if let Some(interceptor) = interceptor {
+            self.pipeline.has_interceptor = true;
+            self.spawn(INTERCEPTOR, Machine::Interceptor(interceptor));
         }
-        self.adjust_staff();
+        self.adjust_pipeline();
     }
 
-    /// Brings the line into accord with the settings. A defense whose own are unchanged stays.
-    pub(super) fn adjust_staff(&mut self) {
-        let posts = self.settings.defense.line(self.settings.keys.as_ref());
-        let mut former: Vec<Member> =
-            self.pipeline.line.extract_if(.., |member| member.post.is_some()).collect();
-        for post in posts {
-            let member = match former.iter().position(|member| member.name == post.name()) {
-                Some(index) if former[index].post.as_ref() == Some(&post) => former.remove(index),
-                _ => {
-                    former.retain(|member| member.name != post.name());
-                    self.hire_defense(post.name(), Some(post.clone()), post.build())
-                }
-            };
-            self.pipeline.line.push(member);
+    /// Follows the settings. A stage whose own are unchanged keeps running.
+    pub(super) fn adjust_pipeline(&mut self) {
+        let mut former = std::mem::take(&mut self.pipeline.stages);
+        for config in self.settings.defense.stages(self.settings.keys.is_some()) {
+            let running = former.extract_if(.., |stage| stage.name == config.name).next();
+            let unchanged = running.filter(|stage| stage.settings == config.settings);
+            let stage = unchanged.unwrap_or_else(|| {
+                let defense = (config.build)();
+                let watches_data = defense.watches_data();
+                self.spawn(config.name, Machine::Defense(defense));
+                Stage { name: config.name, settings: config.settings, watches_data }
+            });
+            self.pipeline.stages.push(stage);
         }
-        // The gate comes even before the extra defense, which thus acts under the node's key.
-        self.pipeline.line.sort_by_key(|member| !matches!(member.post, Some(StageConfig::Gate(_))));
-        for member in former {
-            self.pipeline.set_deadline(member.name, None);
-            self.outputs.push_back(Output::Stop(member.name));
+        for stage in former {
+            self.pipeline.set_deadline(stage.name, None);
+            self.outputs.push_back(Output::Stop(stage.name));
         }
     }
 
@@ -108,21 +105,10 @@ impl Node {
         self.jobs.extend(due.map(|(name, _)| (*name, JobInput::Tick)));
     }
 
-    fn hire_defense(
-        &mut self,
-        name: WorkerName,
-        post: Option<StageConfig>,
-        defense: Box<dyn Defense>,
-    ) -> Member {
-        let watches_data = defense.watches_data();
-        let random = Box::new(StdRng::from_rng(&mut self.random));
-        self.hire(name, Machine::Defense(defense, random));
-        Member { name, post, watches_data }
-    }
-
     /// Every worker starts with a tick, which gives it the chance to set its first deadline.
-    fn hire(&mut self, name: WorkerName, machine: Machine) {
-        let worker = Worker { name, shared: Rc::clone(&self.shared), machine };
+    fn spawn(&mut self, name: WorkerName, machine: Machine) {
+        let random = StdRng::from_rng(&mut self.random);
+        let worker = Worker { name, shared: Rc::clone(&self.shared), random, machine };
         self.outputs.push_back(Output::Spawn(Box::new(worker)));
         self.jobs.push_back((name, JobInput::Tick));
     }

@@ -1,9 +1,8 @@
 //! Which event goes to which machine.
 //!
 //! ```text
-//! datagram --> defense --> ... --> defense --> router --> routes, released packets
-//! datagram <-- defense <-- ... <-- defense <-- router
-//!              findings --> ledger --> verdicts --> router, every defense
+//! defenses --> findings --> ledger --> verdicts --> router, every defense
+//! router --> routes, reinjected packets; events --> every defense
 //! ```
 
 use super::pipeline::LEDGER;
@@ -12,17 +11,14 @@ use super::worker::JobInput;
 use super::{Job, JobResult, Node, Output, WorkerName};
 use crate::defense::{Action, Event, Status};
 use crate::observe::CaptureEvent;
-use crate::routing::{self, Command, Effect, NeighborId, Outgoing, Received, Recipient};
-use crate::support::Discard;
+use crate::routing::{self, Command, Effect, NeighborId};
 use crate::trust::Verdict;
-use crate::wire::MAX_MESSAGE_LENGTH;
-use crate::wire::codec::Field;
 use crate::wire::frame::{Arp, Mac};
 
 impl Node {
     /// Takes the result of an [`Output::Job`].
     pub fn complete(&mut self, done: JobResult) {
-        let (worker, now) = (Some(done.worker), self.now);
+        let worker = Some(done.worker);
         self.pipeline.set_deadline(done.worker, done.deadline);
         for action in done.actions {
             match action {
@@ -35,13 +31,10 @@ impl Node {
                     self.charge_for_frame(&bytes);
                     self.outputs.push_back(Output::SendFrame { interface, bytes });
                 }
-                Action::Command(command) => self.with_router(|router| router.command(now, command)),
-                Action::Report(finding) => self.jobs.push_back((LEDGER, JobInput::Report(finding))),
+                Action::Command(command) => self.command(command),
+                Action::Report(finding) => self.tell_ledger(JobInput::Report(finding)),
                 Action::Discarded(reason) => self.counters.count_drop(reason),
-                Action::Identify(node, key) => {
-                    self.jobs.push_back((LEDGER, JobInput::Identify(node, key)))
-                }
-                Action::Save => self.save_soon(),
+                Action::Identify(node, key) => self.tell_ledger(JobInput::Identify(node, key)),
                 Action::Keep(deeds) => {
                     self.deeds = deeds;
                     self.save();
@@ -56,6 +49,9 @@ impl Node {
                 }
             }
         }
+        if let Some(received) = done.intercepted {
+            self.verify(received);
+        }
         for verdict in done.verdicts {
             self.carry_out(verdict);
         }
@@ -69,25 +65,13 @@ impl Node {
         Some(Job { worker, now: self.now, input })
     }
 
-    /// The blacklist is consulted at every step, as a message may have been held meanwhile. Only
-    /// the gate hears a blacklisted address, which may have passed to a new key.
-    pub(super) fn pass_inward(&mut self, after: Option<WorkerName>, received: Received) {
-        let now = self.now;
-        let is_for_gate = after.is_none() && self.settings.keys.is_some();
-        if !is_for_gate && self.inspect(|router| router.is_blacklisted(received.sender.address)) {
-            return self.counters.count_drop(Discard::Blacklisted);
-        }
-        match self.pipeline.inward_of(after) {
-            Some(defense) => self.jobs.push_back((defense, JobInput::Screen(received))),
-            None => self.with_router(|router| router.receive(now, received)),
-        }
+    pub(super) fn tell_ledger(&mut self, input: JobInput) {
+        self.jobs.push_back((LEDGER, input));
     }
 
-    fn pass_outward(&mut self, after: Option<WorkerName>, outgoing: Outgoing) {
-        match self.pipeline.outward_of(after) {
-            Some(defense) => self.jobs.push_back((defense, JobInput::Outgoing(outgoing))),
-            None => self.transmit(&outgoing),
-        }
+    pub(super) fn command(&mut self, command: Command) {
+        let now = self.now;
+        self.with_router(|router| router.command(now, command));
     }
 
     pub(super) fn pass_description(&mut self, after: Option<WorkerName>, description: Box<Status>) {
@@ -153,8 +137,10 @@ impl Node {
             self.adjust_blocking();
         }
         if let Some(command) = command {
-            let now = self.now;
-            self.with_router(|router| router.command(now, command));
+            self.command(command);
+        }
+        if let Verdict::Released(node) = verdict {
+            self.with_auth(|auth, context| auth.release(context, node));
         }
         self.tell_defenses(&Event::Verdict(verdict));
     }
@@ -162,26 +148,6 @@ impl Node {
     fn publish(&mut self, activity: Activity) {
         self.counters.count_event(&activity.event);
         self.outputs.push_back(Output::Activity(activity));
-    }
-
-    fn transmit(&mut self, outgoing: &Outgoing) {
-        let bytes = outgoing.message.to_bytes();
-        if bytes.len() > MAX_MESSAGE_LENGTH {
-            return self.counters.count_drop(Discard::TooLong);
-        }
-        self.charge_for_message(outgoing, bytes.len());
-        let router = self.shared.router.borrow();
-        for interface in router.local().interfaces.iter().map(|interface| interface.id) {
-            let neighbor = match outgoing.recipient {
-                Recipient::Neighbor(hop) if hop.interface == interface => Some(hop.address),
-                Recipient::Interface(wanted) if wanted == interface => None,
-                Recipient::Everyone => None,
-                _ => continue,
-            };
-            self.counters.count_sent(&outgoing.message, bytes.len());
-            let (ttl, bytes) = (outgoing.ttl, bytes.clone());
-            self.outputs.push_back(Output::Send { interface, neighbor, ttl, bytes });
-        }
     }
 
     /// Links are checked by ARP. Every IP stack answers it, from the kernel, so the check works

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use rand::rngs::StdRng;
 
+use crate::auth::Verified;
 use crate::defense::{Action, Context, Defense, Event, Status};
 use crate::routing::{Outgoing, Received, Router};
 use crate::support::Instant;
@@ -26,12 +27,20 @@ pub(super) struct Shared {
 pub struct Worker {
     pub(super) name: WorkerName,
     pub(super) shared: Rc<Shared>,
+    pub(super) random: StdRng,
     pub(super) machine: Machine,
 }
 
 pub(super) enum Machine {
     Ledger,
-    Defense(Box<dyn Defense>, Box<StdRng>),
+    Defense(Box<dyn Defense>),
+    Interceptor(Box<dyn Interceptor>),
+}
+
+/// How the lab's attackers come in. It sees a message before the routes in it are verified, and
+/// can change one after they are signed, and still acts under the node's key.
+pub trait Interceptor: Defense {
+    fn intercept(&mut self, context: &mut Context, received: Received) -> Option<Received>;
 }
 
 pub struct Job {
@@ -42,7 +51,8 @@ pub struct Job {
 
 pub(super) enum JobInput {
     Tick,
-    Screen(Received),
+    Intercept(Received),
+    Screen(Verified),
     Outgoing(Outgoing),
     Observe(Event),
     Describe(Box<Status>),
@@ -57,6 +67,7 @@ pub struct JobResult {
     pub(super) worker: WorkerName,
     pub(super) deadline: Option<Instant>,
     pub(super) actions: Vec<Action>,
+    pub(super) intercepted: Option<Received>,
     pub(super) verdicts: Vec<Verdict>,
     pub(super) description: Option<Box<Status>>,
 }
@@ -77,27 +88,31 @@ impl Worker {
             worker: self.name,
             deadline: None,
             actions: Vec::new(),
+            intercepted: None,
             verdicts: Vec::new(),
             description: None,
         };
-        match &mut self.machine {
-            Machine::Ledger => {
-                run_ledger(&mut self.shared.ledger.borrow_mut(), now, input, &mut done)
-            }
-            Machine::Defense(defense, random) => {
-                let (router, ledger) = (&self.shared.router.borrow(), &self.shared.ledger.borrow());
-                let keyring = self.shared.keyring.borrow();
-                let context = Context {
-                    now,
-                    router,
-                    ledger,
-                    keyring: keyring.as_ref(),
-                    random,
-                    actions: Vec::new(),
-                };
-                run_defense(defense.as_mut(), context, input, &mut done);
-            }
+        if let Machine::Ledger = self.machine {
+            run_ledger(&mut self.shared.ledger.borrow_mut(), now, input, &mut done);
+            return done;
         }
+        let (router, ledger) = (&self.shared.router.borrow(), &self.shared.ledger.borrow());
+        let keyring = self.shared.keyring.borrow();
+        let (keyring, random) = (keyring.as_ref(), &mut self.random);
+        let mut context = Context { now, router, ledger, keyring, random, actions: Vec::new() };
+        let (defense, input): (&mut dyn Defense, _) = match (&mut self.machine, input) {
+            (Machine::Interceptor(interceptor), JobInput::Intercept(received)) => {
+                done.intercepted = interceptor.intercept(&mut context, received);
+                (interceptor.as_mut(), None)
+            }
+            (Machine::Interceptor(interceptor), input) => (interceptor.as_mut(), Some(input)),
+            (Machine::Defense(defense), input) => (defense.as_mut(), Some(input)),
+            (Machine::Ledger, _) => return done,
+        };
+        let onward = input.and_then(|input| run_defense(defense, &mut context, input, &mut done));
+        done.actions = context.actions;
+        done.actions.extend(onward);
+        done.deadline = defense.deadline();
         done
     }
 }
@@ -116,30 +131,21 @@ fn run_ledger(ledger: &mut Ledger, now: Instant, input: JobInput, done: &mut Job
     done.deadline = ledger.deadline();
 }
 
+/// Returns what takes the job's message further.
 fn run_defense(
     defense: &mut dyn Defense,
-    mut context: Context,
+    context: &mut Context,
     input: JobInput,
     done: &mut JobResult,
-) {
-    let onward = match input {
-        JobInput::Screen(received) => defense.screen(&mut context, received).map(Action::Pass),
-        JobInput::Outgoing(outgoing) => defense.outgoing(&mut context, outgoing).map(Action::Send),
-        JobInput::Observe(event) => {
-            defense.observe(&mut context, &event);
-            None
+) -> Option<Action> {
+    match input {
+        JobInput::Screen(received) => return defense.screen(context, received).map(Action::Pass),
+        JobInput::Outgoing(outgoing) => {
+            return defense.outgoing(context, outgoing).map(Action::Send);
         }
-        JobInput::Describe(mut description) => {
-            defense.describe(&mut context, &mut description);
-            done.description = Some(description);
-            None
-        }
-        _ => {
-            defense.tick(&mut context);
-            None
-        }
-    };
-    done.actions = context.actions;
-    done.actions.extend(onward);
-    done.deadline = defense.deadline();
+        JobInput::Observe(event) => defense.observe(context, &event),
+        JobInput::Describe(status) => defense.describe(context, done.description.insert(status)),
+        _ => defense.tick(context),
+    }
+    None
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use aodvd::defense::{Context, Defense, Event};
+use aodvd::node::Interceptor;
 use aodvd::routing::{Direction, Outgoing, Received};
 use aodvd::support::{Instant, earliest};
 use aodvd::wire::{Body, Message, Reply};
@@ -16,7 +17,7 @@ use super::mole::Mole;
 use super::stale_replies::StaleReplies;
 use super::{Attack, slander};
 
-/// Stands first in the line of defenses, so it sees what arrives before the honest daemon behind
+/// It sees what arrives before the honest daemon behind
 /// it does, and has the last word on what leaves.
 pub struct Attacker {
     attack: Attack,
@@ -68,8 +69,8 @@ impl Attacker {
     }
 }
 
-impl Defense for Attacker {
-    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+impl Interceptor for Attacker {
+    fn intercept(&mut self, context: &mut Context, received: Received) -> Option<Received> {
         self.forger.learn(context.now, &received);
         self.mole.learn(&self.attack, &received);
         if !self.is_on(context.now) {
@@ -96,7 +97,9 @@ impl Defense for Attacker {
         }
         Some(received)
     }
+}
 
+impl Defense for Attacker {
     fn outgoing(&mut self, context: &mut Context, mut outgoing: Outgoing) -> Option<Outgoing> {
         if !self.is_on(context.now) {
             return Some(outgoing);

@@ -3,7 +3,6 @@
 use std::net::Ipv4Addr;
 
 use aodvd::defense::Context;
-use aodvd::node::StageConfig;
 use aodvd::routing::{Outgoing, Received};
 use aodvd::wire::audit::VoteRequest;
 use aodvd::wire::extension::MaliciousNodeList;
@@ -65,13 +64,11 @@ pub fn doctor_list(context: &Context, attack: &Attack, message: &mut Message) {
 
 /// The daemon's signer stands behind the attacker, so an insider's own requests and accusations
 /// must be signed here, or signed again.
-pub fn signed(context: &mut Context, outgoing: Outgoing) -> Option<Outgoing> {
-    match context.keyring {
-        Some(_) => {
-            StageConfig::Signatures { is_enabled: false }.build().outgoing(context, outgoing)
-        }
-        None => Some(outgoing),
+pub fn signed(context: &mut Context, mut outgoing: Outgoing) -> Option<Outgoing> {
+    if let Some(keyring) = context.keyring {
+        aodvd::auth::sign_own(keyring, context.router.address(), &mut outgoing.message).ok()?;
     }
+    Some(outgoing)
 }
 
 fn send_signed(context: &mut Context, outgoing: Outgoing) {

@@ -18,8 +18,8 @@ use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use rand::RngExt;
 
 use super::session::Session;
-use super::{Gate, SESSION_KEPT};
-use crate::defense::{Action, Context};
+use super::{NeighborAuth, SESSION_KEPT};
+use crate::auth::{Context, Output};
 use crate::routing::{Command, NeighborId, Outgoing, Received, Recipient};
 use crate::support::{Discard, Instant, TokenBucket};
 use crate::trust::keys::Keyring;
@@ -34,8 +34,8 @@ const LIFETIME: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 /// One broadcast of a newcomer's sets off all its neighbors, who may not hear each other.
 const JITTER: Duration = Duration::from_millis(15);
-/// Greetings in a row to a neighbor that stays silent. Most such were heard only by a fluke.
-const UNANSWERED_GREETINGS: u8 = 2;
+/// Handshake messages in a row to a neighbor that stays silent. Most such were heard only by a fluke.
+const MOST_UNANSWERED: u8 = 2;
 
 type Challenge = [u8; 16];
 
@@ -44,7 +44,7 @@ pub(super) struct Handshake {
     began: Instant,
     retry_after: Duration,
     /// Since the neighbor was last heard.
-    greetings: u8,
+    unanswered: u8,
     peer: Option<Peer>,
     /// The epoch of the session that it has led to.
     result: Option<u64>,
@@ -53,7 +53,7 @@ pub(super) struct Handshake {
     answers: TokenBucket,
 }
 
-/// What the neighbor's latest greeting said.
+/// What the neighbor's latest handshake message said.
 #[derive(Clone, Copy)]
 struct Peer {
     key: PublicKey,
@@ -73,11 +73,11 @@ impl Handshake {
     }
 }
 
-impl Gate {
+impl NeighborAuth {
     pub(super) fn begin_handshake(&mut self, context: &mut Context, neighbor: NeighborId) {
         let known = self.handshakes.get_mut(&neighbor);
         if let Some(running) = known.filter(|handshake| handshake.result.is_none()) {
-            running.greetings = 0;
+            running.unanswered = 0;
         } else if self.open_handshake(context, neighbor).is_ok() {
             let jitter = JITTER.mul_f32(context.random.random());
             self.handshakes.reschedule(&neighbor, context.now + jitter);
@@ -100,7 +100,7 @@ impl Gate {
             challenge: context.random.random(),
             began: context.now,
             retry_after: FIRST_RETRY,
-            greetings: 0,
+            unanswered: 0,
             peer: None,
             result: None,
             held: Vec::new(),
@@ -110,27 +110,26 @@ impl Gate {
         Ok(())
     }
 
-    pub(super) fn on_greeting(
+    pub(super) fn handle_handshake(
         &mut self,
         context: &mut Context,
-        keyring: &Keyring,
-        greeting: &HandshakeMessage,
+        step: &HandshakeMessage,
         received: &Received,
     ) -> Result<(), Discard> {
         let (now, neighbor) = (context.now, received.sender);
-        if greeting.target != context.router.address() {
+        if step.target != context.router.address() {
             return Ok(());
         }
-        if !keyring.knows(&greeting.certificate) && !self.certificate_checks.take(now) {
+        if !context.keyring.knows(&step.certificate) && !self.certificate_checks.take(now) {
             return Err(Discard::RateLimited);
         }
-        let signer = keyring.check_certificate(&greeting.certificate)?;
+        let signer = context.keyring.check_certificate(&step.certificate)?;
         if signer.address != Some(neighbor.address) {
             return Err(Discard::WrongSigner);
         }
-        let secrets = match greeting.secrets.is_empty() {
+        let secrets = match step.secrets.is_empty() {
             true => None,
-            false => Some(decrypt(keyring, greeting, received).ok_or(Discard::BadTag)?),
+            false => Some(decrypt(context.keyring, step, received).ok_or(Discard::BadTag)?),
         };
         let is_final = secrets.as_ref().is_some_and(|secrets| secrets.is_final != 0);
         let fresh = secrets.filter(|secrets| {
@@ -149,25 +148,22 @@ impl Gate {
         }
 
         let handshake = self.handshakes.get_mut(&neighbor).ok_or(Discard::TableFull)?;
-        handshake.greetings = 0;
-        handshake.peer = Some(Peer {
-            key: signer.key,
-            challenge: greeting.challenge,
-            is_present: fresh.is_some(),
-        });
+        handshake.unanswered = 0;
+        handshake.peer =
+            Some(Peer { key: signer.key, challenge: step.challenge, is_present: fresh.is_some() });
         let may_answer = !is_final && handshake.answers.take(now);
         if let Some(secrets) = &fresh {
             context.command(Command::Pin(neighbor, Mac(secrets.mac)));
         }
         let is_done = fresh.filter(|_| !received.broadcast).is_some_and(|secrets| {
-            keyring.note_neighbor(neighbor.address, &greeting.certificate);
+            context.keyring.note_neighbor(neighbor.address, &step.certificate);
             self.establish(context, neighbor, signer.key, &secrets)
         });
         if may_answer {
-            self.greet(context, keyring, neighbor);
+            self.send_handshake(context, neighbor);
         }
         if is_done {
-            self.release_held(context, keyring, neighbor);
+            self.release_held(context, neighbor);
         }
         Ok(())
     }
@@ -192,7 +188,7 @@ impl Gate {
         {
             Some(session) => session.set_clock(now, secrets.stamp),
             None => {
-                let watched = handshake.began - self.opened.unwrap_or(now);
+                let watched = handshake.began - self.opened;
                 self.sessions.insert(
                     neighbor,
                     Session::new(now, key, secrets, watched),
@@ -200,37 +196,37 @@ impl Gate {
                 );
             }
         }
-        context.actions.push(Action::Identify(neighbor.address, key));
+        context.outputs.push(Output::Identify(neighbor.address, key));
         true
     }
 
-    fn release_held(&mut self, context: &mut Context, keyring: &Keyring, neighbor: NeighborId) {
+    fn release_held(&mut self, context: &mut Context, neighbor: NeighborId) {
         let held =
             self.handshakes.get_mut(&neighbor).map(|handshake| std::mem::take(&mut handshake.held));
         for received in held.unwrap_or_default() {
-            match self.authenticate(context, keyring, &received) {
-                Ok(()) => context.pass(received),
-                Err(reason) => context.actions.push(Action::Discarded(reason)),
+            match self.authenticate(context, &received) {
+                Ok(()) => context.outputs.push(Output::Authenticated(received)),
+                Err(reason) => context.outputs.push(Output::Discarded(reason)),
             }
         }
     }
 
-    pub(super) fn run_handshakes(&mut self, context: &mut Context, keyring: &Keyring) {
+    pub fn run_handshakes(&mut self, context: &mut Context) {
         let now = context.now;
         while let Some((neighbor, mut handshake)) = self.handshakes.pop_due(now) {
             let end = handshake.began + LIFETIME;
             if now >= end {
-                context.actions.extend(
-                    handshake.held.iter().map(|_| Action::Discarded(Discard::UnknownSession)),
+                context.outputs.extend(
+                    handshake.held.iter().map(|_| Output::Discarded(Discard::UnknownSession)),
                 );
                 continue;
             }
             let is_running = handshake.result.is_none();
             let is_present = handshake.peer.is_some_and(|peer| peer.is_present);
-            let greets = is_running && (is_present || handshake.greetings < UNANSWERED_GREETINGS);
+            let sends = is_running && (is_present || handshake.unanswered < MOST_UNANSWERED);
             let pause = handshake.retry_after.mul_f32(context.random.random_range(1.0..1.5));
-            if greets {
-                handshake.greetings = handshake.greetings.saturating_add(1);
+            if sends {
+                handshake.unanswered = handshake.unanswered.saturating_add(1);
                 handshake.retry_after *= 2;
             }
             self.handshakes.insert(
@@ -238,14 +234,14 @@ impl Gate {
                 handshake,
                 if is_running { (now + pause).min(end) } else { end },
             );
-            if greets {
-                self.greet(context, keyring, neighbor);
+            if sends {
+                self.send_handshake(context, neighbor);
             }
         }
     }
 
     /// Sends the step that the handshake has come to.
-    fn greet(&mut self, context: &mut Context, keyring: &Keyring, neighbor: NeighborId) {
+    fn send_handshake(&mut self, context: &mut Context, neighbor: NeighborId) {
         let (now, router) = (context.now, context.router);
         let (Some(handshake), Some(interface)) =
             (self.handshakes.get(&neighbor), router.local().interface(neighbor.interface))
@@ -268,11 +264,12 @@ impl Gate {
             let header = header(router.address(), neighbor.address, !is_unicast, challenge);
             let nonce: [u8; 24] = context.random.random();
             let payload = Payload { msg: &secrets.to_bytes(), aad: &header };
-            let encrypted = cipher(keyring, &peer.key)?.encrypt(&nonce.into(), payload).ok()?;
+            let encrypted =
+                cipher(context.keyring, &peer.key)?.encrypt(&nonce.into(), payload).ok()?;
             Some([&nonce[..], &encrypted].concat())
         });
-        let certificate = keyring.certificate().clone();
-        let greeting = HandshakeMessage {
+        let certificate = context.keyring.certificate().clone();
+        let step = HandshakeMessage {
             target: neighbor.address,
             certificate,
             challenge,
@@ -283,15 +280,15 @@ impl Gate {
         } else {
             Recipient::Interface(neighbor.interface)
         };
-        context.send(Outgoing { recipient, ttl: 1, message: Message::private(&greeting) });
+        let outgoing = Outgoing { recipient, ttl: 1, message: Message::private(&step) };
+        context.outputs.push(Output::Transmit(outgoing));
     }
 }
 
-fn decrypt(keyring: &Keyring, greeting: &HandshakeMessage, received: &Received) -> Option<Secrets> {
-    let (nonce, encrypted) = greeting.secrets.split_first_chunk::<24>()?;
-    let header =
-        header(received.sender.address, greeting.target, received.broadcast, greeting.challenge);
-    let cipher = cipher(keyring, &greeting.certificate.body.key)?;
+fn decrypt(keyring: &Keyring, step: &HandshakeMessage, received: &Received) -> Option<Secrets> {
+    let (nonce, encrypted) = step.secrets.split_first_chunk::<24>()?;
+    let header = header(received.sender.address, step.target, received.broadcast, step.challenge);
+    let cipher = cipher(keyring, &step.certificate.body.key)?;
     let plain = cipher.decrypt(&(*nonce).into(), Payload { msg: encrypted, aad: &header }).ok()?;
     Secrets::from_bytes(&plain).ok()
 }

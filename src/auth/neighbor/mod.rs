@@ -1,8 +1,8 @@
-//! The gate of keyed mode: it seals every message that leaves, and lets in only what is authentic
-//! and fresh. It stands first in the line, whichever defenses are on.
+//! Hop-by-hop authentication: every message that leaves gets a trailer, and only what is authentic
+//! and fresh comes in, whichever defenses are on.
 //!
-//! A message that fails here says nothing about the address that it claims, so the gate counts it
-//! and reports no finding.
+//! A message that fails here says nothing about the address that it claims, so it is counted and
+//! leads to no finding.
 
 mod handshake;
 mod session;
@@ -14,23 +14,20 @@ use rand::RngExt;
 
 use self::handshake::Handshake;
 use self::session::Session;
-use super::{Context, Defense, Event};
+use super::{Context, Output};
 use crate::routing::{Command, LocalConfig, NeighborId, Outgoing, Received, Recipient};
 use crate::support::{Discard, Instant, TimedMap, TokenBucket};
-use crate::trust::keys::{self, Keyring};
+use crate::trust::keys;
 use crate::wire::cost::LinkReport;
 use crate::wire::frame::Mac;
 use crate::wire::keyed::{AuthTrailer, HandshakeMessage, PseudoHeader};
-use crate::wire::lease::is_leasing;
-
-pub const NAME: &str = "gate";
 
 const MAX_SESSIONS: usize = 1024;
 const MAX_HANDSHAKES: usize = 512;
 /// How long two nodes that fall silent still know each other.
 const SESSION_KEPT: Duration = Duration::from_secs(24 * 3600);
 
-/// What this node seals with. Its neighbors learn all of it in the handshake.
+/// What this node authenticates with. Its neighbors learn all of it in the handshake.
 struct Epoch {
     number: u64,
     tag_key: [u8; 32],
@@ -57,11 +54,11 @@ impl Epoch {
     }
 }
 
-pub struct Gate {
+pub struct NeighborAuth {
     /// Made at the first call, which brings the randomness.
     epoch: Option<Epoch>,
-    /// When this gate began to remember which messages it has seen.
-    opened: Option<Instant>,
+    /// Since when it has remembered which messages it has seen.
+    opened: Instant,
     sessions: TimedMap<NeighborId, Session>,
     handshakes: TimedMap<NeighborId, Handshake>,
     /// For handshakes with strangers, whom anybody can make up.
@@ -70,11 +67,11 @@ pub struct Gate {
     certificate_checks: TokenBucket,
 }
 
-impl Gate {
-    pub fn new() -> Self {
+impl NeighborAuth {
+    pub fn new(now: Instant) -> Self {
         Self {
             epoch: None,
-            opened: None,
+            opened: now,
             sessions: TimedMap::new(MAX_SESSIONS),
             handshakes: TimedMap::new(MAX_HANDSHAKES),
             strangers: TokenBucket::new(256, Duration::from_millis(20)),
@@ -83,7 +80,6 @@ impl Gate {
     }
 
     fn epoch(&mut self, context: &mut Context) -> &mut Epoch {
-        self.opened.get_or_insert(context.now);
         self.epoch.get_or_insert_with(|| Epoch::new(context))
     }
 
@@ -100,14 +96,9 @@ impl Gate {
     }
 
     /// Lets the message in, drops it, or holds it for a handshake.
-    fn admit(
-        &mut self,
-        context: &mut Context,
-        keyring: &Keyring,
-        mut received: Received,
-    ) -> Option<Received> {
-        let outcome = self.authenticate(context, keyring, &received);
-        // A busy mesh meets only the strangers that bring news.
+    fn admit(&mut self, context: &mut Context, mut received: Received) -> Option<Received> {
+        let outcome = self.authenticate(context, &received);
+        // A busy mesh meets only the strangers that bring something new.
         let is_needless = context.router.is_busy(context.now)
             && received.broadcast
             && (context.router.has_seen(context.now, &received)
@@ -115,8 +106,8 @@ impl Gate {
         if let (Err(Discard::UnknownSession | Discard::Expired), false) = (outcome, is_needless) {
             self.begin_handshake(context, received.sender);
         }
-        // What we answered to a forgery in a tester's name would bear our seal, and convict us.
-        let may_be_open = keyring.accepts_open()
+        // What we answered to a forgery in a tester's name would bear our signature, and convict us.
+        let may_be_open = context.keyring.accepts_open()
             && !self
                 .sessions_with(context, received.sender)
                 .any(|session| session.is_live(context.now));
@@ -140,33 +131,30 @@ impl Gate {
     }
 
     /// The checks run from the cheapest to the dearest. An outsider never gets past the tag.
-    fn authenticate(
-        &mut self,
-        context: &Context,
-        keyring: &Keyring,
-        received: &Received,
-    ) -> Result<(), Discard> {
+    fn authenticate(&mut self, context: &Context, received: &Received) -> Result<(), Discard> {
         let (now, router, sender) = (context.now, context.router, received.sender);
         let mut message = received.message.clone();
-        let seal = message.extensions.take::<AuthTrailer>().ok_or(Discard::Unauthenticated)?;
+        let trailer = message.extensions.take::<AuthTrailer>().ok_or(Discard::Unauthenticated)?;
         // Only a broadcast goes out on several links.
-        let has_had_it =
-            |session: &Session| session.epoch == seal.epoch && session.has_accepted(seal.stamp);
+        let has_had_it = |session: &Session| {
+            session.epoch == trailer.epoch && session.has_accepted(trailer.stamp)
+        };
         if !received.broadcast && self.sessions_with(context, sender).any(has_had_it) {
             return Err(Discard::Replayed);
         }
-        let session = self.sessions.get_mut(&sender).filter(|session| session.epoch == seal.epoch);
+        let session =
+            self.sessions.get_mut(&sender).filter(|session| session.epoch == trailer.epoch);
         let session = session.ok_or(Discard::UnknownSession)?;
-        session.check_unseen(seal.stamp)?;
+        session.check_unseen(trailer.stamp)?;
         let bytes = keys::sealed_bytes(
             &received.pseudo_header(router.address()),
-            seal.epoch,
-            seal.stamp,
+            trailer.epoch,
+            trailer.stamp,
             &message,
         );
-        keys::check_tag(&session.tag_key, &bytes, &seal.tag)?;
-        session.check_recent(now, seal.stamp)?;
-        if keyring.is_revoked(&session.key) {
+        keys::check_tag(&session.tag_key, &bytes, &trailer.tag)?;
+        session.check_recent(now, trailer.stamp)?;
+        if context.keyring.is_revoked(&session.key) {
             return Err(Discard::Revoked);
         }
         if router.is_blacklisted(sender.address) {
@@ -179,39 +167,29 @@ impl Gate {
         if !session.signature_checks.take(now) {
             return Err(Discard::RateLimited);
         }
-        if !keys::is_signed_by(&session.key, keys::SEAL, &bytes, &seal.signature) {
+        if !keys::is_signed_by(&session.key, keys::SEAL, &bytes, &trailer.signature) {
             return Err(Discard::BadSignature);
         }
-        session.accept(now, seal.stamp);
+        session.accept(now, trailer.stamp);
         self.sessions.reschedule(&sender, now + SESSION_KEPT);
         Ok(())
     }
-}
 
-impl Defense for Gate {
-    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
-        let keyring = context.keyring?;
-        if is_leasing(&received.message) {
-            return Some(received);
-        }
+    pub fn receive(&mut self, context: &mut Context, received: Received) -> Option<Received> {
         self.sessions.expire(context.now);
-        let Some(greeting) = received.message.open::<HandshakeMessage>() else {
-            return self.admit(context, keyring, received);
+        let Some(step) = received.message.open::<HandshakeMessage>() else {
+            return self.admit(context, received);
         };
-        match greeting.and_then(|greeting| self.on_greeting(context, keyring, &greeting, &received))
-        {
+        match step.and_then(|step| self.handle_handshake(context, &step, &received)) {
             Ok(()) => None,
             Err(reason) => context.discard(reason),
         }
     }
 
-    fn outgoing(&mut self, context: &mut Context, mut outgoing: Outgoing) -> Option<Outgoing> {
-        let (now, keyring) = (context.now, context.keyring?);
-        if is_leasing(&outgoing.message) {
-            return Some(outgoing);
-        }
+    pub fn send(&mut self, context: &mut Context, mut outgoing: Outgoing) {
+        let now = context.now;
         if context.router.address().is_unspecified() {
-            return None;
+            return;
         }
         let recipient = match outgoing.recipient {
             Recipient::Neighbor(hop) => hop.address,
@@ -228,27 +206,18 @@ impl Defense for Gate {
             epoch: epoch.number,
             stamp,
             tag: keys::tag(&epoch.tag_key, &bytes),
-            signature: keyring.sign_bytes(keys::SEAL, &bytes),
+            signature: context.keyring.sign_bytes(keys::SEAL, &bytes),
         });
-        Some(outgoing)
+        context.outputs.push(Output::Transmit(outgoing));
     }
 
     /// A new epoch makes the neighbors shake hands again, and so learn a new address or MAC.
-    fn observe(&mut self, context: &mut Context, event: &Event) {
-        if let Event::Attached = event {
-            let presented = presentation(context.router.local());
-            self.epoch.take_if(|epoch| epoch.presented != presented);
-        }
+    pub fn attach(&mut self, context: &Context) {
+        let presented = presentation(context.router.local());
+        self.epoch.take_if(|epoch| epoch.presented != presented);
     }
 
-    fn tick(&mut self, context: &mut Context) {
-        self.opened.get_or_insert(context.now);
-        if let Some(keyring) = context.keyring {
-            self.run_handshakes(context, keyring);
-        }
-    }
-
-    fn deadline(&self) -> Option<Instant> {
+    pub fn deadline(&self) -> Option<Instant> {
         self.handshakes.next_deadline()
     }
 }

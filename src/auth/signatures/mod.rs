@@ -5,10 +5,12 @@
 
 mod store;
 
+use std::net::Ipv4Addr;
+
 use ipnet::Ipv4Net;
 
 use self::store::Store;
-use super::{Action, Context, Defense, Event};
+use super::{Context, Output};
 use crate::routing::{Command, Outgoing, Received};
 use crate::support::Discard;
 use crate::trust::keys::{self, Keyring, LONGEST_RELAYED_REPLY, SignedRoute};
@@ -17,42 +19,43 @@ use crate::wire::extension::{AvoidList, MaliciousNodeList};
 use crate::wire::keyed::{AuthTrailer, LastSigned, Proof, RouteSignature, Unverified};
 use crate::wire::{Body, Extensions, Message, Reply, Request, SequenceNumber};
 
-pub const NAME: &str = "signatures";
-
 const NO_REQUEST: [u8; 16] = [0; 16];
 
-pub struct Signatures {
-    is_enabled: bool,
+pub(super) struct Signatures {
     store: Store,
+    /// The forgery that the last check found.
+    proof: Option<Proof>,
 }
 
 impl Signatures {
-    pub fn new(is_enabled: bool) -> Self {
-        Self { is_enabled, store: Store::new() }
+    pub fn new() -> Self {
+        Self { store: Store::new(), proof: None }
     }
 
-    fn is_strict(&self, keyring: &Keyring) -> bool {
-        self.is_enabled && !keyring.accepts_open()
+    pub fn take_proof(&mut self) -> Option<Proof> {
+        self.proof.take()
     }
 
     fn check_route(
         &mut self,
         context: &mut Context,
-        keyring: &Keyring,
         route: SignedRoute,
         signature: RouteSignature,
     ) -> Result<(), Discard> {
         if self.store.get(route) != Some(&signature)
-            || keyring.is_revoked(&signature.credential.certificate.body.key)
+            || context.keyring.is_revoked(&signature.credential.certificate.body.key)
         {
-            keyring.check_route(route, &signature)?;
+            context.keyring.check_route(route, &signature)?;
         }
         // Far from the node, this is the only sign that a revoked key's address has a new one.
         let body = &signature.credential.certificate.body;
-        if let Some(address) = keyring.address_of(body)
-            && context.ledger.blacklisted_key(address).is_some_and(|key| keyring.is_revoked(&key))
+        if let Some(address) = context.keyring.address_of(body)
+            && context
+                .ledger
+                .blacklisted_key(address)
+                .is_some_and(|key| context.keyring.is_revoked(&key))
         {
-            context.actions.push(Action::Identify(address, body.key));
+            context.outputs.push(Output::Identify(address, body.key));
         }
         self.store.insert(context, route, signature);
         Ok(())
@@ -61,7 +64,6 @@ impl Signatures {
     fn screen_request(
         &mut self,
         context: &mut Context,
-        keyring: &Keyring,
         mut request: Request,
         received: &mut Received,
     ) -> Result<(), Discard> {
@@ -75,26 +77,23 @@ impl Signatures {
             Some(signature) if signature.request_digest != request_digest(&request, extensions) => {
                 Err(Discard::BadSignature)
             }
-            Some(signature) => self.check_route(context, keyring, route, signature),
+            Some(signature) => self.check_route(context, route, signature),
         };
         if let Err(flaw) = outcome {
             if is_vouched_for(extensions) && keys::is_forgery(flaw) {
-                context.publish(Event::Mismatch {
-                    neighbor: received.sender.address,
-                    what: "a signed request",
-                });
+                context.outputs.push(Output::Mismatch(received.sender.address, "a signed request"));
             }
-            if self.is_strict(keyring) {
+            if is_strict(context) {
                 return Err(flaw);
             }
             extensions.remove::<RouteSignature>();
             extensions.set(&Unverified { reserved: 0 });
-            if !keyring.accepts_open() {
+            if !context.keyring.accepts_open() {
                 extensions.remove::<MaliciousNodeList>();
             }
         }
-        if self.is_strict(keyring) {
-            self.limit_asked_number(context, keyring, &mut request, extensions.get());
+        if is_strict(context) {
+            self.limit_asked_number(context, &mut request, extensions.get());
             received.message.body = Body::Request(request);
         }
         Ok(())
@@ -106,7 +105,6 @@ impl Signatures {
     fn limit_asked_number(
         &self,
         context: &Context,
-        keyring: &Keyring,
         request: &mut Request,
         last: Option<LastSigned>,
     ) {
@@ -120,7 +118,7 @@ impl Signatures {
             // A gateway signs any number that it is asked for.
             && (prefix_size == 32 || context.router.local().advertised.contains(&network.trunc()))
             && sequence.is_at_least(most)
-            && keyring
+            && context.keyring
                 .check_route(SignedRoute { network: network.trunc(), sequence }, &signature)
                 .is_ok()
         {
@@ -132,7 +130,6 @@ impl Signatures {
     fn screen_reply(
         &mut self,
         context: &mut Context,
-        keyring: &Keyring,
         reply: &Reply,
         received: &mut Received,
     ) -> Result<(), Discard> {
@@ -144,46 +141,32 @@ impl Signatures {
         }
         let route = SignedRoute { network: reply.network(), sequence: reply.destination_sequence };
         let signature = message.extensions.get().ok_or(Discard::Unsigned);
-        let Err(flaw) =
-            signature.and_then(|signature| self.check_route(context, keyring, route, signature))
+        let Err(flaw) = signature.and_then(|signature| self.check_route(context, route, signature))
         else {
             return Ok(());
         };
         let is_forgery =
             is_for_another && is_vouched_for(&message.extensions) && keys::is_forgery(flaw);
         if is_forgery {
-            context.publish(Event::Mismatch { neighbor: sender, what: "a signed reply" });
+            context.outputs.push(Output::Mismatch(sender, "a signed reply"));
         }
         if is_forgery
-            && self.is_enabled
-            && let Some(certificate) = keyring.neighbor_certificate(sender)
+            && context.settings.requires_signatures
+            && let Some(certificate) = context.keyring.neighbor_certificate(sender)
         {
             let pseudo_header = received.pseudo_header(context.router.address());
-            context.publish(Event::Proof(Box::new(Proof {
-                certificate,
-                pseudo_header,
-                message: Blob(bytes),
-            })));
+            self.proof = Some(Proof { certificate, pseudo_header, message: Blob(bytes) });
         }
         received.message.extensions.remove::<RouteSignature>();
-        if self.is_strict(keyring) || is_forgery && self.is_enabled { Err(flaw) } else { Ok(()) }
+        if is_strict(context) || is_forgery && context.settings.requires_signatures {
+            Err(flaw)
+        } else {
+            Ok(())
+        }
     }
 
-    fn sign_request(
-        &mut self,
-        context: &Context,
-        keyring: &Keyring,
-        request: &Request,
-        outgoing: &mut Outgoing,
-    ) -> Result<(), Discard> {
+    fn add_last_signed(&self, context: &Context, request: &Request, outgoing: &mut Outgoing) {
         let extensions = &mut outgoing.message.extensions;
-        if request.originator == context.router.address() {
-            let route = SignedRoute {
-                network: request.originator.into(),
-                sequence: request.originator_sequence,
-            };
-            extensions.set(&keyring.sign_route(route, request_digest(request, extensions))?);
-        }
         // It is long and seldom needed, so it waits until a search covers the whole mesh.
         let is_wide = outgoing.ttl.saturating_add(request.hop_count)
             >= context.router.parameters().net_diameter;
@@ -200,14 +183,12 @@ impl Signatures {
                 signature: signature.clone(),
             });
         }
-        Ok(())
     }
 
     /// The signature always comes from our own store, never from the message that we relay.
     fn sign_reply(
         &mut self,
         context: &mut Context,
-        keyring: &Keyring,
         reply: &Reply,
         extensions: &mut Extensions,
     ) -> Result<(), Discard> {
@@ -216,8 +197,8 @@ impl Signatures {
             && self
                 .store
                 .get(route)
-                .is_none_or(|old| old.credential.certificate != *keyring.certificate())
-            && let Ok(signature) = keyring.sign_route(route, NO_REQUEST)
+                .is_none_or(|old| old.credential.certificate != *context.keyring.certificate())
+            && let Ok(signature) = context.keyring.sign_route(route, NO_REQUEST)
         {
             self.store.insert(context, route, signature);
         }
@@ -225,7 +206,7 @@ impl Signatures {
         extensions.remove::<Unverified>();
         match self.store.get(route) {
             Some(signature) => extensions.set(signature),
-            None if !self.is_strict(keyring) => extensions.set(&Unverified { reserved: 0 }),
+            None if !is_strict(context) => extensions.set(&Unverified { reserved: 0 }),
             None => {
                 // The route is from before we were strict. A new one will come with a signature.
                 context.command(Command::Detour(reply.destination));
@@ -247,42 +228,58 @@ impl Signatures {
             }
         }
     }
-}
 
-impl Defense for Signatures {
-    fn screen(&mut self, context: &mut Context, mut received: Received) -> Option<Received> {
-        let keyring = context.keyring?;
+    pub fn check(&mut self, context: &mut Context, received: &mut Received) -> Result<(), Discard> {
         let outcome = match received.message.body {
-            Body::Request(request) => self.screen_request(context, keyring, request, &mut received),
-            Body::Reply(reply) => self.screen_reply(context, keyring, &reply, &mut received),
-            Body::Private(_) => keyring.check_accusation(&received.message),
+            Body::Request(request) => self.screen_request(context, request, received),
+            Body::Reply(reply) => self.screen_reply(context, &reply, received),
+            Body::Private(_) => context.keyring.check_accusation(&received.message),
             Body::Error(_) | Body::Acknowledgment => Ok(()),
         };
-        if self.is_strict(keyring) {
+        if is_strict(context) {
             self.limit_error_numbers(context, &mut received.message);
         }
         received.message.extensions.remove::<AuthTrailer>();
-        outcome.map_or_else(|reason| context.discard(reason), |()| Some(received))
+        outcome
     }
 
-    fn outgoing(&mut self, context: &mut Context, mut outgoing: Outgoing) -> Option<Outgoing> {
-        let keyring = context.keyring?;
-        let outcome = match outgoing.message.body {
-            Body::Request(request) => self.sign_request(context, keyring, &request, &mut outgoing),
+    pub fn sign(&mut self, context: &mut Context, outgoing: &mut Outgoing) -> Result<(), Discard> {
+        match outgoing.message.body {
+            Body::Request(request) => {
+                self.add_last_signed(context, &request, outgoing);
+            }
             Body::Reply(reply) => {
-                self.sign_reply(context, keyring, &reply, &mut outgoing.message.extensions)
+                return self.sign_reply(context, &reply, &mut outgoing.message.extensions);
             }
-            _ => {
-                keyring.sign_accusation(&mut outgoing.message);
-                Ok(())
-            }
-        };
-        outcome.map_or_else(|reason| context.discard(reason), |()| Some(outgoing))
+            _ => {}
+        }
+        sign_own(context.keyring, context.router.address(), &mut outgoing.message)
     }
 }
 
-/// Whether the sender has put its name to the message's signature being good. The gate removes
-/// every seal that it has not checked.
+/// Signs a request or an accusation if the node at `address` is its author.
+pub fn sign_own(
+    keyring: &Keyring,
+    address: Ipv4Addr,
+    message: &mut Message,
+) -> Result<(), Discard> {
+    keyring.sign_accusation(message);
+    if let Body::Request(request) = &message.body
+        && request.originator == address
+    {
+        let route = SignedRoute { network: address.into(), sequence: request.originator_sequence };
+        let signature = keyring.sign_route(route, request_digest(request, &message.extensions))?;
+        message.extensions.set(&signature);
+    }
+    Ok(())
+}
+
+fn is_strict(context: &Context) -> bool {
+    context.settings.requires_signatures && !context.keyring.accepts_open()
+}
+
+/// Whether the sender has put its name to the message's signature being good. `neighbor` removes
+/// every trailer that it has not checked.
 fn is_vouched_for(extensions: &Extensions) -> bool {
     extensions.has::<AuthTrailer>() && !extensions.has::<Unverified>()
 }

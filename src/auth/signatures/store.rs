@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
-use crate::defense::Context;
+use crate::auth::Context;
 use crate::support::TimedMap;
 use crate::trust::keys::SignedRoute;
 use crate::wire::SequenceNumber;

@@ -24,6 +24,7 @@ pub use self::settings::Settings;
 use self::votes::Votes;
 use self::walk::Walks;
 use super::{Context, Defense, Event};
+use crate::auth::Verified;
 use crate::observe::{CaptureEvent, Observation};
 use crate::routing::{self, Command, Direction, InterfaceId, Outgoing, Received};
 use crate::support::{Instant, TimedMap, earliest};
@@ -223,7 +224,7 @@ fn counter(
 }
 
 impl Defense for Audit {
-    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+    fn screen(&mut self, context: &mut Context, received: Verified) -> Option<Verified> {
         let message = &received.message;
         let outcome = if let Some(monitor) = message.open() {
             monitor.map(|monitor| self.walks.take_monitor(context, monitor))
@@ -234,7 +235,7 @@ impl Defense for Audit {
             if outcome.is_ok() && received.ttl > 1 {
                 context.command(Command::Flood(Outgoing::broadcast(
                     received.ttl - 1,
-                    received.message,
+                    received.into_inner().message,
                 )));
             }
             outcome

@@ -27,8 +27,9 @@ pub use self::settings::Settings;
 use self::trial::Trial;
 use self::watch::{Key, Watch};
 use super::{Context, Defense, Event, Status};
+use crate::auth::Verified;
 use crate::observe::{AUDIBLE_FOR, CaptureEvent, Observation};
-use crate::routing::{self, Direction, NeighborId, Outgoing, Received};
+use crate::routing::{self, Direction, NeighborId, Outgoing};
 use crate::support::{Backoff, Instant, TimedMap, earliest};
 use crate::trust::Verdict;
 use crate::wire::audit::Receipts;
@@ -175,7 +176,7 @@ impl Watchdog {
 }
 
 impl Defense for Watchdog {
-    fn screen(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+    fn screen(&mut self, context: &mut Context, received: Verified) -> Option<Verified> {
         let (now, sender) = (context.now, received.sender);
         match &received.message.body {
             Body::Error(error) if !error.no_delete => {

@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
-use aodvd::defense::Defense;
 use aodvd::node::report::Snapshot;
-use aodvd::node::{Input, Node, Output, Saved, Settings, Start, Worker, WorkerName};
+use aodvd::node::{Input, Interceptor, Node, Output, Saved, Settings, Start, Worker, WorkerName};
 use aodvd::routing::{GatewayRole, Interface, LocalConfig, Router};
 use aodvd::support::Instant;
 use ipnet::Ipv4Net;
@@ -99,7 +98,7 @@ impl Network {
         let attacker = station
             .attack
             .clone()
-            .map(|attack| Box::new(Attacker::new(attack)) as Box<dyn Defense>);
+            .map(|attack| Box::new(Attacker::new(attack)) as Box<dyn Interceptor>);
         station.node = Some(Node::new(
             self.now,
             station.settings.clone(),

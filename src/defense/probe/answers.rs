@@ -1,4 +1,4 @@
-//! One bait address, and what the answers to it prove.
+//! One probed address, and what the answers to it prove.
 //!
 //! One answer proves nothing: the address may be a real node that the neighbor has a route to, or
 //! an attacker may have poisoned the neighbor's table. So the address is asked for again, with a
@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
-use super::address::Kind;
+use crate::defense::ProbeKind as Kind;
 use crate::routing::ONE_ANSWER_WITHIN;
 use crate::support::Instant;
 use crate::wire::SequenceNumber;
@@ -18,7 +18,7 @@ const MAX_ANSWERERS: usize = 32;
 /// each to its own request, to show a node that always names the same number.
 const ROUNDS_FOR_A_FIXED_NUMBER: u8 = 3;
 
-pub struct Hook {
+pub struct BaitProbe {
     pub kind: Kind,
     opened: Instant,
     /// How many requests have been sent.
@@ -45,7 +45,7 @@ pub enum Outcome {
     Forged,
 }
 
-impl Hook {
+impl BaitProbe {
     pub fn new(now: Instant, kind: Kind) -> Self {
         Self {
             kind,
@@ -64,7 +64,7 @@ impl Hook {
     /// A real node adopts the number that it is asked for, so an address that only looked unused
     /// is left alone.
     pub fn owner_answered(&mut self) {
-        self.is_abandoned |= self.kind == Kind::Fresh;
+        self.is_abandoned |= self.kind != Kind::Known;
     }
 
     /// An honest node answers only once in so long, so two answers prove something only within that
@@ -114,11 +114,11 @@ mod tests {
 
     const NOW: Instant = Instant::ORIGIN;
 
-    fn answered_once() -> Hook {
-        let mut hook = Hook::new(NOW, Kind::Fresh);
-        assert_eq!(hook.answered(NOW, NEIGHBOR, SequenceNumber(30)), Outcome::Unclear);
-        assert_eq!(hook.ask_again(4), Some(SequenceNumber(34)));
-        hook
+    fn answered_once() -> BaitProbe {
+        let mut probe = BaitProbe::new(NOW, Kind::Unused);
+        assert_eq!(probe.answered(NOW, NEIGHBOR, SequenceNumber(30)), Outcome::Unclear);
+        assert_eq!(probe.ask_again(4), Some(SequenceNumber(34)));
+        probe
     }
 
     #[test]
@@ -134,17 +134,17 @@ mod tests {
 
     #[test]
     fn copies_of_one_honest_answer_prove_nothing() {
-        let mut hook = answered_once();
-        assert_eq!(hook.answered(NOW, NEIGHBOR, SequenceNumber(30)), Outcome::Unclear);
-        assert_eq!(hook.answered(NOW, NEIGHBOR, SequenceNumber(30)), Outcome::Repeat);
+        let mut probe = answered_once();
+        assert_eq!(probe.answered(NOW, NEIGHBOR, SequenceNumber(30)), Outcome::Unclear);
+        assert_eq!(probe.answered(NOW, NEIGHBOR, SequenceNumber(30)), Outcome::Repeat);
     }
 
     #[test]
     fn fixed_number_in_answer_to_three_requests_is_forgery() {
-        let mut hook = answered_once();
-        hook.answered(NOW, NEIGHBOR, SequenceNumber(30));
-        hook.ask_again(2);
-        assert_eq!(hook.answered(NOW, NEIGHBOR, SequenceNumber(30)), Outcome::Forged);
+        let mut probe = answered_once();
+        probe.answered(NOW, NEIGHBOR, SequenceNumber(30));
+        probe.ask_again(2);
+        assert_eq!(probe.answered(NOW, NEIGHBOR, SequenceNumber(30)), Outcome::Forged);
     }
 
     #[test]

@@ -1,38 +1,45 @@
-//! Choosing an address for a bait.
+//! Choosing an address for a probe.
 
 use std::net::Ipv4Addr;
 
 use rand::seq::IndexedRandom;
 
-use crate::defense::Context;
+use crate::defense::{Context, ProbeKind as Kind};
 use crate::routing::Route;
 use crate::wire::SequenceNumber;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Kind {
-    /// One that nobody is known to have.
-    Fresh,
-    /// A real node's, as in the paper, for an attacker that ignores the others.
-    Known,
-}
 
 type Choice = (Kind, Ipv4Addr, Option<SequenceNumber>);
 
 /// An address of the wanted kind if there is one, else of the other, and the number that a real
-/// search for it would ask for.
+/// discovery of it would ask for.
 pub fn pick(
     context: &mut Context,
     kind: Kind,
     is_free: impl Fn(Ipv4Addr) -> bool,
 ) -> Option<Choice> {
     match kind {
-        Kind::Fresh => fresh(context, &is_free).or_else(|| known(context, &is_free)),
-        Kind::Known => known(context, &is_free).or_else(|| fresh(context, &is_free)),
+        Kind::Unused => unused(context, &is_free).or_else(|| known(context, &is_free)),
+        Kind::Known => known(context, &is_free).or_else(|| unused(context, &is_free)),
+        Kind::DestinationOnly(wanted) => {
+            // While we look for it ourselves, an honest relay may bring replies for it.
+            let (now, router) = (context.now, context.router);
+            let wanted = wanted.filter(|wanted| !router.may_get_relayed_replies(now, *wanted));
+            let address = wanted.or_else(|| context.unused_address(is_free))?;
+            let sequence = router.entry_for(address).and_then(|(_, route)| route.sequence);
+            Some((Kind::DestinationOnly(wanted), address, sequence))
+        }
     }
 }
 
-fn fresh(context: &mut Context, is_free: impl Fn(Ipv4Addr) -> bool) -> Option<Choice> {
-    Some((Kind::Fresh, context.unused_address(is_free)?, None))
+impl Kind {
+    /// The same kind of probe, for another address.
+    pub(super) fn again(self) -> Self {
+        if let Self::DestinationOnly(_) = self { Self::DestinationOnly(None) } else { self }
+    }
+}
+
+fn unused(context: &mut Context, is_free: impl Fn(Ipv4Addr) -> bool) -> Option<Choice> {
+    Some((Kind::Unused, context.unused_address(is_free)?, None))
 }
 
 /// We know a neighbor's number best, so the fewest honest tables can answer for one.

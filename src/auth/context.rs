@@ -1,0 +1,51 @@
+//! What keyed mode can see and do.
+
+use std::net::Ipv4Addr;
+
+use rand::rngs::StdRng;
+
+use super::Settings;
+use crate::routing::{Command, Outgoing, Received, Router};
+use crate::support::{Discard, Instant};
+use crate::trust::keys::Keyring;
+use crate::trust::{Finding, Ledger};
+use crate::wire::keyed::PublicKey;
+
+pub(crate) struct Context<'a> {
+    pub now: Instant,
+    pub settings: Settings,
+    pub router: &'a Router,
+    pub ledger: &'a Ledger,
+    pub keyring: &'a Keyring,
+    pub random: &'a mut StdRng,
+    pub outputs: Vec<Output>,
+}
+
+pub(crate) enum Output {
+    /// A message that waited for a handshake, and is now known to be its sender's.
+    Authenticated(Received),
+    /// Send this as any other message.
+    Send(Outgoing),
+    /// Put this on the wire as it is.
+    Transmit(Outgoing),
+    Command(Command),
+    Report(Finding),
+    Discarded(Discard),
+    /// This key holds this address.
+    Identify(Ipv4Addr, PublicKey),
+    /// The neighbor has passed on this kind of message with a signature that does not fit it.
+    Mismatch(Ipv4Addr, &'static str),
+    /// The revocations have changed.
+    Save,
+}
+
+impl Context<'_> {
+    pub(super) fn command(&mut self, command: Command) {
+        self.outputs.push(Output::Command(command));
+    }
+
+    pub(super) fn discard<T>(&mut self, reason: Discard) -> Option<T> {
+        self.outputs.push(Output::Discarded(reason));
+        None
+    }
+}
