@@ -31,13 +31,6 @@ pub fn pick(
     }
 }
 
-impl Kind {
-    /// The same kind of probe, for another address.
-    pub(super) fn again(self) -> Self {
-        if let Self::DestinationOnly(_) = self { Self::DestinationOnly(None) } else { self }
-    }
-}
-
 fn unused(context: &mut Context, is_free: impl Fn(Ipv4Addr) -> bool) -> Option<Choice> {
     Some((Kind::Unused, context.unused_address(is_free)?, None))
 }

@@ -64,7 +64,7 @@ impl BaitProbe {
     /// A real node adopts the number that it is asked for, so an address that only looked unused
     /// is left alone.
     pub fn owner_answered(&mut self) {
-        self.is_abandoned |= self.kind != Kind::Known;
+        self.is_abandoned |= self.kind == Kind::Unused;
     }
 
     /// An honest node answers only once in so long, so two answers prove something only within that

@@ -1,7 +1,7 @@
 //! The prober: it asks the neighbors for a route with TTL 1, and convicts those that make one up.
 //!
-//! `bait`, `peak` and the backbone decide when to ask. They all get the same test and the same
-//! rule: a neighbor is blacklisted once it has forged a route to `addresses_to_convict` addresses.
+//! `bait`, `peak` and the backbone decide when to ask. There is one
+//! rule of conviction: a neighbor is blacklisted once it has forged a route to `addresses_to_convict` addresses.
 //! [`answers`] decides whether the answers for one address are forged.
 
 mod address;
@@ -111,13 +111,13 @@ impl Prober {
         match probe.answered(now, neighbor, reply.destination_sequence) {
             Outcome::Repeat => {}
             Outcome::Unclear => {
-                // A real destination may be a second address of the neighbor's own.
-                if !matches!(kind, Kind::DestinationOnly(Some(_))) {
+                // With the D flag one answer is enough for a suspicion, which is all that R-AODV asks.
+                if matches!(kind, Kind::Unused | Kind::Known) {
                     self.plan(Pending::Repeat(address), detector, now + REPEAT_AFTER);
                 }
-                if is_first && kind != Kind::Known && reply.prefix_size == 0 {
+                if is_first && kind == Kind::Unused && reply.prefix_size == 0 {
                     // No forgery is recorded yet, so nothing else retries if this probe is lost.
-                    self.plan(Pending::FollowUp(kind.again()), detector, now + FIRST_FOLLOW_UP);
+                    self.plan(Pending::FollowUp(kind), detector, now + FIRST_FOLLOW_UP);
                 }
                 let asks_again_at = self.next_probe_at.max(now + REPEAT_AFTER);
                 context.publish(Event::Probe(ProbeEvent::Answered {
