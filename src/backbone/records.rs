@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use crate::defense::Rating;
+use crate::observe::Rating;
 use crate::support::{Instant, TimedMap};
 
 const MAX_RECORDS: usize = 1024;

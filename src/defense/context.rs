@@ -9,7 +9,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use crate::auth::Verified;
-use crate::observe::{CaptureEvent, Observation, Overheard};
+use crate::observe::{CaptureEvent, Forwarding, Observation, Rating, Transfer};
 use crate::routing::{self, Command, InterfaceId, NeighborId, Outgoing, Router};
 use crate::support::{Discard, Instant};
 use crate::trust::keys::Keyring;
@@ -17,7 +17,6 @@ use crate::trust::{Finding, Ledger, Severity, Verdict};
 use crate::wire::backbone::Role;
 use crate::wire::keyed::PublicKey;
 use crate::wire::lease::LeaseRecord;
-use crate::wire::packet::{Packet, Part};
 use crate::wire::statement::Statement;
 use crate::wire::{Message, frame};
 
@@ -116,24 +115,6 @@ impl Context<'_> {
         self.keyring.is_some_and(|keyring| !keyring.accepts_open())
     }
 
-    /// Whether an honest neighbor that is handed this packet has to send it on over the air.
-    pub fn must_forward(&self, neighbor: NeighborId, packet: &Packet) -> bool {
-        let local = self.router.local();
-        let stays_on_air = match self.router.route_to(packet.destination) {
-            // A subnet's router or a gateway passes it to another network.
-            Some((network, route)) if network.prefix_len() < 32 => {
-                route.next_hop == neighbor && route.hops > 1
-            }
-            _ => local.is_peer(packet.destination),
-        };
-        stays_on_air
-            && packet.ttl > 1
-            // Kernels refuse source routes, and timestamps that have overflowed.
-            && !packet.has_options
-            && packet.part != Part::LaterFragment
-            && ![packet.source, packet.destination].contains(&neighbor.address)
-    }
-
     /// Whether a routed answer from `sender` counts as that of `asked`. A node answers from its
     /// main address, and only a signature can show which node that is.
     pub fn speaks_for(&self, sender: Ipv4Addr, asked: Ipv4Addr) -> bool {
@@ -185,7 +166,7 @@ pub enum Event {
     Attached,
     Probe(ProbeEvent),
     Data(Observation),
-    Overheard(Overheard),
+    Overheard(Transfer),
     Capture(CaptureEvent),
     /// A neighbor's monitoring trust value, about once a second while it is handed data.
     Rated(Ipv4Addr, Rating),
@@ -261,15 +242,6 @@ pub enum ProbeEvent {
     Forged(Ipv4Addr),
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct Rating {
-    pub mtv: f64,
-    /// What is left of it once luck is allowed for.
-    pub assured: f64,
-    /// How many packets it rests on.
-    pub packets: u32,
-}
-
 /// What the defenses have to show for `aodvctl`.
 #[derive(Default)]
 pub struct Status {
@@ -286,13 +258,4 @@ impl Status {
     pub fn get<T: Any>(&self) -> Option<&T> {
         self.sections.iter().find_map(|section| section.downcast_ref())
     }
-}
-
-/// What is known of how a neighbor forwards data.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Forwarding {
-    pub forwarded: u64,
-    pub overheard: u64,
-    pub dropcount: u64,
-    pub mtv: Option<f64>,
 }

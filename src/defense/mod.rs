@@ -12,9 +12,7 @@ mod readings;
 pub(crate) mod reverse;
 pub(crate) mod watchdog;
 
-pub use context::{
-    Action, Context, Event, Forwarding, Probe, ProbeEvent, ProbeKind, Rating, Status,
-};
+pub use context::{Action, Context, Event, Probe, ProbeEvent, ProbeKind, Status};
 pub use readings::Readings;
 
 use crate::auth::Verified;

@@ -6,7 +6,7 @@ use rand::RngExt;
 
 use super::{Node, Output};
 use crate::defense::Event;
-use crate::observe::{CaptureEvent, Observation, Overheard};
+use crate::observe::{CaptureEvent, Observation, Transfer};
 use crate::routing::{Direction, InterfaceId, NeighborId};
 use crate::wire::frame::{Arp, Frame, LinkType, Mac, Packet, Payload};
 
@@ -101,7 +101,7 @@ impl Node {
                 _ => {}
             }
         });
-        // A routed message needs its route and its links checked, as data does, but is none.
+        // A routed message needs its route and its links checked, as data does, but is not data.
         if packet.is_routed {
             return;
         }
@@ -122,61 +122,53 @@ impl Node {
     fn handle_overheard(&mut self, interface: InterfaceId, frame: &Frame) {
         let (now, Frame { transmitter, receiver, payload, .. }) = (self.now, *frame);
         let is_data = matches!(payload, Payload::Ip(packet) if !packet.is_control);
-        if self.earshot.hear(now, interface, transmitter, (!is_data).then_some(receiver)) {
+        if self.stations.hear(now, transmitter, (!is_data).then_some(receiver)) {
             self.tell_defenses(&Event::Capture(CaptureEvent::Audible(transmitter)));
         }
+        let from = self.neighbor(interface, transmitter);
         let packet = match payload {
-            Payload::Arp(arp) => {
-                // It answers no check of ours, whatever it says.
+            Payload::Arp(arp) if from.is_none() => {
+                // It can teach us a MAC, but answers no link check of ours, whatever it says.
                 let arp = Arp { is_reply: false, ..arp };
-                return self.learn_mac(interface, transmitter, arp);
+                return self
+                    .with_router(|router| router.observe_arp(now, interface, transmitter, arp));
             }
             Payload::Ip(packet) if is_data => packet,
-            Payload::Ip(_) => return,
+            _ => return,
         };
         let Some(weight) = self.weigh(&packet) else { return };
-        let neighbor = |mac| self.inspect(|router| router.neighbor_with_mac(interface, mac));
-        let (from, to) = (neighbor(transmitter), neighbor(receiver));
+        let to = self.neighbor(interface, receiver);
         if let Some(from) = from {
             self.with_router(|router| router.frame_overheard(from));
         }
         if from.is_some() || to.is_some() {
-            let receiver_exists =
-                receiver != transmitter && (to.is_some() || self.earshot.knows(receiver));
-            let bytes = frame.bytes.into();
-            self.tell_defenses(&Event::Overheard(Overheard {
+            let exists = receiver != transmitter && (to.is_some() || self.stations.knows(receiver));
+            let (unknown_receiver, bytes) = ((!exists).then_some(receiver), frame.bytes.into());
+            let data = Transfer {
                 from,
                 to,
-                receiver,
-                receiver_exists,
+                is_first_hand: false,
+                unknown_receiver,
                 packet,
                 bytes,
                 weight,
-            }));
+            };
+            self.tell_defenses(&Event::Overheard(data));
         }
         self.adjust_sampling();
     }
 
     fn handle_broadcast_arp(&mut self, interface: InterfaceId, transmitter: Mac, arp: Arp) {
         let target = arp.target;
-        let neighbor = self.inspect(|router| {
-            let is_about_a_third = !arp.is_reply && router.local().is_peer(target);
-            router.neighbor_with_mac(interface, transmitter).filter(|_| is_about_a_third)
-        });
-        if let Some(neighbor) = neighbor {
+        let is_about_a_third =
+            !arp.is_reply && self.inspect(|router| router.local().is_peer(target));
+        if is_about_a_third && let Some(neighbor) = self.neighbor(interface, transmitter) {
             self.tell_defenses(&Event::Capture(CaptureEvent::Resolving { neighbor, target }));
         }
     }
 
-    fn learn_mac(&mut self, interface: InterfaceId, transmitter: Mac, arp: Arp) {
-        let now = self.now;
-        if self.inspect(|router| router.neighbor_with_mac(interface, transmitter)).is_none() {
-            self.with_router(|router| router.observe_arp(now, interface, transmitter, arp));
-        }
-    }
-
     fn handle_transmit_status(&mut self, interface: InterfaceId, frame: &Frame) {
-        let neighbor = self.inspect(|router| router.neighbor_with_mac(interface, frame.receiver));
+        let neighbor = self.neighbor(interface, frame.receiver);
         let (Some(is_acknowledged), Some(neighbor)) = (frame.acknowledged, neighbor) else {
             return;
         };
@@ -191,6 +183,10 @@ impl Node {
         self.with_router(|router| {
             router.frame_transmitted(now, neighbor, data.as_ref(), is_acknowledged)
         });
+    }
+
+    fn neighbor(&self, interface: InterfaceId, mac: Mac) -> Option<NeighborId> {
+        self.inspect(|router| router.neighbor_with_mac(interface, mac))
     }
 
     /// How many packets this one stands for. `None` if it is outside the sample: it was captured

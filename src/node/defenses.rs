@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::monitor;
 use crate::defense::{self, Defense, alert, probe};
+use crate::observe::{Mtv, MtvSettings};
 use crate::support::Invalid;
 use crate::{auth, backbone, trust};
 
@@ -29,7 +30,7 @@ macro_rules! defenses {
             pub enabled: Option<Vec<Name>>,
             pub ledger: trust::Settings,
             $(pub $module: defense::$module::Settings,)*
-            pub mtv: monitor::Settings,
+            pub mtv: MtvSettings,
             pub backbone: backbone::Settings,
         }
 
@@ -98,7 +99,7 @@ impl Settings {
         let shared = [
             defends.then(|| StageConfig::new(10, alert::NAME, &(), |()| alert::Alerts::new())),
             (self.is_enabled(Name::Watchdog) || has_backbone)
-                .then(|| StageConfig::new(20, monitor::NAME, &self.mtv, monitor::Reliability::new)),
+                .then(|| StageConfig::new(20, monitor::NAME, &self.mtv, Mtv::new)),
             defends.then(|| StageConfig::new(50, probe::NAME, &prober, probe::Prober::new)),
             has_backbone.then(|| {
                 StageConfig::new(60, backbone::NAME, &self.backbone, backbone::Backbone::new)

@@ -60,7 +60,7 @@ pub struct Node {
     auth: Option<Auth>,
     pipeline: Pipeline,
     sampler: Sampler,
-    earshot: OverheardStations,
+    stations: OverheardStations,
     routed_budget: TokenBucket,
     saver: Saver,
     /// All that were ever saved, also those that the present keys give no meaning to.
@@ -99,7 +99,7 @@ impl Node {
             auth: None,
             pipeline: Pipeline::default(),
             sampler: Sampler::default(),
-            earshot: OverheardStations::default(),
+            stations: OverheardStations::default(),
             routed_budget: end_to_end::BUDGET,
             saver: Saver::default(),
             revocations,

@@ -39,7 +39,7 @@ impl Node {
                 .flat_map(Keyring::revocations)
                 .map(|revocation| fingerprint(&revocation.revoked.key))
                 .collect(),
-            overhearing: self.earshot.can_overhear(self.now),
+            overhearing: self.stations.can_overhear(self.now),
             role: description
                 .get::<crate::backbone::view::View>()
                 .map(|view| view.role)

@@ -27,14 +27,24 @@ pub struct Observation {
     pub weight: u32,
 }
 
-/// A data packet between two other stations, of which at least one is a known neighbor.
+impl Observation {
+    pub fn transfer(&self) -> Transfer {
+        let [from, to] = [Direction::Arrived, Direction::Sent]
+            .map(|direction| self.neighbor.filter(|_| self.direction == direction));
+        let (packet, bytes, weight) = (self.packet, Rc::clone(&self.bytes), self.weight);
+        Transfer { from, to, is_first_hand: true, unknown_receiver: None, packet, bytes, weight }
+    }
+}
+
+/// A data packet between any two stations. Those that are known neighbors are named.
 #[derive(Clone, Debug)]
-pub struct Overheard {
+pub struct Transfer {
     pub from: Option<NeighborId>,
     pub to: Option<NeighborId>,
-    pub receiver: Mac,
-    /// Some other frame has shown that a station has the receiver's address.
-    pub receiver_exists: bool,
+    /// This node is one of the two.
+    pub is_first_hand: bool,
+    /// The receiver, if no other frame has shown that a station has its address.
+    pub unknown_receiver: Option<Mac>,
     pub packet: Packet,
     pub bytes: Rc<[u8]>,
     pub weight: u32,

@@ -1,9 +1,21 @@
 //! What happened to data packets. This folder measures, and never accuses.
 
+mod blocks;
 mod capture;
+pub(crate) mod count;
+mod flow_monitor;
+mod matcher;
+mod mtv;
+mod packet_log;
 mod sampler;
 mod stations;
 
-pub use capture::{AUDIBLE_FOR, CaptureEvent, Observation, Overheard};
+pub(crate) use blocks::{BlockOutcome, Blocks};
+pub use capture::{AUDIBLE_FOR, CaptureEvent, Observation, Transfer};
+pub(crate) use flow_monitor::{Fate, FlowKey, FlowMonitor, SentPacket};
+pub use matcher::Forwarding;
+pub(crate) use matcher::{ForwardMatcher, Match};
+pub use mtv::{Mtv, MtvSettings, Rating};
+pub(crate) use packet_log::{PacketLog, is_plausible_source};
 pub(crate) use sampler::Sampler;
 pub(crate) use stations::OverheardStations;

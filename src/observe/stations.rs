@@ -1,9 +1,7 @@
 //! What the radio has shown that it can overhear.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::routing::InterfaceId;
 use crate::support::{Instant, TimedMap};
 use crate::wire::frame::Mac;
 
@@ -11,8 +9,8 @@ const MAX_STATIONS: usize = 1024;
 const MEMORY: Duration = Duration::from_secs(600);
 
 pub struct OverheardStations {
-    /// When each interface last caught a unicast frame between two other stations.
-    interfaces: BTreeMap<InterfaceId, Instant>,
+    /// When the radio last caught a unicast frame between two other stations.
+    overheard_at: Option<Instant>,
     /// Stations that have sent such a frame.
     audible: TimedMap<Mac, ()>,
     /// Stations to which another has sent ARP or AODV, and which therefore exist.
@@ -22,7 +20,7 @@ pub struct OverheardStations {
 impl Default for OverheardStations {
     fn default() -> Self {
         Self {
-            interfaces: BTreeMap::new(),
+            overheard_at: None,
             audible: TimedMap::new(MAX_STATIONS),
             addressed: TimedMap::new(MAX_STATIONS),
         }
@@ -31,24 +29,17 @@ impl Default for OverheardStations {
 
 impl OverheardStations {
     /// Returns whether the transmitter had not been overheard lately.
-    pub fn hear(
-        &mut self,
-        now: Instant,
-        interface: InterfaceId,
-        transmitter: Mac,
-        addressed: Option<Mac>,
-    ) -> bool {
-        self.interfaces.retain(|_, at| now - *at < MEMORY);
-        self.interfaces.insert(interface, now);
+    pub fn hear(&mut self, now: Instant, transmitter: Mac, addressed: Option<Mac>) -> bool {
+        self.overheard_at = Some(now);
         if let Some(receiver) = addressed {
             self.addressed.insert(receiver, (), now + MEMORY);
         }
         self.audible.expire(now);
-        let is_news = !self.audible.contains(&transmitter);
-        if is_news {
+        let is_new = !self.audible.contains(&transmitter);
+        if is_new {
             self.audible.insert(transmitter, (), now + super::AUDIBLE_FOR / 4);
         }
-        is_news
+        is_new
     }
 
     pub fn knows(&self, station: Mac) -> bool {
@@ -56,6 +47,6 @@ impl OverheardStations {
     }
 
     pub fn can_overhear(&self, now: Instant) -> bool {
-        self.interfaces.values().any(|at| now - *at < MEMORY)
+        self.overheard_at.is_some_and(|at| now - at < MEMORY)
     }
 }

@@ -41,6 +41,14 @@ impl Proportion {
     }
 }
 
+impl FromIterator<bool> for Proportion {
+    fn from_iter<I: IntoIterator<Item = bool>>(trials: I) -> Self {
+        let mut proportion = Self::default();
+        trials.into_iter().for_each(|is_hit| proportion.add(is_hit));
+        proportion
+    }
+}
+
 fn ln_choose(from: u64, chosen: u64) -> f64 {
     (0..chosen).map(|index| libm::log((from - index) as f64 / (index + 1) as f64)).sum()
 }

@@ -40,3 +40,13 @@ pub fn check_count(
     let (least, most) = range.into_inner();
     Err(Invalid::new(table, key, format!("{key} is {count}; set it between {least} and {most}")))
 }
+
+pub fn check_number(
+    table: &'static str,
+    key: &'static str,
+    number: f64,
+    range: RangeInclusive<f64>,
+) -> Result<(), Invalid> {
+    let problem = || format!("must be from {} to {}", range.start(), range.end());
+    range.contains(&number).then_some(()).ok_or_else(|| Invalid::new(table, key, problem()))
+}

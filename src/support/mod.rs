@@ -15,7 +15,7 @@ pub use backoff::Backoff;
 pub use chance::Proportion;
 pub use discard::Discard;
 pub use fading::Fading;
-pub use invalid::{Invalid, check_count, check_span};
+pub use invalid::{Invalid, check_count, check_number, check_span};
 pub use rate_limit::{RateLimit, TokenBucket};
 pub use text::{Legacy, decode_text};
 pub use time::{Instant, earliest};

@@ -95,6 +95,10 @@ impl<K: Ord + Clone, V> TimedMap<K, V> {
         self.entries.iter().map(|(key, (_, value))| (key, value))
     }
 
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (&K, &mut V)> {
+        self.entries.iter_mut().map(|(key, (_, value))| (key, value))
+    }
+
     /// The entries, soonest deadline first.
     pub fn by_deadline(&self) -> impl Iterator<Item = (&K, &V)> {
         self.deadlines.iter().filter_map(|(_, key)| Some((key, self.get(key)?)))

@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::count::shortfall;
-use crate::support::Proportion;
+use crate::observe::count::loss;
 use crate::wire::audit::Report;
 
 /// One chance in a hundred.
@@ -63,7 +62,8 @@ impl<'a> Chain<'a> {
     /// Every place that loses more than is tolerated, and, for a link, more than the other links.
     pub fn losses(&self, tolerated: f64) -> Vec<Fault> {
         let destination = self.0[0].case.destination;
-        let links = self.link_losses();
+        let links: Vec<_> =
+            self.0.windows(2).map(|pair| loss(pair[0].forwarded, pair[1].received)).collect();
         let mut faults = Vec::new();
         for (index, (pair, lost)) in self.0.windows(2).zip(&links).enumerate() {
             let [before, after] = [pair[0], pair[1]];
@@ -79,9 +79,9 @@ impl<'a> Chain<'a> {
                 faults.push(Fault { place: Place::Link(before.subject, after.subject), reason });
             }
             let Report { subject, received, forwarded, .. } = *after;
-            let kept =
-                Proportion { hits: shortfall(received, forwarded), trials: received.packets };
-            if subject != destination && kept.surprise_above(tolerated) >= SIGNIFICANT {
+            if subject != destination
+                && loss(received, forwarded).surprise_above(tolerated) >= SIGNIFICANT
+            {
                 let reason = format!(
                     "by its own count it forwarded {} of {} packets for {destination}",
                     forwarded.packets, received.packets,
@@ -109,7 +109,7 @@ impl<'a> Chain<'a> {
         let (own, destination) = (self.0[0].forwarded, self.0[0].case.destination);
         self.0.windows(2).zip(1..).find_map(|(pair, hops)| {
             let [before, after] = [pair[0], pair[1]];
-            let lost = Proportion { hits: shortfall(own, after.received), trials: own.packets };
+            let lost = loss(own, after.received);
             let is_vague = before.forwarded.variance > own.variance.saturating_mul(4);
             let tolerated = (tolerated * f64::from(hops)).min(0.5);
             (is_vague && lost.surprise_above(tolerated) >= SIGNIFICANT).then(|| Fault {
@@ -120,14 +120,6 @@ impl<'a> Chain<'a> {
                 ),
             })
         })
-    }
-
-    fn link_losses(&self) -> Vec<Proportion> {
-        let lost = |pair: &[&Report]| {
-            let (sent, received) = (pair[0].forwarded, pair[1].received);
-            Proportion { hits: shortfall(sent, received), trials: sent.packets }
-        };
-        self.0.windows(2).map(lost).collect()
     }
 }
 

@@ -3,13 +3,16 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use rand::RngExt;
+
 use super::Settings;
 use super::blame::Fault;
-use super::blocks::{Blocks, Outcome};
 use super::investigation::Investigation;
 use crate::defense::Context;
+use crate::observe::{BlockOutcome, Blocks, count};
 use crate::routing::{Command, NeighborId};
 use crate::support::{Instant, earliest};
+use crate::wire::Message;
 use crate::wire::audit::{Count, Postlude};
 use crate::wire::extension::Avoided;
 
@@ -24,9 +27,9 @@ const LONGEST_REST: Duration = Duration::from_secs(60);
 /// weigh this much. One that has lost a quarter counts twice.
 const WEIGHT_FOR_A_LOOK: u32 = 4;
 const HEAVY_LOSS: f64 = 0.25;
-/// For each hop there and back: more than this, and the preludes stand in queues. Less than the
-/// second, and the path is no radio that a flow could fill.
+/// With a longer round trip for each hop, the preludes stand in queues.
 const QUEUED: Duration = Duration::from_millis(12);
+/// With a shorter one, the path is too fast to be a radio channel that one flow could fill.
 const WIRED: Duration = Duration::from_micros(700);
 /// The share of a slow channel's time at which a flow, with its forwards, may fill it.
 const HEAVY_LOAD: f32 = 0.45;
@@ -42,7 +45,8 @@ pub struct Flow {
     /// The nodes on the latest avoid list with which another has searched for our destination.
     pub detour_by_another: Option<Vec<Ipv4Addr>>,
     pub needs_new_route: bool,
-    /// Once after each sound block, or made-up detours could put off the investigation for ever.
+    /// We follow one detour after each sound block, or made-up detours could put off
+    /// the investigation for ever.
     has_followed: bool,
     refused_until: Instant,
     /// Since the last sound block.
@@ -54,61 +58,64 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub fn take_packet(
+    pub fn handle_packet(
         &mut self,
         context: &mut Context,
         settings: &Settings,
         next_hop: Option<NeighborId>,
-        add: impl Fn(&mut Count),
+        more: Count,
     ) {
         self.used_at = context.now;
         if context.now < self.refused_until {
             return;
         }
-        add(&mut self.blocks.sent);
-        self.blocks.end_if_full(context, settings);
+        count::add(&mut self.blocks.sent, more);
+        let is_block = |packets, elapsed| settings.is_block(packets, elapsed);
+        self.blocks.end_if_full(context.now, context.router, is_block);
         self.investigation.take_if(|open| next_hop.is_some_and(|hop| hop != open.first_hop));
         if let Some(investigation) = &mut self.investigation {
-            add(&mut investigation.sent);
+            count::add(&mut investigation.sent, more);
             investigation.query_if_due(context, settings);
         }
     }
 
-    pub fn take_postlude(
+    /// Call it for a postlude that the blocks expect.
+    pub fn handle_postlude(
         &mut self,
         context: &mut Context,
         settings: &Settings,
         destination: Ipv4Addr,
         postlude: Postlude,
     ) {
-        if !self.blocks.expects(&postlude) {
-            return;
-        }
         if postlude.series == 0 {
-            return self.take_refusal(context.now);
+            return self.handle_refusal(context.now);
         }
         let hops = context.router.entry_for(destination).map_or(1, |(_, route)| route.hops);
         if let Some(outcome) =
-            self.blocks.take_postlude(context.now, postlude, settings.tolerated_over(hops))
+            self.blocks.handle_postlude(context.now, postlude, settings.tolerated_over(hops))
         {
-            self.take_block(context, destination, outcome);
+            self.handle_block(context, destination, outcome);
         }
     }
 
     /// The destination runs another implementation, or has the audit switched off.
-    pub fn take_refusal(&mut self, now: Instant) {
+    pub fn handle_refusal(&mut self, now: Instant) {
         *self = Self { refused_until: now + REFUSAL_LASTS, used_at: now, ..Self::default() };
     }
 
     pub fn tick(&mut self, context: &mut Context, settings: &Settings, destination: Ipv4Addr) {
-        let is_due = |deadline: Option<Instant>, now| deadline.is_some_and(|at| at <= now);
-        if is_due(self.blocks.retry_at, context.now)
-            && let Some(outcome) = self.blocks.retry(context, destination)
-        {
-            self.take_block(context, destination, outcome);
+        let (now, router) = (context.now, context.router);
+        if self.blocks.retry_at.is_some_and(|at| at <= now) {
+            let wait = self.blocks.answer_time(now, router, destination);
+            match self.blocks.retry(now, wait, || context.random.random()) {
+                // The audit is no reason for a route discovery: the flow may have ended.
+                Some(_) if router.route_to(destination).is_none() => {}
+                Some(prelude) => context.send_end_to_end(destination, Message::private(&prelude)),
+                None => self.handle_block(context, destination, BlockOutcome::Failed(1.0)),
+            }
         }
         if let Some(investigation) = &mut self.investigation
-            && is_due(investigation.judge_at, context.now)
+            && investigation.judge_at.is_some_and(|at| at <= now)
         {
             investigation.judge(context, settings);
         }
@@ -136,7 +143,7 @@ impl Flow {
     }
 
     /// A relay's detour moves the data, but leaves the way back through its suspect, which then
-    /// swallows the postludes. Only a search of our own mends that. Returns whether one is due.
+    /// drops the postludes. Only a discovery of our own mends that. Returns whether one is due.
     fn follow_detour(&mut self, context: &mut Context) -> bool {
         let Some(mut avoided) = self.detour_by_another.take() else { return false };
         let router = context.router;
@@ -163,24 +170,29 @@ impl Flow {
             || per_hop > WIRED && load > HEAVY_LOAD
     }
 
-    fn take_block(&mut self, context: &mut Context, destination: Ipv4Addr, outcome: Outcome) {
+    fn handle_block(
+        &mut self,
+        context: &mut Context,
+        destination: Ipv4Addr,
+        outcome: BlockOutcome,
+    ) {
         let is_explained = self.is_loss_explained(context, destination);
         self.failures = match outcome {
-            Outcome::Failed(loss) => {
+            BlockOutcome::Failed(loss) => {
                 self.failures.saturating_add(1 + u32::from(loss >= HEAVY_LOSS))
             }
-            Outcome::Delivered => 0,
+            BlockOutcome::Delivered => 0,
         };
         let is_lossy = self.failures > 0;
         let is_worth_a_look = is_lossy && !is_explained || self.failures >= WEIGHT_FOR_A_LOOK;
         if is_worth_a_look && self.follow_detour(context) {
             return;
         }
-        let answer_time = self.blocks.answer_time(context, destination);
+        let answer_time = self.blocks.answer_time(context.now, context.router, destination);
         if let Some(investigation) = &mut self.investigation {
             investigation.is_explained |= is_explained;
             investigation.answer_time = answer_time;
-            investigation.take_block(outcome);
+            investigation.handle_block(outcome);
         } else if !is_lossy {
             (self.investigations, self.has_followed) = (0, false);
         } else if context.now >= self.resting_until && is_worth_a_look {

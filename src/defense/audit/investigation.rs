@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use super::Settings;
 use super::blame::{Chain, Fault, Place};
-use super::blocks::Outcome;
-use super::{Settings, walk};
+use super::path_queries::send_onward;
 use crate::defense::Context;
+use crate::observe::BlockOutcome;
 use crate::routing::NeighborId;
 use crate::support::Instant;
 use crate::wire::Message;
@@ -53,11 +54,8 @@ impl Investigation {
         let first_hop = context.router.route_to(destination)?.1.next_hop;
         let case =
             Case { source: context.router.address(), destination, nonce: context.random.random() };
-        walk::send_onward(
-            context,
-            first_hop,
-            Message::private(&Monitor { case, next: first_hop.address }),
-        );
+        let monitor = Monitor { case, next: first_hop.address };
+        send_onward(context, first_hop, Message::private(&monitor));
         Some(Self {
             case,
             first_hop,
@@ -87,7 +85,7 @@ impl Investigation {
         }
     }
 
-    pub fn take_report(&mut self, now: Instant, report: Report) {
+    pub fn handle_report(&mut self, now: Instant, report: Report) {
         let Some(own) = self.own.as_ref().filter(|own| own.round == report.round) else { return };
         if self.judge_at.is_some() && self.reports.len() < MAX_REPORTS {
             self.reports.entry(report.subject).or_insert(report);
@@ -97,8 +95,8 @@ impl Investigation {
         }
     }
 
-    pub fn take_block(&mut self, outcome: Outcome) {
-        self.is_loss_lasting = outcome != Outcome::Delivered;
+    pub fn handle_block(&mut self, outcome: BlockOutcome) {
+        self.is_loss_lasting = outcome != BlockOutcome::Delivered;
         self.sound_blocks = if self.is_loss_lasting { 0 } else { self.sound_blocks + 1 };
     }
 
@@ -139,17 +137,11 @@ impl Investigation {
     fn query(&mut self, context: &mut Context) {
         let (case, next) = (self.case, self.first_hop.address);
         let round = self.own.as_ref().map_or(0, |own| own.round + 1);
-        self.own = Some(Report {
-            case,
-            round,
-            subject: case.source,
-            next,
-            received: self.sent,
-            forwarded: self.sent,
-            elapsed: context.now - self.began,
-        });
+        let (subject, received, forwarded) = (case.source, self.sent, self.sent);
+        let elapsed = context.now - self.began;
+        self.own = Some(Report { case, round, subject, next, received, forwarded, elapsed });
         self.reports.clear();
         self.judge_at = Some(context.now + self.answer_time);
-        walk::send_onward(context, self.first_hop, Message::private(&Query { case, round, next }));
+        send_onward(context, self.first_hop, Message::private(&Query { case, round, next }));
     }
 }

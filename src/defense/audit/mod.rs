@@ -1,18 +1,16 @@
-//! `audit`: prelude, postlude and the walk along a route, against cooperative black and gray
+//! `audit`: prelude, postlude and queries along a route, against cooperative black and gray
 //! holes.
 //!
-//! A source compares its count with the destination's, block by block ([`blocks`]). When too much
-//! is lost it has every hop count ([`walk`], [`investigation`]), finds the place ([`blame`]), and
+//! A source compares its count with the destination's, block by block ([`flow`]). When too much
+//! is lost it has every hop count ([`path_queries`], [`investigation`]), finds the place ([`blame`]), and
 //! routes around it ([`votes`]). None of this needs a radio that can overhear.
 
 mod blame;
-mod blocks;
-mod count;
 mod flow;
 mod investigation;
+mod path_queries;
 mod settings;
 mod votes;
-mod walk;
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -20,13 +18,13 @@ use std::time::Duration;
 use rand::RngExt;
 
 use self::flow::Flow;
+use self::path_queries::PathQueries;
 pub use self::settings::Settings;
 use self::votes::Votes;
-use self::walk::Walks;
 use super::{Context, Defense, Event};
 use crate::auth::Verified;
-use crate::observe::{CaptureEvent, Observation};
-use crate::routing::{self, Command, Direction, InterfaceId, Outgoing, Received};
+use crate::observe::{CaptureEvent, Observation, count};
+use crate::routing::{self, Command, Direction, Outgoing, Received};
 use crate::support::{Instant, TimedMap, earliest};
 use crate::wire::audit::{Count, Postlude, Prelude, Report};
 use crate::wire::extension::{AvoidList, Avoided};
@@ -48,9 +46,9 @@ pub struct Audit {
     flows: TimedMap<Ipv4Addr, Flow>,
     /// The series and the count of each source that has sent us a prelude.
     sources: TimedMap<Ipv4Addr, (u32, Count)>,
-    walks: Walks,
+    queries: PathQueries,
     votes: Votes,
-    /// The searches wait for the next tick, by when the ledger has had the findings.
+    /// Route discoveries wait for the next tick, by when the ledger has had the findings.
     reroute_at: Option<Instant>,
 }
 
@@ -59,39 +57,39 @@ impl Audit {
         Self {
             flows: TimedMap::new(MAX_FLOWS),
             sources: TimedMap::new(MAX_SOURCES),
-            walks: Walks::new(),
+            queries: PathQueries::new(),
             votes: Votes::new(settings.votes_for_a_hole),
             reroute_at: None,
             settings,
         }
     }
 
-    fn take_data(&mut self, context: &mut Context, data: &Observation) {
+    fn handle_data(&mut self, context: &mut Context, data: &Observation) {
         let (router, packet) = (context.router, data.packet);
         let (own, Packet { source, destination, .. }) = (router.address(), packet);
         if is_short_of_ttl(context, data) {
             return;
         }
-        let add = counter(context, data.interface, packet, data.weight);
+        let more = count::of(router, data.interface, &packet, data.weight);
         if data.direction == Direction::Arrived {
-            self.walks.count([None, Some(own)], &packet, &add);
+            self.queries.count([None, Some(own)], &packet, more);
             if !router.local().is_own(destination) {
                 return;
             }
             if let Some((_, received)) = self.sources.get_mut(&source) {
-                add(received);
+                count::add(received, more);
             }
-            if packet.icmp == Some(Notification::PortClosed(ROUTED_PORT)) {
-                self.change_flow(context, source, |flow, context, _| {
-                    // Anybody can forge this, so it does not outweigh a postlude.
-                    if !flow.blocks.has_been_answered() {
-                        flow.take_refusal(context.now);
-                    }
-                });
+            // Anybody can forge this, so it does not outweigh a postlude.
+            if packet.icmp == Some(Notification::PortClosed(ROUTED_PORT))
+                && let Some(flow) = self.flows.get_mut(&source)
+                && !flow.blocks.has_been_answered()
+            {
+                flow.handle_refusal(context.now);
+                self.conclude(context, source);
             }
             return;
         }
-        self.walks.count([Some(own), None], &packet, &add);
+        self.queries.count([Some(own), None], &packet, more);
         let has_relays = router
             .route_to(destination)
             .is_some_and(|(network, route)| network.prefix_len() == 32 && route.hops > 1);
@@ -99,13 +97,13 @@ impl Audit {
             if has_relays && !self.flows.contains(&destination) && !self.flows.is_full() {
                 self.flows.insert(destination, Flow::default(), context.now);
             }
-            self.change_flow(context, destination, |flow, context, settings| {
-                flow.take_packet(context, settings, data.neighbor, add);
-            });
+            let Some(flow) = self.flows.get_mut(&destination) else { return };
+            flow.handle_packet(context, &self.settings, data.neighbor, more);
+            self.conclude(context, destination);
         }
     }
 
-    fn take_routed(&mut self, context: &mut Context, sender: Ipv4Addr, message: &Message) {
+    fn handle_end_to_end(&mut self, context: &mut Context, sender: Ipv4Addr, message: &Message) {
         if let Some(Ok(Prelude { nonce })) = message.open() {
             self.sources.expire(context.now);
             let (series, received) = self.sources.get_or_insert(sender, context.now + SOURCE_KEPT);
@@ -115,42 +113,34 @@ impl Audit {
             let postlude = Postlude { nonce, series: *series, received: *received };
             context.send_end_to_end(sender, Message::private(&postlude));
         } else if let Some(Ok(postlude)) = message.open::<Postlude>() {
-            let asked = self.flows.keys_where(|destination, flow| {
-                flow.blocks.expects(&postlude) && context.speaks_for(sender, *destination)
+            let asked = self.flows.iter_mut().find(|(destination, flow)| {
+                flow.blocks.expects(&postlude) && context.speaks_for(sender, **destination)
             });
-            for destination in asked {
-                self.change_flow(context, destination, |flow, context, settings| {
-                    flow.take_postlude(context, settings, destination, postlude.clone());
-                });
-            }
+            let Some((&destination, flow)) = asked else { return };
+            flow.handle_postlude(context, &self.settings, destination, postlude);
+            self.conclude(context, destination);
         } else if let Some(Ok(report)) = message.open() {
-            self.take_report(context, sender, report);
+            self.handle_report(context, sender, report);
         } else if let Some(Ok(reply)) = message.open() {
-            self.votes.take_reply(context, sender, &reply);
+            self.votes.handle_reply(context, sender, &reply);
         }
     }
 
-    fn take_report(&mut self, context: &mut Context, sender: Ipv4Addr, report: Report) {
-        let flow = self.flows.get(&report.case.destination);
-        if flow
-            .and_then(|flow| flow.investigation.as_ref())
-            .is_none_or(|open| open.case != report.case)
-        {
-            return;
-        }
+    fn handle_report(&mut self, context: &mut Context, sender: Ipv4Addr, report: Report) {
+        let (now, destination) = (context.now, report.case.destination);
+        let flow = self.flows.get_mut(&destination);
+        let open = flow.and_then(|flow| flow.investigation.as_mut());
+        let Some(open) = open.filter(|open| open.case == report.case) else { return };
         if sender != report.subject {
-            return self.votes.take_vote(context, sender, report.subject);
+            return self.votes.handle_vote(context, sender, report.subject);
         }
-        self.change_flow(context, report.case.destination, |flow, context, _| {
-            if let Some(investigation) = &mut flow.investigation {
-                investigation.take_report(context.now, report);
-            }
-        });
+        open.handle_report(now, report);
+        self.conclude(context, destination);
     }
 
-    fn take_routing_message(&mut self, context: &Context, received: &Received) {
+    fn handle_routing_message(&mut self, context: &Context, received: &Received) {
         match &received.message.body {
-            Body::Error(error) => self.walks.take_route_error(received.sender, error),
+            Body::Error(error) => self.queries.handle_route_error(received.sender, error),
             Body::Request(request) if request.originator != context.router.address() => {
                 if let Some(flow) = self.flows.get_mut(&request.destination)
                     && let Some(AvoidList { avoided }) = received.message.extensions.get()
@@ -163,33 +153,22 @@ impl Audit {
         }
     }
 
-    fn take_overrun(&mut self, frames: u64) {
-        self.walks.blur(frames);
-        for source in self.sources.keys_where(|_, _| true) {
-            if let Some((_, received)) = self.sources.get_mut(&source) {
-                count::blur(received, frames);
-            }
+    fn handle_overrun(&mut self, frames: u64) {
+        self.queries.add_uncertainty(frames);
+        for (_, (_, received)) in self.sources.iter_mut() {
+            count::add_uncertainty(received, frames);
         }
     }
 
-    /// Acts on whatever the change brings to an end.
-    fn change_flow(
-        &mut self,
-        context: &mut Context,
-        destination: Ipv4Addr,
-        change: impl FnOnce(&mut Flow, &mut Context, &Settings),
-    ) {
+    /// Acts on whatever a change to the flow has brought to an end.
+    fn conclude(&mut self, context: &mut Context, destination: Ipv4Addr) {
         let Some(flow) = self.flows.get_mut(&destination) else { return };
-        change(flow, context, &self.settings);
-        match flow.take_faults(context.now) {
-            Some((faults, true)) => faults
-                .iter()
-                .take(1)
-                .for_each(|fault| self.votes.bypass(context, destination, fault)),
-            Some((faults, false)) => {
-                faults.iter().for_each(|fault| self.votes.take_fault(context, destination, fault))
+        let (faults, is_explained) = flow.take_faults(context.now).unwrap_or_default();
+        match faults.first().filter(|_| is_explained) {
+            Some(first) => self.votes.bypass(context, destination, first),
+            None => {
+                faults.iter().for_each(|fault| self.votes.handle_fault(context, destination, fault))
             }
-            None => {}
         }
         if std::mem::take(&mut flow.needs_new_route) {
             self.votes.to_reroute.insert(destination);
@@ -212,35 +191,22 @@ fn is_short_of_ttl(context: &Context, data: &Observation) -> bool {
     route.is_some_and(|(_, route)| leaves_with < route.hops.saturating_add(MARGIN))
 }
 
-/// Adds the packet to a count.
-fn counter(
-    context: &Context,
-    interface: InterfaceId,
-    packet: Packet,
-    weight: u32,
-) -> impl Fn(&mut Count) + use<> {
-    let mtu = context.router.local().interface(interface).map_or(u32::MAX, |radio| radio.mtu);
-    move |count| count::add(count, &packet, weight, mtu)
-}
-
 impl Defense for Audit {
     fn screen(&mut self, context: &mut Context, received: Verified) -> Option<Verified> {
         let message = &received.message;
         let outcome = if let Some(monitor) = message.open() {
-            monitor.map(|monitor| self.walks.take_monitor(context, monitor))
+            monitor.map(|monitor| self.queries.handle_monitor(context, monitor))
         } else if let Some(query) = message.open() {
-            query.map(|query| self.walks.take_query(context, query))
+            query.map(|query| self.queries.handle_query(context, query))
         } else if let Some(request) = message.open() {
-            let outcome = request.and_then(|request| self.votes.take_request(context, &request));
+            let outcome = request.and_then(|request| self.votes.handle_request(context, &request));
             if outcome.is_ok() && received.ttl > 1 {
-                context.command(Command::Flood(Outgoing::broadcast(
-                    received.ttl - 1,
-                    received.into_inner().message,
-                )));
+                let onward = Outgoing::broadcast(received.ttl - 1, received.into_inner().message);
+                context.command(Command::Flood(onward));
             }
             outcome
         } else {
-            self.take_routing_message(context, &received);
+            self.handle_routing_message(context, &received);
             return Some(received);
         };
         self.plan_reroute(context.now);
@@ -249,17 +215,21 @@ impl Defense for Audit {
 
     fn observe(&mut self, context: &mut Context, event: &Event) {
         match event {
-            Event::Data(data) => self.take_data(context, data),
+            Event::Data(data) => self.handle_data(context, data),
             Event::Overheard(data) => {
                 let Some(heard) = data.from.or(data.to) else { return };
                 let ends = [data.from, data.to].map(|end| end.map(|hop| hop.address));
-                let add = counter(context, heard.interface, data.packet, data.weight);
-                self.walks.count(ends, &data.packet, add);
+                let more = count::of(context.router, heard.interface, &data.packet, data.weight);
+                self.queries.count(ends, &data.packet, more);
             }
-            Event::Capture(CaptureEvent::Overrun { frames }) => self.take_overrun((*frames).into()),
-            Event::EndToEnd { sender, message } => self.take_routed(context, *sender, message),
+            Event::Capture(CaptureEvent::Overrun { frames }) => {
+                self.handle_overrun((*frames).into())
+            }
+            Event::EndToEnd { sender, message } => {
+                self.handle_end_to_end(context, *sender, message)
+            }
             Event::Routing(routing::Event::SearchEnded { destination, hops }) => {
-                self.votes.take_search_result(*destination, hops.is_ok());
+                self.votes.handle_discovery_result(*destination, hops.is_ok());
             }
             _ => return,
         }
@@ -270,10 +240,11 @@ impl Defense for Audit {
         for destination in std::mem::take(&mut self.votes.to_reroute) {
             context.command(Command::Detour(destination));
         }
-        while let Some(destination) = self.flows.first_due(context.now) {
-            self.change_flow(context, destination, |flow, context, settings| {
-                flow.tick(context, settings, destination);
-            });
+        while let Some(destination) = self.flows.first_due(context.now)
+            && let Some(flow) = self.flows.get_mut(&destination)
+        {
+            flow.tick(context, &self.settings, destination);
+            self.conclude(context, destination);
             if self.flows.deadline_of(&destination).is_some_and(|at| at <= context.now) {
                 self.flows.remove(&destination);
             }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::support::{Invalid, check_count, check_span};
+use crate::support::{Invalid, check_count, check_number, check_span};
 
 const TABLE: &str = "defense.audit";
 
@@ -35,9 +35,7 @@ impl Default for Settings {
 
 impl Settings {
     pub fn check(&self) -> Result<(), Invalid> {
-        if !(0.001..=0.5).contains(&self.tolerated_loss) {
-            return Err(Invalid::new(TABLE, "tolerated_loss", "must be from 0.001 to 0.5".into()));
-        }
+        check_number(TABLE, "tolerated_loss", self.tolerated_loss, 0.001..=0.5)?;
         check_count(TABLE, "block_packets", self.block_packets, 8..=100_000)?;
         check_span(TABLE, "block_time", self.block_time)?;
         check_count(TABLE, "votes_for_a_hole", self.votes_for_a_hole, 1..=16)

@@ -80,7 +80,7 @@ impl Votes {
         }
     }
 
-    pub fn take_fault(&mut self, context: &mut Context, destination: Ipv4Addr, fault: &Fault) {
+    pub fn handle_fault(&mut self, context: &mut Context, destination: Ipv4Addr, fault: &Fault) {
         let own_address = context.router.address();
         let is_relay = |node: Ipv4Addr| ![own_address, destination].contains(&node);
         let reason = fault.reason.clone();
@@ -94,12 +94,8 @@ impl Votes {
         let subject = Subject::link(from, to);
         if context.ledger.avoided_until(subject).is_some() && is_relay(from) && was_rerouted {
             // The new route was to leave that link out, so the node may name it to shift blame.
-            self.enter_hole(
-                context,
-                from,
-                true,
-                format!("its link to {to} is avoided, and yet: {reason}"),
-            );
+            let reason = format!("its link to {to} is avoided, and yet: {reason}");
+            self.enter_hole(context, from, true, reason);
         }
         context.report(Finding { subject, detector: NAME, severity: Severity::Suspicion, reason });
         for (node, other) in [(from, to), (to, from)] {
@@ -122,7 +118,7 @@ impl Votes {
         }
     }
 
-    pub fn take_search_result(&mut self, destination: Ipv4Addr, has_route: bool) {
+    pub fn handle_discovery_result(&mut self, destination: Ipv4Addr, has_route: bool) {
         match self.rerouted.get_mut(&destination) {
             Some(rerouted) if has_route => *rerouted = true,
             _ => drop(self.rerouted.remove(&destination)),
@@ -130,7 +126,7 @@ impl Votes {
     }
 
     /// The voter has overheard the suspect drop packets, or has answered our request.
-    pub fn take_vote(&mut self, context: &mut Context, voter: Ipv4Addr, suspect: Ipv4Addr) {
+    pub fn handle_vote(&mut self, context: &mut Context, voter: Ipv4Addr, suspect: Ipv4Addr) {
         self.find_malicious.expire(context.now);
         // Others' votes must not push out the disputes that we have seen ourselves.
         let has_room = self.find_malicious.contains(&suspect) || !self.find_malicious.is_full();
@@ -144,15 +140,15 @@ impl Votes {
         self.count_votes(context, suspect);
     }
 
-    pub fn take_reply(&mut self, context: &mut Context, voter: Ipv4Addr, reply: &VoteReply) {
+    pub fn handle_reply(&mut self, context: &mut Context, voter: Ipv4Addr, reply: &VoteReply) {
         let candidate = self.find_malicious.get(&reply.suspect);
         if candidate.is_some_and(|candidate| candidate.nonce == Some(reply.nonce)) {
-            self.take_vote(context, voter, reply.suspect);
+            self.handle_vote(context, voter, reply.suspect);
         }
     }
 
     /// `Ok` if the request is new, and is to be passed on.
-    pub fn take_request(
+    pub fn handle_request(
         &mut self,
         context: &mut Context,
         request: &VoteRequest,
@@ -177,7 +173,7 @@ impl Votes {
             }
         } else if !self.find_malicious.contains(&suspect) {
             // However many say so, it makes one vote, or false verdicts could add up.
-            self.take_vote(context, asker, suspect);
+            self.handle_vote(context, asker, suspect);
         }
         Ok(())
     }

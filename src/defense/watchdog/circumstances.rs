@@ -19,7 +19,7 @@ pub struct Circumstances {
     /// This node carries enough data to be the cause of that.
     pub is_heavy: bool,
     pub is_link_lossy: bool,
-    /// The test of another neighbor has the air.
+    /// The test of another neighbor is sending its packets.
     pub must_wait: bool,
     /// To the neighbor and back.
     pub round_trip: Duration,
@@ -38,12 +38,12 @@ impl Watchdog {
         let mac = router.neighbor(neighbor).and_then(|known| known.mac);
         let echo_trip = record.map(|record| record.echo_trip).filter(|trip| !trip.is_zero());
         Circumstances {
-            can_hear: mac.is_some_and(|mac| self.audible.contains(&mac)),
+            can_hear: mac.is_some_and(|mac| self.matcher.audible.contains(&mac)),
             is_queued: record.is_some_and(|record| record.has_queue(now))
-                || self.book.was_congested_within(now, CONGESTION_LASTS),
+                || self.log.congested_at.is_some_and(|at| now - at < CONGESTION_LASTS),
             is_heavy: router.airtime().load(now) > HEAVY_LOAD,
             is_link_lossy: router.is_link_lossy(now, neighbor),
-            must_wait: self.trials.iter().any(|(_, trial)| trial.is_sending()),
+            must_wait: self.tests.values().any(|test| test.is_sending()),
             round_trip: echo_trip.unwrap_or_else(|| router.link_round_trip(now, neighbor)),
         }
     }

@@ -1,4 +1,4 @@
-//! What the packets of a trial prove.
+//! What the packets of a test prove.
 //!
 //! A forward that was not overheard has four innocent causes, and each has its own control:
 //!
@@ -40,18 +40,18 @@ impl Evidence {
     }
 
     /// The share of packets that were delivered and yet not overheard.
-    pub fn deafness(&self) -> f64 {
+    pub fn overhear_miss_rate(&self) -> f64 {
         let unheard = self.missed.trials - self.missed.hits;
         Proportion { hits: unheard, ..self.vanished() }.rate()
     }
 
-    /// The surprise under the innocent cause that fits best. `can_hear` says that a forward from
+    /// The -ln p under the innocent cause that fits best. `can_hear` says that a forward from
     /// this neighbor stands a fair chance of being overheard.
     pub fn neg_log_p(&self, settings: &Settings, can_hear: bool) -> f64 {
         let vanished = self.vanished();
-        let beyond_deafness =
+        let beyond_misses =
             if can_hear { vanished.surprise_above(settings.max_miss_rate) } else { 0.0 };
-        let not_lost_further_on = self.missed.surprise_beside(self.overheard).max(beyond_deafness);
+        let not_lost_further_on = self.missed.surprise_beside(self.overheard).max(beyond_misses);
         let not_the_link = match self.echoes.trials {
             0 => f64::INFINITY,
             _ => vanished.surprise_beside(self.echoes),
@@ -68,7 +68,7 @@ mod tests {
 
     use super::*;
 
-    /// How many of 300 trials convict, for the chances that the link loses a frame, the neighbor
+    /// How many of 300 tests convict, for the chances that the link loses a frame, the neighbor
     /// drops a packet, its forward is missed, and the packet is lost further on.
     fn convictions(settings: &Settings, [link, drop, miss, further]: [f64; 4]) -> usize {
         let mut random = StdRng::seed_from_u64(1);

@@ -1,14 +1,15 @@
-//! What is known of one neighbor over all flows.
+//! What is known of one neighbor, over all flows and for each.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::meter::Meter;
+use super::loss_detector::LossDetector;
+use crate::observe::{Fate, FlowMonitor, Forwarding};
 use crate::support::{Fading, Instant};
 
-const LEAST_PATIENCE: Duration = Duration::from_millis(50);
+const MIN_TIMEOUT: Duration = Duration::from_millis(50);
 /// Radios in power save hold frames for up to two seconds.
-const MOST_PATIENCE: Duration = Duration::from_millis(2500);
+const MAX_TIMEOUT: Duration = Duration::from_millis(2500);
 /// An excuse that is not renewed is forgotten, so that a bad hour shields no later attack.
 const BASELINE_KEPT: Duration = Duration::from_secs(120);
 /// A forward or an echo reply that takes this long has stood in a queue.
@@ -18,17 +19,14 @@ const QUEUED_SHARE: f32 = 0.15;
 
 #[derive(Default)]
 pub struct Record {
-    /// The paper's fvcount, ovcount and dropcount.
-    pub forwarded: u64,
-    pub overheard: u64,
-    pub dropcount: u64,
+    pub counts: Forwarding,
     /// Of the packets that we handed over ourselves.
-    pub meter: Meter,
+    pub loss: LossDetector,
     /// The echoes of the present run of misses that are out, and how many have come back.
     pub echoes: BTreeMap<u32, Instant>,
     pub echoes_answered: u32,
     pub next_echo_at: Instant,
-    pub next_trial_at: Instant,
+    pub next_test_at: Instant,
     /// How long the latest echoes took.
     pub echo_trip: Duration,
     slowest_forward: Duration,
@@ -40,8 +38,8 @@ pub struct Record {
 
 impl Record {
     /// How long a forward may take before it counts as missed. A later one still counts as made.
-    pub fn patience(&self) -> Duration {
-        (LEAST_PATIENCE + self.slowest_forward.mul_f32(1.5)).min(MOST_PATIENCE)
+    pub fn timeout(&self) -> Duration {
+        (MIN_TIMEOUT + self.slowest_forward.mul_f32(1.5)).min(MAX_TIMEOUT)
     }
 
     pub fn has_queue(&self, now: Instant) -> bool {
@@ -60,10 +58,10 @@ impl Record {
 
     pub fn note_delay(&mut self, now: Instant, delay: Duration) {
         self.count(now, delay);
-        self.slowest_forward = delay.min(MOST_PATIENCE).max(self.slowest_forward.mul_f32(0.97));
+        self.slowest_forward = delay.min(MAX_TIMEOUT).max(self.slowest_forward.mul_f32(0.97));
     }
 
-    /// The share of forwards that is missed for innocent reasons, as a trial measured it.
+    /// The share of forwards that is missed for innocent reasons, as a test measured it.
     pub fn baseline(&self, now: Instant) -> f64 {
         self.baseline.filter(|(_, until)| now < *until).map_or(0.0, |(rate, _)| rate)
     }
@@ -75,5 +73,35 @@ impl Record {
     pub fn forget_echoes(&mut self) {
         self.echoes.clear();
         self.echoes_answered = 0;
+    }
+}
+
+pub type Flow = FlowMonitor<FlowState>;
+
+#[derive(Default)]
+pub struct FlowState {
+    pub loss: LossDetector,
+    /// The neighbor has said that it cannot forward these packets.
+    pub excused_until: Instant,
+    /// When its last test began.
+    pub examined_at: Instant,
+    /// When a test last found loss that the link or the load explained.
+    pub forgiven_at: Option<Instant>,
+    /// Up to this time, copies may vanish for an innocent reason. Alarms take no notice of it.
+    pub in_doubt_until: Option<Instant>,
+    /// Forwards in a row to a station that nobody has shown to exist.
+    pub unknown_next_hops: u32,
+}
+
+impl Flow {
+    pub fn doubt(&mut self, until: Instant) {
+        self.state.in_doubt_until = self.state.in_doubt_until.max(Some(until));
+    }
+
+    /// For when forwards could not have been overheard.
+    pub fn interrupt(&mut self, now: Instant) {
+        self.doubt(now);
+        self.state.loss.run = 0;
+        self.packets.retain(|sent| sent.fate != Fate::Pending);
     }
 }

@@ -1,13 +1,13 @@
 //! Two sequential tests on a stream of packets, each of which was overheard or missed.
 //!
-//! Neither blames anybody. They decide when a closer look is worth its packets.
+//! Neither blames anybody. They decide when a forwarding test is worth its packets.
 
 use std::time::Duration;
 
 use crate::support::{Instant, Proportion};
 
 /// How unlikely a run of misses must be, at the link's usual miss rate, to raise the alarm.
-const RUN_SURPRISE: f64 = 16.0;
+const RUN_NEG_LOG_P: f64 = 16.0;
 const LEAST_MISS_RATE: f64 = 0.03;
 /// The miss rate follows about this many packets.
 const MEMORY: u64 = 256;
@@ -18,7 +18,7 @@ const THRESHOLD: f64 = 9.0;
 const MOST_GAIN_PER_SECOND: f64 = 4.0;
 
 #[derive(Clone, Debug, Default)]
-pub struct Meter {
+pub struct LossDetector {
     /// Unexcused misses since the last overheard forward.
     pub run: u32,
     /// Up to the start of the run.
@@ -30,7 +30,7 @@ pub struct Meter {
     ceiling_until: Instant,
 }
 
-impl Meter {
+impl LossDetector {
     pub fn heard(&mut self, now: Instant, baseline: f64) {
         self.misses.hits += u64::from(self.run);
         self.misses.trials += u64::from(std::mem::take(&mut self.run)) + 1;
@@ -59,18 +59,18 @@ impl Meter {
     }
 
     /// Whether the neighbor seems to have stopped forwarding altogether.
-    pub fn has_stalled(&self, max_miss_rate: f64) -> bool {
-        self.stalls_within(0, max_miss_rate)
+    pub fn is_total(&self, max_miss_rate: f64) -> bool {
+        self.is_total_within(0, max_miss_rate)
     }
 
     /// Whether it will seem so after this many more misses.
-    pub fn stalls_within(&self, misses: u32, max_miss_rate: f64) -> bool {
+    pub fn is_total_within(&self, misses: u32, max_miss_rate: f64) -> bool {
         let usual = self.misses.rate().max(self.baseline).clamp(LEAST_MISS_RATE, max_miss_rate);
-        f64::from(self.run.saturating_add(misses)) * -libm::log(usual) >= RUN_SURPRISE
+        f64::from(self.run.saturating_add(misses)) * -libm::log(usual) >= RUN_NEG_LOG_P
     }
 
     /// Whether misses have been above the baseline for some seconds.
-    pub fn has_drifted(&self) -> bool {
+    pub fn is_partial(&self) -> bool {
         self.score.min(self.ceiling) >= THRESHOLD
     }
 
@@ -83,29 +83,32 @@ impl Meter {
 mod tests {
     use super::*;
 
-    /// Packets at 25 a second until the meter fires.
-    fn packets_until(fires: fn(&Meter) -> bool, is_missed: fn(u32) -> bool) -> Option<u32> {
-        let mut meter = Meter::default();
+    /// Packets at 25 a second until the detector fires.
+    fn packets_until(fires: fn(&LossDetector) -> bool, is_missed: fn(u32) -> bool) -> Option<u32> {
+        let mut loss = LossDetector::default();
         (1..2000).find(|&number| {
             let now = Instant::ORIGIN + Duration::from_millis(40) * number;
             match is_missed(number) {
-                true => meter.missed(now, 0.0, false),
-                false => meter.heard(now, 0.0),
+                true => loss.missed(now, 0.0, false),
+                false => loss.heard(now, 0.0),
             }
-            fires(&meter)
+            fires(&loss)
         })
     }
 
     #[test]
-    fn five_misses_in_a_row_stall_a_clean_link_and_a_poor_one_needs_more() {
-        let stalls = |meter: &Meter| meter.has_stalled(0.5);
-        assert_eq!(packets_until(stalls, |number| number > 100), Some(105));
-        assert_eq!(packets_until(stalls, |number| number > 100 || number % 3 == 0), Some(115));
+    fn five_misses_in_a_row_are_total_loss_on_a_clean_link_and_a_poor_one_needs_more() {
+        let is_total = |loss: &LossDetector| loss.is_total(0.5);
+        assert_eq!(packets_until(is_total, |number| number > 100), Some(105));
+        assert_eq!(packets_until(is_total, |number| number > 100 || number % 3 == 0), Some(115));
     }
 
     #[test]
-    fn steady_loss_drifts_within_seconds_and_one_outage_never_does() {
-        assert!(packets_until(Meter::has_drifted, |number| number % 4 == 0).unwrap() < 100);
-        assert_eq!(packets_until(Meter::has_drifted, |number| (60..85).contains(&number)), None);
+    fn steady_loss_is_detected_within_seconds_and_one_outage_never_is() {
+        assert!(packets_until(LossDetector::is_partial, |number| number % 4 == 0).unwrap() < 100);
+        assert_eq!(
+            packets_until(LossDetector::is_partial, |number| (60..85).contains(&number)),
+            None
+        );
     }
 }

@@ -1,8 +1,8 @@
-//! A closer look at what one neighbor does with one flow.
+//! A test of what one neighbor does with one flow.
 //!
 //! The first round asks the destination about the packets that raised the alarm, and decides
 //! whether to avoid the neighbor. Traffic then leaves it, so the later rounds hand it copies of
-//! the packets that it swallowed, each with an echo request beside it. Only those can convict.
+//! the packets that it dropped, each with an echo request beside it. Only those can convict.
 //! Where the link or the load explains the loss, the neighbor is bypassed and nothing more.
 
 mod verdict;
@@ -14,12 +14,12 @@ use rand::RngExt;
 
 use super::circumstances::Circumstances;
 use super::evidence::Evidence;
-use super::round::{Answer, Echo, MOST_ASKED_ABOUT, Round};
-use super::watch::{Fate, Handover, Key, Watch};
-use super::{Settings, book};
+use super::round::{Answer, Echo, MOST_ASKED_ABOUT, ProbeRound};
+use super::{Flow, Settings};
 use crate::defense::Context;
+use crate::observe::{Fate, FlowKey, PacketLog, SentPacket};
 use crate::routing::{Command, Neighbor, Outgoing, unicast_time};
-use crate::support::{Instant, earliest};
+use crate::support::Instant;
 use crate::wire::audit::Receipts;
 use crate::wire::frame::{Mac, Packet};
 use crate::wire::{Message, packet};
@@ -38,16 +38,17 @@ const QUESTIONS_TO_NEIGHBOR: u32 = 3;
 /// With ever longer pauses, which leaves time to find a way around the neighbor.
 const QUESTIONS_TO_DESTINATION: u32 = 6;
 /// For a neighbor that has stopped forwarding to say that it forwards out of our earshot.
-const TIME_TO_OBJECT: Duration = Duration::from_millis(60);
-const TIME_TO_BACK_AN_OBJECTION: Duration = Duration::from_millis(400);
+const TIME_TO_CLAIM: Duration = Duration::from_millis(60);
+const TIME_TO_CONFIRM_CLAIM: Duration = Duration::from_millis(400);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Alarm {
     /// It answers echoes, and has forwarded none of this many packets.
-    Stall(u32),
-    Drift,
+    TotalLoss(u32),
+    /// It misses more than its link explains.
+    PartialLoss,
     /// Its forwards go to a station that may not exist.
-    Strays(Mac),
+    UnknownNextHop(Mac),
     /// Others hand it packets, and it is heard to forward none.
     Overheard,
 }
@@ -55,26 +56,23 @@ pub enum Alarm {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {
     /// This share of its forwards is missed for innocent reasons.
-    Cleared {
-        miss_rate: f64,
-    },
+    Cleared(f64),
     /// It forwards this flow where we cannot hear it, such as on another radio.
     OutOfEarshot,
     Undecided,
     Convicted,
 }
 
-pub struct Trial {
-    pub key: Key,
+pub struct ForwardingTest {
+    pub key: FlowKey,
     pub alarm: Alarm,
     may_copy: bool,
     circumstances: Circumstances,
     /// Loss with an excuse is let pass once, since the first moments of a route are often rough.
     /// Only what was handed over since then counts.
     pub forgiven_at: Option<Instant>,
-    /// Rounds of copies so far.
-    number: u32,
-    round: Round,
+    copy_rounds: u32,
+    pub round: ProbeRound,
     step_at: Instant,
     suspect_at: Option<Instant>,
     evidence: Evidence,
@@ -84,26 +82,26 @@ pub struct Trial {
     is_impersonated: bool,
 }
 
-impl Trial {
+impl ForwardingTest {
     pub fn open(
         context: &mut Context,
-        key: Key,
+        key: FlowKey,
         alarm: Alarm,
         may_copy: bool,
         circumstances: Circumstances,
         forgiven_at: Option<Instant>,
     ) -> Self {
-        let time_to_object = TIME_TO_OBJECT + 4 * circumstances.round_trip;
+        let time_to_claim = TIME_TO_CLAIM + 4 * circumstances.round_trip;
         Self {
             key,
             alarm,
             may_copy,
             circumstances,
             forgiven_at,
-            number: 0,
-            round: Round::new(context, 0),
+            copy_rounds: 0,
+            round: ProbeRound::new(context, 0),
             step_at: context.now,
-            suspect_at: matches!(alarm, Alarm::Stall(_)).then(|| context.now + time_to_object),
+            suspect_at: matches!(alarm, Alarm::TotalLoss(_)).then(|| context.now + time_to_claim),
             evidence: Evidence::default(),
             lossy_rounds: 0,
             altered: 0,
@@ -112,28 +110,24 @@ impl Trial {
     }
 
     pub fn deadline(&self) -> Instant {
-        earliest([self.suspect_at, Some(self.step_at)]).unwrap_or(self.step_at)
+        self.step_at.min(self.suspect_at.unwrap_or(Instant::NEVER))
     }
 
     pub fn has_sent_copies(&self) -> bool {
-        self.number > 0
+        self.copy_rounds > 0
     }
 
     pub fn is_sending(&self) -> bool {
         self.round.to_send > 0 && !self.round.echoes.is_empty()
     }
 
-    pub fn echo_answered(&mut self, now: Instant, tag: u32) -> Option<Duration> {
-        self.round.take_echo_reply(now, tag)
-    }
-
-    pub fn take_answer(&mut self, context: &Context, sender: Ipv4Addr, receipts: &Receipts) {
+    pub fn handle_answer(&mut self, context: &Context, sender: Ipv4Addr, receipts: &Receipts) {
         if receipts.nonce != self.round.nonce || self.round.questions == 0 {
             return;
         }
         // A packet that the other node has forgotten would read as one that never came.
-        let is_forgotten =
-            self.round.packets.last().is_some_and(|first| context.now - first.at >= book::KEPT_FOR);
+        let oldest = self.round.packets.last();
+        let is_forgotten = oldest.is_some_and(|sent| context.now - sent.at >= PacketLog::KEPT_FOR);
         let answer = match receipts.kind {
             Receipts::ANSWER if !is_forgotten => {
                 Answer::Seen(receipts.digests.iter().copied().collect())
@@ -142,12 +136,9 @@ impl Trial {
         };
         if sender == self.key.neighbor.address {
             self.round.from_neighbor.get_or_insert(answer);
-            if self.round.has_objection() && self.suspect_at.is_some() {
-                self.suspect_at = Some(
-                    self.round.began
-                        + TIME_TO_BACK_AN_OBJECTION
-                        + 8 * self.circumstances.round_trip,
-                );
+            if self.round.claims_forwarded() && self.suspect_at.is_some() {
+                let wait = TIME_TO_CONFIRM_CLAIM + 8 * self.circumstances.round_trip;
+                self.suspect_at = Some(self.round.began + wait);
             }
         } else if context.speaks_for(sender, self.key.destination) {
             self.round.from_destination.get_or_insert(answer);
@@ -157,9 +148,11 @@ impl Trial {
         }
     }
 
-    /// The destination runs another implementation.
-    pub fn destination_cannot_answer(&mut self) {
-        self.round.from_destination.get_or_insert(Answer::Unsure);
+    /// That node runs another implementation, and cannot answer.
+    pub fn handle_closed_port(&mut self, node: Ipv4Addr) {
+        if node == self.key.destination {
+            self.round.from_destination.get_or_insert(Answer::Unsure);
+        }
     }
 
     /// Call it at the deadline.
@@ -167,7 +160,7 @@ impl Trial {
         &mut self,
         context: &mut Context,
         settings: &Settings,
-        watch: &mut Watch,
+        flow: &mut Flow,
         circumstances: Circumstances,
     ) -> Option<Outcome> {
         self.circumstances = circumstances;
@@ -178,36 +171,36 @@ impl Trial {
             // Where it may be nobody's fault, the destination gets all the time that it needs.
             match circumstances.is_queued || circumstances.is_link_lossy {
                 true => self.suspect_at = Some(Instant::NEVER),
-                false => self.suspect_stall(context),
+                false => self.suspect_total_loss(context),
             }
         }
         if context.now < self.step_at {
             return None;
         }
         if self.round.to_send > 0 {
-            return self.send_next(context, watch).is_none().then_some(Outcome::Undecided);
+            return self.send_next(context, flow).is_none().then_some(Outcome::Undecided);
         }
-        if self.ask(context, watch) {
+        if self.ask(context, flow) {
             return None;
         }
-        let outcome = match self.number {
+        let outcome = match self.copy_rounds {
             0 => self.weigh_alarm(context, settings),
-            _ => self.weigh_copies(context, settings, watch),
+            _ => self.weigh_copies(context, settings, flow),
         };
         if outcome.is_some() || self.round.to_send > 0 {
             return outcome;
         }
-        if !self.may_copy || self.number >= settings.trial_rounds {
+        if !self.may_copy || self.copy_rounds >= settings.trial_rounds {
             return Some(Outcome::Undecided);
         }
-        self.number += 1;
-        self.round = Round::new(context, PACKETS_PER_ROUND);
+        self.copy_rounds += 1;
+        self.round = ProbeRound::new(context, PACKETS_PER_ROUND);
         None
     }
 
-    fn send_next(&mut self, context: &mut Context, watch: &mut Watch) -> Option<()> {
+    fn send_next(&mut self, context: &mut Context, flow: &mut Flow) -> Option<()> {
         let (now, neighbor, round) = (context.now, self.key.neighbor, &mut self.round);
-        let mut model = watch.handovers.iter().rfind(|handover| !handover.is_forwarded())?.packet;
+        let mut model = flow.packets.iter().rfind(|sent| !sent.is_forwarded())?.packet;
         if round.echoes.is_empty() {
             let airtime = unicast_time(model.length.into()) * 2 * PACKETS_PER_ROUND as u32;
             self.step_at = context.router.airtime().free_for_test_at(airtime);
@@ -219,25 +212,21 @@ impl Trial {
             }
             round.began = now;
         }
-        if self.number > 0 {
-            let exhibit = watch.exhibits.pop_front()?;
+        if self.copy_rounds > 0 {
+            let missed = flow.missed_packets.pop_front()?;
             // Under a new ID, so that the destination can tell which copy it got.
-            let copy = packet::renumbered(&exhibit, context.random.random_range(1..=u16::MAX));
-            watch.exhibits.push_back(exhibit);
+            let copy = packet::renumbered(&missed, context.random.random_range(1..=u16::MAX));
+            flow.missed_packets.push_back(missed);
             model = Packet::parse(&copy)?;
-            watch.add(Handover { is_copy: true, ..Handover::new(now, model, &copy, 1) });
+            flow.add(SentPacket { is_copy: true, ..SentPacket::new(now, model, &copy, 1) });
             context.hand_over(neighbor, &copy);
         }
         // Second, so that a queue with room for one of the two loses the echo.
         let tag = round.next_echo_tag();
         let echo = packet::echo_like(&model, context.router.address(), neighbor.address, tag);
         context.hand_over(neighbor, &echo);
-        round.echoes.push(Echo {
-            tag,
-            digest: packet::digest(&echo),
-            sent_at: now,
-            round_trip: None,
-        });
+        let digest = packet::digest(&echo);
+        round.echoes.push(Echo { tag, digest, sent_at: now, round_trip: None });
         round.to_send -= 1;
         let round_trip = self.circumstances.round_trip;
         self.step_at = now
@@ -249,29 +238,29 @@ impl Trial {
     }
 
     /// Returns whether there is an answer to wait for.
-    fn ask(&mut self, context: &mut Context, watch: &Watch) -> bool {
+    fn ask(&mut self, context: &mut Context, flow: &Flow) -> bool {
         let (now, round) = (context.now, &mut self.round);
-        let Key { neighbor, source, destination, .. } = self.key;
+        let FlowKey { neighbor, source, destination, .. } = self.key;
         if round.questions == 0 {
-            let belongs = |handover: &&Handover| match self.number {
+            let belongs = |sent: &&SentPacket| match self.copy_rounds {
                 0 => {
-                    handover.fate != Fate::Pending
-                        && now - handover.at < book::KEPT_FOR / 2
-                        && Some(handover.at) >= self.forgiven_at
+                    sent.fate != Fate::Pending
+                        && now - sent.at < PacketLog::KEPT_FOR / 2
+                        && Some(sent.at) >= self.forgiven_at
                 }
-                _ => handover.is_copy && handover.at >= round.began,
+                _ => sent.is_copy && sent.at >= round.began,
             };
-            let latest = watch.handovers.iter().rev().filter(belongs).take(MOST_ASKED_ABOUT);
+            let latest = flow.packets.iter().rev().filter(belongs).take(MOST_ASKED_ABOUT);
             (round.packets, round.asked_at) = (latest.cloned().collect(), now);
             // A bystander would first have to search for the destination.
             if !context.router.local().is_peer(destination) || !self.key.is_first_hand {
                 round.from_destination = Some(Answer::Unsure);
             }
-            if self.number > 0 {
+            if self.copy_rounds > 0 {
                 context.command(Command::RequestRrepAck(neighbor));
             }
         }
-        let mut digests: Vec<u64> = round.packets.iter().map(|handover| handover.digest).collect();
+        let mut digests: Vec<u64> = round.packets.iter().map(|sent| sent.digest).collect();
         if round.asks_about_echoes() {
             digests.extend(round.echoes.iter().map(|echo| echo.digest));
         }
@@ -281,24 +270,20 @@ impl Trial {
             Message::private(&Receipts { kind, nonce, source, destination, age, digests });
         let asks_neighbor =
             round.from_neighbor.is_none() && round.questions < QUESTIONS_TO_NEIGHBOR;
-        let most = if round.delivered().is_some() {
-            QUESTIONS_TO_NEIGHBOR
-        } else {
-            QUESTIONS_TO_DESTINATION
-        };
+        let most = round.delivered().map_or(QUESTIONS_TO_DESTINATION, |_| QUESTIONS_TO_NEIGHBOR);
         let asks_destination = round.from_destination.is_none() && round.questions < most;
         if asks_neighbor {
-            // An earlier release takes a direct question only under a seal.
+            // An earlier release takes a direct question only if it is authenticated.
             let is_current =
                 context.router.neighbor(neighbor).is_some_and(Neighbor::sends_link_reports);
             if !is_current {
                 context.send_end_to_end(neighbor.address, question.clone());
             }
-            // A flood of routed messages must not be able to silence its objection.
+            // A flood of routed messages must not be able to silence its answer.
             if is_current || round.questions > 0 && context.is_authenticated() {
                 context.send(Outgoing::to(neighbor, question.clone()));
             }
-            if round.questions > 0 && self.number > 0 {
+            if round.questions > 0 && self.copy_rounds > 0 {
                 context.command(Command::RequestRrepAck(neighbor));
             }
         }

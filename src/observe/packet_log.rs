@@ -2,17 +2,16 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
+use std::rc::Rc;
 use std::time::Duration;
 
-use crate::defense::Context;
-use crate::observe::Observation;
-use crate::routing::{Direction, LocalConfig};
-use crate::support::{Instant, TimedMap, TokenBucket};
+use super::{CaptureEvent, Observation};
+use crate::routing::{Direction, LocalConfig, Router};
+use crate::support::{Instant, TimedMap};
 use crate::wire::audit::Receipts;
 use crate::wire::packet::{Notification, Part, digest};
 use crate::wire::sampling::Sampling;
 
-pub const KEPT_FOR: Duration = Duration::from_secs(10);
 /// Allowed for the question on its way.
 const TRAVEL_TIME: Duration = Duration::from_millis(500);
 const MAX_ENTRIES: usize = 16_384;
@@ -23,7 +22,7 @@ enum Stage {
     /// It arrived here, for another node.
     Taken,
     /// It ended here, or was sent on.
-    JobResult,
+    Done,
 }
 
 struct Entry {
@@ -32,33 +31,36 @@ struct Entry {
     stage: Stage,
 }
 
-pub struct Book {
+pub struct PacketLog {
     entries: VecDeque<Entry>,
     /// When a packet of any flow may last have passed without an entry.
     overrun_at: Option<Instant>,
     /// The same by source and destination, where no source stands for all.
     gaps: TimedMap<(Option<Ipv4Addr>, Ipv4Addr), Instant>,
-    congested_at: Option<Instant>,
-    answers: TokenBucket,
+    /// When this node's own queue last kept packets from leaving.
+    pub congested_at: Option<Instant>,
+    sampling: Rc<Sampling>,
 }
 
-impl Book {
+impl PacketLog {
+    pub const KEPT_FOR: Duration = Duration::from_secs(10);
+
     pub fn new() -> Self {
         Self {
             entries: VecDeque::new(),
             overrun_at: None,
             gaps: TimedMap::new(MAX_GAPS),
             congested_at: None,
-            answers: TokenBucket::new(100, Duration::from_millis(10)),
+            sampling: Rc::default(),
         }
     }
 
-    pub fn enter(&mut self, context: &Context, data: &Observation) {
-        let (now, packet, local) = (context.now, data.packet, context.router.local());
+    pub fn handle_data(&mut self, now: Instant, local: &LocalConfig, data: &Observation) {
+        let packet = data.packet;
         let stage = match data.direction {
-            Direction::Arrived if local.is_own(packet.destination) => Stage::JobResult,
+            Direction::Arrived if local.is_own(packet.destination) => Stage::Done,
             Direction::Arrived => Stage::Taken,
-            Direction::Sent if !local.is_own(packet.source) => Stage::JobResult,
+            Direction::Sent if !local.is_own(packet.source) => Stage::Done,
             Direction::Sent => {
                 if let Some(Notification::NotForwarded(destination)) = packet.icmp {
                     self.note_gap(now, None, destination);
@@ -68,12 +70,12 @@ impl Book {
         };
         let mtu = local.interface(data.interface).map_or(0, |interface| interface.mtu);
         if data.weight > 1 || packet.part != Part::Whole || data.bytes.len() > mtu as usize {
-            if stage == Stage::JobResult {
+            if stage == Stage::Done {
                 self.note_gap(now, Some(packet.source), packet.destination);
             }
             return;
         }
-        while self.entries.front().is_some_and(|entry| now - entry.at > KEPT_FOR) {
+        while self.entries.front().is_some_and(|entry| now - entry.at > Self::KEPT_FOR) {
             self.entries.pop_front();
         }
         if self.entries.len() >= MAX_ENTRIES {
@@ -82,32 +84,32 @@ impl Book {
         self.entries.push_back(Entry { at: now, digest: digest(&data.bytes), stage });
     }
 
-    pub fn note_congestion(&mut self, now: Instant) {
-        self.congested_at = Some(now);
+    pub fn handle_capture(&mut self, now: Instant, event: &CaptureEvent) {
+        match event {
+            // Our RERRs say so too, but those may be lost where our answer is not.
+            CaptureEvent::Unrouted(destination) => self.note_gap(now, None, *destination),
+            CaptureEvent::Congested => self.congested_at = Some(now),
+            CaptureEvent::Overrun { .. } => self.overrun_at = Some(now),
+            CaptureEvent::Resampled(rule) => self.sampling = Rc::clone(rule),
+            _ => {}
+        }
     }
 
-    pub fn was_congested_within(&self, now: Instant, span: Duration) -> bool {
-        self.congested_at.is_some_and(|at| now - at < span)
+    /// Whether the capture sees only a sample of this flow.
+    pub fn is_sampled(&self, source: Ipv4Addr, destination: Ipv4Addr) -> bool {
+        self.sampling.shift_of(source, destination) > 0
     }
 
-    pub fn note_overrun(&mut self, now: Instant) {
-        self.overrun_at = Some(now);
-    }
-
-    pub fn note_gap(&mut self, now: Instant, source: Option<Ipv4Addr>, destination: Ipv4Addr) {
+    fn note_gap(&mut self, now: Instant, source: Option<Ipv4Addr>, destination: Ipv4Addr) {
         self.gaps.expire(now);
         if self.gaps.is_full() {
-            self.note_overrun(now);
+            self.overrun_at = Some(now);
         }
-        self.gaps.insert((source, destination), now, now + KEPT_FOR);
+        self.gaps.insert((source, destination), now, now + Self::KEPT_FOR);
     }
 
-    pub fn has_time_to_answer(&mut self, now: Instant) -> bool {
-        self.answers.take(now)
-    }
-
-    pub fn answer(&mut self, context: &Context, rule: &Sampling, question: Receipts) -> Receipts {
-        let (now, local) = (context.now, context.router.local());
+    pub fn answer(&mut self, now: Instant, router: &Router, question: Receipts) -> Receipts {
+        let local = router.local();
         self.gaps.expire(now);
         let Receipts { source, destination, .. } = question;
         let gaps =
@@ -119,9 +121,9 @@ impl Book {
             && (!is_relay || local.is_peer(destination))
             && !(is_relay && local.diverted.iter().any(|network| network.contains(&destination)))
             && local.advertised_subnet(destination).is_none()
-            && ![source, destination].into_iter().any(|end| context.router.is_blacklisted(end))
+            && ![source, destination].into_iter().any(|end| router.is_blacklisted(end))
             && last_gap.is_none_or(|at| now - at > question.age + TRAVEL_TIME)
-            && rule.shift_of(source, destination) == 0;
+            && !self.is_sampled(source, destination);
         let mut furthest: BTreeMap<u64, Option<Stage>> =
             question.digests.iter().map(|digest| (*digest, None)).collect();
         for entry in &self.entries {
@@ -130,7 +132,7 @@ impl Book {
             }
         }
         let listed = furthest.into_iter().filter_map(|(digest, stage)| match stage {
-            Some(Stage::JobResult) => Some(digest),
+            Some(Stage::Done) => Some(digest),
             Some(Stage::Taken) => None,
             None => is_relay.then_some(Receipts::denial(digest)),
         });

@@ -6,10 +6,10 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::count;
 use crate::defense::Context;
+use crate::observe::count;
 use crate::routing::{NeighborId, Outgoing};
-use crate::support::{Instant, Proportion, TimedMap, TokenBucket};
+use crate::support::{Instant, TimedMap, TokenBucket};
 use crate::wire::audit::{Case, Count, Monitor, Query, Report};
 use crate::wire::frame::Packet;
 use crate::wire::{Message, RouteError};
@@ -18,9 +18,10 @@ const MAX_ENTRIES: usize = 128;
 const KEPT_FOR: Duration = Duration::from_secs(30);
 /// A bystander misses frames at random, so only a larger shortfall than this makes it speak.
 const BYSTANDER_TOLERANCE: f64 = 0.1;
-const BYSTANDER_SURPRISE: f64 = 3.0;
+const BYSTANDER_NEG_LOG_P: f64 = 3.0;
 
 /// One row of the paper's DRI table, on this node itself or on a neighbor.
+#[derive(Default)]
 struct Entry {
     nonce: u64,
     began: Instant,
@@ -32,7 +33,7 @@ struct Entry {
     last_round: Option<u8>,
 }
 
-pub struct Walks {
+pub struct PathQueries {
     /// By source, destination and the node that is counted.
     entries: TimedMap<[Ipv4Addr; 3], Entry>,
     messages: TokenBucket,
@@ -44,7 +45,7 @@ pub fn send_onward(context: &mut Context, next: NeighborId, message: Message) {
     context.send(Outgoing::broadcast(1, message));
 }
 
-impl Walks {
+impl PathQueries {
     pub fn new() -> Self {
         Self {
             entries: TimedMap::new(MAX_ENTRIES),
@@ -53,47 +54,32 @@ impl Walks {
     }
 
     /// Counts a packet that went from one node to another, where they are known.
-    pub fn count(
-        &mut self,
-        [from, to]: [Option<Ipv4Addr>; 2],
-        packet: &Packet,
-        add: impl Fn(&mut Count),
-    ) {
+    pub fn count(&mut self, [from, to]: [Option<Ipv4Addr>; 2], packet: &Packet, more: Count) {
         let key = |node| [packet.source, packet.destination, node];
         if let Some(entry) = from.and_then(|from| self.entries.get_mut(&key(from))) {
-            add(&mut entry.forwarded);
+            count::add(&mut entry.forwarded, more);
         }
         if let Some(entry) = to.and_then(|to| self.entries.get_mut(&key(to))) {
-            add(&mut entry.received);
+            count::add(&mut entry.received, more);
         }
     }
 
-    pub fn blur(&mut self, frames: u64) {
-        for key in self.entries.keys_where(|_, _| true) {
-            if let Some(entry) = self.entries.get_mut(&key) {
-                count::blur(&mut entry.received, frames);
-                count::blur(&mut entry.forwarded, frames);
-            }
+    pub fn add_uncertainty(&mut self, frames: u64) {
+        for (_, entry) in self.entries.iter_mut() {
+            count::add_uncertainty(&mut entry.received, frames);
+            count::add_uncertainty(&mut entry.forwarded, frames);
         }
     }
 
-    pub fn take_route_error(&mut self, sender: NeighborId, error: &RouteError) {
-        for key in self.entries.keys_where(|[_, destination, _], entry| {
-            entry.next == Some(sender)
-                && error.unreachable.iter().any(|named| named.destination == *destination)
-        }) {
-            if let Some(entry) = self.entries.get_mut(&key) {
-                entry.was_refused = true;
-            }
+    pub fn handle_route_error(&mut self, sender: NeighborId, error: &RouteError) {
+        for ([_, destination, _], entry) in self.entries.iter_mut() {
+            entry.was_refused |= entry.next == Some(sender)
+                && error.unreachable.iter().any(|named| named.destination == *destination);
         }
     }
 
-    pub fn take_monitor(
-        &mut self,
-        context: &mut Context,
-        Monitor { case, next: subject }: Monitor,
-    ) {
-        let (now, router) = (context.now, context.router);
+    pub fn handle_monitor(&mut self, context: &mut Context, monitor: Monitor) {
+        let (now, router, Monitor { case, next: subject }) = (context.now, context.router, monitor);
         self.entries.expire(now);
         let key = [case.source, case.destination, subject];
         let is_us = router.local().is_own(subject);
@@ -111,16 +97,7 @@ impl Walks {
         let route = router.entry_for(case.destination).map(|(_, route)| route).filter(|_| is_us);
         let next = route.map(|route| route.next_hop).filter(|next| *next != NeighborId::NONE);
         let was_refused = route.is_some_and(|route| !route.valid);
-        let (received, forwarded) = Default::default();
-        let entry = Entry {
-            nonce: case.nonce,
-            began: now,
-            next,
-            received,
-            forwarded,
-            was_refused,
-            last_round: None,
-        };
+        let entry = Entry { nonce: case.nonce, began: now, next, was_refused, ..Entry::default() };
         self.entries.insert(key, entry, now + KEPT_FOR);
         if let Some(next) = next {
             send_onward(context, next, Message::private(&Monitor { case, next: next.address }));
@@ -136,7 +113,7 @@ impl Walks {
         idle.map(|(key, _)| *key).and_then(|key| self.entries.remove(&key)).is_some()
     }
 
-    pub fn take_query(&mut self, context: &mut Context, query: Query) {
+    pub fn handle_query(&mut self, context: &mut Context, query: Query) {
         let (now, Query { case, round, next: subject, .. }) = (context.now, query);
         let Case { source, destination, nonce } = case;
         let key = [source, destination, subject];
@@ -152,10 +129,9 @@ impl Walks {
             let query = Query { case, round, next: next.address };
             send_onward(context, next, Message::private(&query));
         }
-        let lost =
-            Proportion { hits: count::shortfall(received, forwarded), trials: received.packets };
+        let lost = count::loss(received, forwarded);
         if context.router.local().is_own(subject)
-            || lost.surprise_above(BYSTANDER_TOLERANCE) >= BYSTANDER_SURPRISE
+            || lost.surprise_above(BYSTANDER_TOLERANCE) >= BYSTANDER_NEG_LOG_P
         {
             let next = next.map_or(Ipv4Addr::UNSPECIFIED, |next| next.address);
             let report =

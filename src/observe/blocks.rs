@@ -7,13 +7,9 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use rand::RngExt;
-
-use super::{Settings, count};
-use crate::defense::Context;
-use crate::routing::Priority;
+use super::count;
+use crate::routing::{Priority, Router};
 use crate::support::Instant;
-use crate::wire::Message;
 use crate::wire::audit::{Count, Postlude, Prelude};
 
 /// A single question and its answer are not worth an audit.
@@ -25,7 +21,7 @@ const LEAST_WAIT: Duration = Duration::from_millis(200);
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Outcome {
+pub enum BlockOutcome {
     Delivered,
     /// This share was lost, which is beyond what the route may lose. It is 1 if no postlude came.
     Failed(f64),
@@ -47,16 +43,21 @@ pub struct Blocks {
 }
 
 impl Blocks {
-    /// Call it after counting a packet.
-    pub fn end_if_full(&mut self, context: &Context, settings: &Settings) {
-        let (now, stretch) =
-            (context.now, if self.sound_blocks >= BLOCKS_TO_RELAX { 2 } else { 1 });
+    /// Call it after counting a packet. `is_block` says whether so many packets in so much time
+    /// make a block.
+    pub fn end_if_full(
+        &mut self,
+        now: Instant,
+        router: &Router,
+        is_block: impl Fn(u64, Duration) -> bool,
+    ) {
+        let stretch = if self.sound_blocks >= BLOCKS_TO_RELAX { 2 } else { 1 };
         let is_full =
             self.start.map_or(self.sent.packets >= PACKETS_BEFORE_THE_FIRST, |(at, count)| {
-                settings.is_block((self.sent.packets - count) / stretch, now - at)
+                is_block((self.sent.packets - count) / stretch, now - at)
             });
         // Waiting for airtime must not become a way to escape the audit.
-        let has_airtime = context.router.airtime().allows(now, Priority::Test)
+        let has_airtime = router.airtime().allows(now, Priority::Test)
             || self.start.is_none_or(|(at, _)| now - at >= LONGEST_WAIT);
         if is_full && self.retry_at.is_none() && has_airtime {
             self.start = Some((now, self.sent.packets));
@@ -66,15 +67,22 @@ impl Blocks {
         }
     }
 
-    /// Call it when `retry_at` has come.
-    pub fn retry(&mut self, context: &mut Context, destination: Ipv4Addr) -> Option<Outcome> {
-        self.retry_at = None;
+    /// Call it when `retry_at` has come. Returns the prelude to send, or `None` if too many have
+    /// gone unanswered, and the block has failed.
+    pub fn retry(
+        &mut self,
+        now: Instant,
+        wait: Duration,
+        nonce: impl FnOnce() -> u64,
+    ) -> Option<Prelude> {
         if self.preludes.len() >= PRELUDES_PER_BLOCK {
-            self.sound_blocks = 0;
-            return Some(Outcome::Failed(1.0));
+            (self.retry_at, self.sound_blocks) = (None, 0);
+            return None;
         }
-        self.send_prelude(context, destination);
-        None
+        let nonce = nonce();
+        self.preludes.push((nonce, self.sent, now));
+        self.retry_at = Some(now + wait);
+        Some(Prelude { nonce })
     }
 
     pub fn expects(&self, postlude: &Postlude) -> bool {
@@ -86,12 +94,12 @@ impl Blocks {
     }
 
     /// `None` for a postlude that only starts the count.
-    pub fn take_postlude(
+    pub fn handle_postlude(
         &mut self,
         now: Instant,
         postlude: Postlude,
         tolerated: f64,
-    ) -> Option<Outcome> {
+    ) -> Option<BlockOutcome> {
         let &(_, sent, asked_at) =
             self.preludes.iter().find(|(nonce, ..)| *nonce == postlude.nonce)?;
         self.round_trip = Some((now - asked_at).max(self.round_trip.unwrap_or_default() * 3 / 4));
@@ -99,29 +107,18 @@ impl Blocks {
         self.retry_at = None;
         let (earlier, sent_earlier) = self.last.replace((postlude.clone(), sent))?;
         let sent = count::since(sent, sent_earlier);
-        let lost = count::shortfall(sent, count::since(postlude.received, earlier.received));
-        let loss = lost as f64 / sent.packets.max(1) as f64;
-        let outcome = if loss > tolerated { Outcome::Failed(loss) } else { Outcome::Delivered };
+        let loss = count::loss(sent, count::since(postlude.received, earlier.received)).rate();
+        let outcome =
+            if loss > tolerated { BlockOutcome::Failed(loss) } else { BlockOutcome::Delivered };
         self.sound_blocks = if loss > tolerated { 0 } else { self.sound_blocks.saturating_add(1) };
         (earlier.series == postlude.series).then_some(outcome)
     }
 
-    fn send_prelude(&mut self, context: &mut Context, destination: Ipv4Addr) {
-        let nonce = context.random.random();
-        self.preludes.push((nonce, self.sent, context.now));
-        self.retry_at = Some(context.now + self.answer_time(context, destination));
-        // The audit is no reason to search: the flow may have ended.
-        if context.router.route_to(destination).is_some() {
-            context.send_end_to_end(destination, Message::private(&Prelude { nonce }));
-        }
-    }
-
     /// How long it may take to hear back from the destination. Until that has been measured, every
     /// link is taken to be as slow as the first.
-    pub fn answer_time(&self, context: &Context, destination: Ipv4Addr) -> Duration {
-        let router = context.router;
+    pub fn answer_time(&self, now: Instant, router: &Router, destination: Ipv4Addr) -> Duration {
         let Some((_, route)) = router.entry_for(destination) else { return LEAST_WAIT };
-        let assumed = router.link_round_trip(context.now, route.next_hop) * route.hops.into();
+        let assumed = router.link_round_trip(now, route.next_hop) * route.hops.into();
         let least = router.parameters().round_trip(route.hops.into()) / 2;
         (LEAST_WAIT + least.max(2 * self.round_trip.unwrap_or(assumed))).min(LONGEST_WAIT)
     }
