@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::support::{Legacy, decode_text};
-use crate::trust::keys::{Authority, Identity};
+use crate::trust::keys::Identity;
 use crate::wire::codec::Hex;
 use crate::wire::keyed::{Certificate, PublicKey, Revocation};
 
@@ -81,10 +81,6 @@ pub(crate) fn read_identity(path: &Path) -> Result<Identity, KeyFileError> {
         .ok_or_else(|| damaged::<IdentityFile>(path))
 }
 
-pub(crate) fn read_authority(path: &Path) -> Result<Authority, KeyFileError> {
-    read(path).map(|file: AuthorityFile| Authority::new(&file.authority_secret.0))
-}
-
 pub(crate) fn read<F: KeyFile>(path: &Path) -> Result<F, KeyFileError> {
     let shown = path.display();
     let mut bytes = Vec::new();
@@ -134,13 +130,13 @@ pub(crate) fn create<F: KeyFile>(
             ),
         })
     };
-    let body = toml::to_string(contents).map_err(|error| failed(io::Error::other(error)))?;
+    let text = toml::to_string(contents).map_err(|error| failed(io::Error::other(error)))?;
     let mode = if F::IS_SECRET { 0o600 } else { 0o644 };
     let mut file =
         OpenOptions::new().write(true).create_new(true).mode(mode).open(path).map_err(failed)?;
     let directory =
         path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    write!(file, "# {comment}\nformat = {FORMAT}\n{body}")
+    write!(file, "# {comment}\nformat = {FORMAT}\n{text}")
         .and_then(|()| file.sync_all())
         .and_then(|()| File::open(directory)?.sync_all())
         // Half a file would stand in the way of the next try.

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use std::net::Ipv4Addr;
 
-use super::{Address, Config, Gateway, key_files};
+use super::{Address, Config, Gateway, Problem, key_files};
 use crate::trust::keys::Keys;
 use crate::wire::codec::Hex;
 use crate::wire::keyed::{CertificateBody, PublicKey};
@@ -14,9 +14,6 @@ pub(super) struct Table {
     also_trust: Vec<Hex<PublicKey>>,
     accept_open: bool,
 }
-
-/// The key to point at, and the problem with its remedy.
-type Problem = (String, String);
 
 impl Config {
     pub(crate) fn certified_address(&self) -> Option<Ipv4Addr> {
@@ -30,25 +27,24 @@ impl Config {
         };
         let identity =
             key_files::read_identity(path).map_err(|error| ("identity".into(), error.0))?;
-        let body = &identity.certificate().body;
-        self.check_address(body).map_err(|problem| ("address".into(), problem))?;
-        if let Some(subnet) = self.advertise.iter().find(|subnet| !body.has_subnet(**subnet)) {
+        let certificate = &identity.certificate().body;
+        self.check_address(certificate).map_err(|problem| ("address".into(), problem))?;
+        if let Some(subnet) = self.advertise.iter().find(|subnet| !certificate.has_subnet(**subnet))
+        {
             let problem =
                 format!("the identity does not allow {subnet}; issue one with `--subnet {subnet}`");
             return Err(("advertise".into(), problem));
         }
-        if self.gateway == Gateway::Offer && !body.has(CertificateBody::GATEWAY) {
-            return Err((
-                "gateway".into(),
-                "the identity does not allow a gateway; issue one with `--gateway`".into(),
-            ));
+        if self.gateway == Gateway::Offer && !certificate.has(CertificateBody::GATEWAY) {
+            let problem = "the identity does not allow a gateway; issue one with `--gateway`";
+            return Err(("gateway".into(), problem.into()));
         }
         let also_trust = self.key_table.also_trust.iter().map(|key| key.0).collect();
         Ok(Some(Keys { identity, also_trust, accept_open: self.key_table.accept_open }))
     }
 
-    fn check_address(&self, body: &CertificateBody) -> Result<(), String> {
-        Err(match (self.address, body.fixed_address()) {
+    fn check_address(&self, certificate: &CertificateBody) -> Result<(), String> {
+        Err(match (self.address, certificate.fixed_address()) {
             (Address::Static, Some(_)) => return Ok(()),
             (Address::Static, None) => "the identity names no address; set `address = \"auto\"` to lease one, or issue an identity with `--address`".into(),
             (Address::Auto, Some(address)) => format!("the identity is for {address} alone; remove `address`, or issue an identity with only `--name`"),
@@ -60,28 +56,20 @@ impl Config {
 
     /// Ignoring these would run an open mesh for someone who asked for keys.
     fn check_nothing_needs_keys(&self) -> Result<(), Problem> {
-        const REMEDY: &str = "set `identity` to a file from `aodvctl keys issue`";
+        let refuse = |key: &str, what: &str, alternative: &str| {
+            let remedy = "set `identity` to a file from `aodvctl keys issue`";
+            Err((key.into(), format!("{what} needs keyed mode; {remedy}{alternative}")))
+        };
         if self.address == Address::Auto {
-            return Err((
-                "address".into(),
-                format!("leasing an address needs keyed mode; {REMEDY}"),
-            ));
+            return refuse("address", "leasing an address", "");
         }
         if !self.key_table.also_trust.is_empty() {
-            return Err((
-                "keys.also_trust".into(),
-                format!("`also_trust` needs keyed mode; {REMEDY}"),
-            ));
+            return refuse("keys.also_trust", "`also_trust`", "");
         }
-        match self.defense.enabled.iter().flatten().find(|name| name.needs_keys()) {
-            Some(name) => {
-                let name = format!("{name:?}").to_lowercase();
-                Err((
-                    "defense.enabled".into(),
-                    format!("`{name}` needs keyed mode; {REMEDY}, or take it off the list"),
-                ))
-            }
-            None => Ok(()),
-        }
+        let keyed = self.defense.enabled.iter().flatten().find(|name| name.needs_keys());
+        keyed.map_or(Ok(()), |name| {
+            let name = format!("`{name:?}`").to_lowercase();
+            refuse("defense.enabled", &name, ", or take it off the list")
+        })
     }
 }

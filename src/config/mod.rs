@@ -31,6 +31,9 @@ pub(crate) const DEFAULT_STATE_DIR: &str = "/var/lib/aodvd";
 /// Far beyond any real config; it keeps a wrong path from filling the memory.
 const LARGEST_FILE: u64 = 1024 * 1024;
 
+/// The key to point at, and the problem with its remedy.
+type Problem = (String, String);
+
 /// docs/configuration.md describes each key.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -201,8 +204,8 @@ impl Config {
         Ok(config)
     }
 
-    /// Finds what is wrong between keys, and names the key to point at.
-    fn check(&self) -> Result<(), (String, String)> {
+    /// Finds what is wrong between keys.
+    fn check(&self) -> Result<(), Problem> {
         let fail = |key: &str, problem: &str| Err((key.to_owned(), problem.to_owned()));
         if let Some(prefix) = self.prefix
             && let Some(subnet) = self.advertise.iter().find(|subnet| subnet.contains(&prefix))

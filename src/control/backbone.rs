@@ -9,22 +9,20 @@ pub(super) fn show(view: &View) -> String {
     let mut text = summary(view);
     if !view.members.is_empty() {
         text += "\n";
-        text += &table(["MEMBER", "ROLE", "LEVEL", "TRUST", "APPOINTED BY"], tree(&view.members));
+        text += &tree(&view.members);
     }
     if !view.suspicious.is_empty() {
-        let rows = view.suspicious.iter().map(|suspect| {
-            let witnesses: Vec<String> =
-                suspect.witnesses.iter().map(Ipv4Addr::to_string).collect();
-            let mtv = suspect.mtv.map_or("-".into(), |mtv| format!("{mtv:.2}"));
-            [
-                suspect.address.to_string(),
-                mtv,
-                format!("{:.2}", suspect.combined_trust),
-                witnesses.join(", "),
-            ]
-        });
+        let list = |nodes: &[Ipv4Addr]| nodes.iter().map(Ipv4Addr::to_string).collect::<Vec<_>>();
         text += "\n";
-        text += &table(["SUSPICIOUS", "MTV", "COMBINED TRUST", "WITNESSES"], rows);
+        text += &table(
+            &view.suspicious,
+            [
+                ("SUSPICIOUS", &|suspect| suspect.address.to_string()),
+                ("MTV", &|suspect| suspect.mtv.map_or("-".into(), |mtv| format!("{mtv:.2}"))),
+                ("COMBINED TRUST", &|suspect| format!("{:.2}", suspect.combined_trust)),
+                ("WITNESSES", &|suspect| list(&suspect.witnesses).join(", ")),
+            ],
+        );
     }
     text
 }
@@ -50,26 +48,23 @@ fn summary(view: &View) -> String {
 }
 
 /// Each cluster from its seed down, indented by level.
-fn tree(members: &[Member]) -> Vec<[String; 5]> {
+fn tree(members: &[Member]) -> String {
     let mut members: Vec<&Member> = members.iter().collect();
     members.sort_by_key(|member| (member.cluster, member.level, member.address));
-    let row = |member: &Member| {
-        let is_own_appointer = member.appointed_by == member.address;
-        [
-            format!(
-                "{}{}",
-                " ".repeat(usize::from(member.level.saturating_sub(1))),
-                member.address
-            ),
-            member.role.name().into(),
-            member.level.to_string(),
-            format!("{:.2}", member.trust),
-            match member.level {
-                1 => "its certificate".into(),
-                _ if is_own_appointer => "took over as vice".into(),
-                _ => member.appointed_by.to_string(),
-            },
-        ]
+    let indent = |member: &Member| " ".repeat(member.level.saturating_sub(1).into());
+    let appointer = |member: &&Member| match member.level {
+        1 => "its certificate".into(),
+        _ if member.appointed_by == member.address => "took over as vice".into(),
+        _ => member.appointed_by.to_string(),
     };
-    members.into_iter().map(row).collect()
+    table(
+        &members,
+        [
+            ("MEMBER", &|member| format!("{}{}", indent(member), member.address)),
+            ("ROLE", &|member| member.role.name().into()),
+            ("LEVEL", &|member| member.level.to_string()),
+            ("TRUST", &|member| format!("{:.2}", member.trust)),
+            ("APPOINTED BY", &appointer),
+        ],
+    )
 }

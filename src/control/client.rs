@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::{Reply, Request};
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {
@@ -17,7 +17,7 @@ pub enum ClientError {
     NotRunning(PathBuf),
     #[error("no permission to use {}; run aodvctl as root, or join the group that owns the socket", .0.display())]
     Forbidden(PathBuf),
-    #[error("aodvd did not answer within {} s; see whether it is stopped or overloaded", PATIENCE.as_secs())]
+    #[error("aodvd did not answer within {} s; see whether it is stopped or overloaded", TIMEOUT.as_secs())]
     NoAnswer,
     #[error("aodvd closed the connection; see its log for why it stopped")]
     Closed,
@@ -45,11 +45,11 @@ impl Connection {
     pub fn open(socket: &Path, request: &Request) -> Result<Self, ClientError> {
         let mut line = serde_json::to_vec(request)?;
         line.push(b'\n');
-        // A search takes as long as its configured retries do.
+        // A discovery takes as long as its configured retries do.
         let unbounded = matches!(request, Request::Monitor | Request::Discover { .. });
         let connect = || {
             let mut stream = UnixStream::connect(socket)?;
-            stream.set_read_timeout((!unbounded).then_some(PATIENCE))?;
+            stream.set_read_timeout((!unbounded).then_some(TIMEOUT))?;
             stream.write_all(&line)?;
             Ok(stream)
         };

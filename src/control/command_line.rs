@@ -3,15 +3,15 @@
 use std::error::Error;
 use std::io::{self, Write};
 use std::net::Ipv4Addr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand};
+use serde_json::Value;
 
 use super::keys::{self, KeysCommand};
-use super::{Connection, Request, ask, metrics, netjson, show};
+use super::{Check, ClientError, Connection, Request, ask, metrics, netjson, show};
 use crate::config::{Arguments, DEFAULT_SOCKET};
-use crate::daemon::doctor::examine_without_daemon;
 
 /// Queries and steers a running aodvd.
 #[derive(Debug, Parser)]
@@ -31,33 +31,6 @@ pub struct Invocation {
 
 #[derive(Debug, Subcommand)]
 enum Command {
-    #[command(flatten)]
-    Query(Query),
-    /// Check the radio, the kernel and the config, also while the daemon is down
-    Doctor {
-        /// The config to check if the daemon is down [default: /etc/aodvd/aodvd.toml]
-        #[arg(short, long, value_name = "FILE")]
-        config: Option<PathBuf>,
-        /// An interface to check if the daemon is down, in place of the config's
-        #[arg(short, long = "interface", value_name = "NAME")]
-        interfaces: Vec<String>,
-    },
-    /// Print the counters in Prometheus's text format
-    Metrics,
-    /// Print the neighbors as a NetJSON NetworkGraph
-    Netjson {
-        /// Print the routing table as NetworkRoutes instead
-        #[arg(long)]
-        routes: bool,
-    },
-    /// Make the authority of a keyed mesh, and issue and revoke identities
-    #[command(subcommand)]
-    Keys(KeysCommand),
-}
-
-/// The commands that are one request to the daemon.
-#[derive(Debug, Subcommand)]
-enum Query {
     /// Show the node's address, interfaces and defenses
     Status,
     /// List the routing table, with the invalid entries
@@ -83,6 +56,26 @@ enum Query {
     Monitor,
     /// Read the config file again
     Reload,
+    /// Check the radio, the kernel and the config, also while the daemon is down
+    Doctor {
+        /// The config to check if the daemon is down [default: /etc/aodvd/aodvd.toml]
+        #[arg(short, long, value_name = "FILE")]
+        config: Option<PathBuf>,
+        /// An interface to check if the daemon is down, in place of the config's
+        #[arg(short, long = "interface", value_name = "NAME")]
+        interfaces: Vec<String>,
+    },
+    /// Print the counters in Prometheus's text format
+    Metrics,
+    /// Print the neighbors as a NetJSON NetworkGraph
+    Netjson {
+        /// Print the routing table as NetworkRoutes instead
+        #[arg(long)]
+        routes: bool,
+    },
+    /// Make the authority of a keyed mesh, and issue and revoke identities
+    #[command(subcommand)]
+    Keys(KeysCommand),
 }
 
 #[derive(Debug, Subcommand)]
@@ -102,7 +95,12 @@ enum BlacklistChange {
 }
 
 impl Invocation {
-    pub fn run(self, output: &mut impl Write) -> Result<(), Box<dyn Error>> {
+    /// `examine` makes the checks of `doctor` when no daemon answers.
+    pub fn run(
+        self,
+        output: &mut impl Write,
+        examine: fn(&Arguments, ClientError) -> Vec<Check>,
+    ) -> Result<(), Box<dyn Error>> {
         let request = match self.command {
             Command::Keys(KeysCommand::Offline(command)) => {
                 let outcome = command.run()?;
@@ -114,14 +112,32 @@ impl Invocation {
             }
             Command::Doctor { config, interfaces } => {
                 let arguments = Arguments { config, interfaces, ..Arguments::default() };
-                return doctor(&self.socket, &arguments, self.json, output);
+                let checks = ask(&self.socket, &Request::Doctor)
+                    .or_else(|absence| serde_json::to_value(examine(&arguments, absence)))?;
+                return report_checks(checks, self.json, output);
             }
             Command::Metrics if self.json => Request::Stats,
             Command::Metrics => return print(output, &metrics::fetch(&self.socket)?),
             Command::Netjson { routes } => {
                 return print(output, &format!("{}\n", netjson::fetch(&self.socket, routes)?));
             }
-            Command::Query(query) => query.into(),
+            Command::Status => Request::Status,
+            Command::Routes => Request::Routes,
+            Command::Neighbors => Request::Neighbors,
+            Command::Blacklist { change } => match change {
+                None => Request::Blacklist,
+                Some(BlacklistChange::Add { address, duration, reason }) => {
+                    Request::BlacklistAdd { address, duration, reason }
+                }
+                Some(BlacklistChange::Remove { address }) => Request::BlacklistRemove { address },
+            },
+            Command::Backbone => Request::Backbone,
+            Command::Suspects => Request::Suspects,
+            Command::Why { address } => Request::Why { address },
+            Command::Stats => Request::Stats,
+            Command::Discover { address } => Request::Discover { address },
+            Command::Monitor => Request::Monitor,
+            Command::Reload => Request::Reload,
         };
         let mut connection = Connection::open(&self.socket, &request)?;
         let streaming = request == Request::Monitor;
@@ -142,26 +158,11 @@ impl Invocation {
     }
 }
 
-fn doctor(
-    socket: &Path,
-    arguments: &Arguments,
-    json: bool,
-    output: &mut impl Write,
-) -> Result<(), Box<dyn Error>> {
-    let checks = match ask(socket, &Request::Doctor) {
-        Ok(checks) => checks,
-        Err(absence) => serde_json::to_value(examine_without_daemon(arguments, absence))?,
-    };
-    let failures = checks
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter(|check| check["outcome"] == "failure")
-        .count();
-    print(
-        output,
-        &if json { format!("{checks}\n") } else { show::answer(&Request::Doctor, checks)? },
-    )?;
+fn report_checks(checks: Value, json: bool, output: &mut impl Write) -> Result<(), Box<dyn Error>> {
+    let list = checks.as_array().into_iter().flatten();
+    let failures = list.filter(|check| check["outcome"] == "failure").count();
+    let text = if json { format!("{checks}\n") } else { show::answer(&Request::Doctor, checks)? };
+    print(output, &text)?;
     match failures {
         0 => Ok(()),
         _ => Err(format!("{failures} check(s) failed; each has its remedy beside it").into()),
@@ -172,29 +173,5 @@ fn print(output: &mut impl Write, text: &str) -> Result<(), Box<dyn Error>> {
     match output.write_all(text.as_bytes()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
-    }
-}
-
-impl From<Query> for Request {
-    fn from(query: Query) -> Self {
-        match query {
-            Query::Status => Self::Status,
-            Query::Routes => Self::Routes,
-            Query::Neighbors => Self::Neighbors,
-            Query::Blacklist { change: None } => Self::Blacklist,
-            Query::Blacklist {
-                change: Some(BlacklistChange::Add { address, duration, reason }),
-            } => Self::BlacklistAdd { address, duration, reason },
-            Query::Blacklist { change: Some(BlacklistChange::Remove { address }) } => {
-                Self::BlacklistRemove { address }
-            }
-            Query::Backbone => Self::Backbone,
-            Query::Suspects => Self::Suspects,
-            Query::Why { address } => Self::Why { address },
-            Query::Stats => Self::Stats,
-            Query::Discover { address } => Self::Discover { address },
-            Query::Monitor => Self::Monitor,
-            Query::Reload => Self::Reload,
-        }
     }
 }

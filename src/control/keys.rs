@@ -120,11 +120,8 @@ fn init(directory: &Path) -> Result<Outcome, KeyFileError> {
     let public = hex::encode(Authority::new(&secret).public_key());
     let comment =
         format!("The secret of the aodvd authority {public}. Whoever has it can join the mesh.");
-    key_files::create(
-        &directory.join(AUTHORITY_FILE),
-        &comment,
-        &AuthorityFile { authority_secret: Hex(secret) },
-    )?;
+    let file = AuthorityFile { authority_secret: Hex(secret) };
+    key_files::create(&directory.join(AUTHORITY_FILE), &comment, &file)?;
     let shown = directory.display();
     let text = format!(
         "made the authority {public} in {shown}\n\
@@ -151,127 +148,120 @@ fn issue(request: Issue) -> Result<Outcome, KeyFileError> {
     };
     let secret = random_secret()?;
     let certificate = authority.issue(&application, &secret).certificate().clone();
-    let body = certificate.body.clone();
-    let holder = holder(&body);
+    let issued = certificate.body.clone();
+    let holder = holder(&issued);
 
     // The copy comes first: an identity without it could never be revoked.
     make_directory(&directory.join(ISSUED))?;
-    let copy = directory.join(ISSUED).join(format!("{}.cert", fingerprint(&body.key)));
-    let certificate = Hex(certificate);
-    key_files::create(
-        &copy,
-        &format!("Issued to {holder}."),
-        &CertificateFile { certificate: certificate.clone() },
-    )?;
-    let identity =
-        IdentityFile { authority: Hex(authority.public_key()), certificate, secret: Hex(secret) };
+    let copy = directory.join(ISSUED).join(format!("{}.cert", fingerprint(&issued.key)));
+    let file = CertificateFile { certificate: Hex(certificate) };
+    key_files::create(&copy, &format!("Issued to {holder}."), &file)?;
+    let authority = Hex(authority.public_key());
+    let identity = IdentityFile { authority, certificate: file.certificate, secret: Hex(secret) };
     key_files::create(&out, &format!("The aodvd identity of {holder}. Keep it secret."), &identity)
         .inspect_err(|_| drop(fs::remove_file(&copy)))?;
     let text = format!(
         "wrote {} for {holder}; copy it to that node, and name it as `identity` in the config\n",
         out.display()
     );
-    Ok(Outcome { json: describe(&directory, &body), text })
+    Ok(Outcome { json: describe(&directory, &issued), text })
 }
 
 fn list(directory: &Path) -> Result<Outcome, KeyFileError> {
     let public = hex::encode(open(directory)?.public_key());
-    let grants = issued(directory)?;
-    let rows = grants.iter().map(|body| {
-        let rights = [
-            (body.has(CertificateBody::SEED), "seed"),
-            (body.has(CertificateBody::GATEWAY), "gateway"),
-        ];
-        let rights = rights.into_iter().filter(|(has, _)| *has).map(|(_, right)| right.to_owned());
-        let rights: Vec<_> = rights.chain(subnets(body).iter().map(Ipv4Net::to_string)).collect();
-        let standing = if revocation_path(directory, body).exists() { "revoked" } else { "valid" };
-        [fingerprint(&body.key), holder(body), standing.into(), rights.join(", ")]
-    });
-    let text =
-        format!("authority {public}\n{}", table(["KEY", "HOLDER", "STANDING", "RIGHTS"], rows));
-    let issued: Vec<_> = grants.iter().map(|body| describe(directory, body)).collect();
-    Ok(Outcome { json: json!({ "authority": public, "issued": issued }), text })
+    let certificates = read_issued(directory)?;
+    let rights = |issued: &CertificateBody| {
+        let flags = [(CertificateBody::SEED, "seed"), (CertificateBody::GATEWAY, "gateway")];
+        let flags =
+            flags.into_iter().filter(|(flag, _)| issued.has(*flag)).map(|(_, name)| name.into());
+        flags.chain(subnets(issued).iter().map(Ipv4Net::to_string)).collect::<Vec<_>>().join(", ")
+    };
+    let is_revoked = |issued: &_| revocation_path(directory, issued).exists();
+    let table = table(
+        &certificates,
+        [
+            ("KEY", &|issued| fingerprint(&issued.key)),
+            ("HOLDER", &holder),
+            ("STANDING", &|issued| if is_revoked(issued) { "revoked" } else { "valid" }.into()),
+            ("RIGHTS", &rights),
+        ],
+    );
+    let text = format!("authority {public}\n{table}");
+    let list: Vec<_> = certificates.iter().map(|issued| describe(directory, issued)).collect();
+    Ok(Outcome { json: json!({ "authority": public, "issued": list }), text })
 }
 
-fn revoke(request: &Revoke) -> Result<Outcome, KeyFileError> {
-    let directory = &request.directory;
+fn revoke(Revoke { directory, address, name, key }: &Revoke) -> Result<Outcome, KeyFileError> {
     let authority = open(directory)?;
-    let mut grants = issued(directory)?;
-    grants.retain(|body| {
-        request.address.is_some_and(|address| body.fixed_address() == Some(address))
-            || request.name.as_ref().is_some_and(|name| body.name == name.as_bytes())
-            || request
-                .key
-                .as_ref()
-                .is_some_and(|key| key.eq_ignore_ascii_case(&fingerprint(&body.key)))
+    let mut certificates = read_issued(directory)?;
+    certificates.retain(|issued| {
+        address.is_some_and(|address| issued.fixed_address() == Some(address))
+            || name.as_ref().is_some_and(|name| issued.name == name.as_bytes())
+            || key.as_ref().is_some_and(|key| key.eq_ignore_ascii_case(&fingerprint(&issued.key)))
     });
-    if grants.len() > 1 {
-        grants.retain(|body| !revocation_path(directory, body).exists());
+    if certificates.len() > 1 {
+        certificates.retain(|issued| !revocation_path(directory, issued).exists());
     }
-    let [body] = &grants[..] else {
-        let (count, shown) = (grants.len(), directory.display());
+    let [issued] = &certificates[..] else {
+        let (count, shown) = (certificates.len(), directory.display());
         return Err(KeyFileError(format!(
             "{count} valid keys match; pick one from `aodvctl keys list {shown}`, and give it with --key"
         )));
     };
-    let (path, holder) = (revocation_path(directory, body), holder(body));
+    let (path, holder) = (revocation_path(directory, issued), holder(issued));
     if !path.exists() {
         make_directory(&directory.join(REVOKED))?;
-        let file = RevocationFile { revocation: Hex(authority.revoke(body)) };
-        key_files::create(
-            &path,
-            &format!("Revokes the key of {holder}. It holds no secret."),
-            &file,
-        )?;
+        let file = RevocationFile { revocation: Hex(authority.revoke(issued)) };
+        let comment = format!("Revokes the key of {holder}. It holds no secret.");
+        key_files::create(&path, &comment, &file)?;
     }
     let text = format!(
         "revoked the key of {holder}\nnext, on any node of the mesh: aodvctl keys spread {}\n",
         path.display()
     );
-    Ok(Outcome {
-        json: json!({ "key": fingerprint(&body.key), "file": path.to_string_lossy() }),
-        text,
-    })
+    let json = json!({ "key": fingerprint(&issued.key), "file": path.to_string_lossy() });
+    Ok(Outcome { json, text })
 }
 
 fn open(directory: &Path) -> Result<Authority, KeyFileError> {
-    key_files::read_authority(&directory.join(AUTHORITY_FILE))
+    let file: AuthorityFile = key_files::read(&directory.join(AUTHORITY_FILE))?;
+    Ok(Authority::new(&file.authority_secret.0))
 }
 
-fn issued(directory: &Path) -> Result<Vec<CertificateBody>, KeyFileError> {
+fn read_issued(directory: &Path) -> Result<Vec<CertificateBody>, KeyFileError> {
     let entries = fs::read_dir(directory.join(ISSUED)).into_iter().flatten().flatten();
     let paths = entries
         .map(|entry| entry.path())
         .filter(|path| path.extension().is_some_and(|ending| ending == "cert"));
     let read =
         |path: PathBuf| key_files::read(&path).map(|file: CertificateFile| file.certificate.0.body);
-    let mut grants = paths.map(read).collect::<Result<Vec<_>, _>>()?;
-    grants.sort_by(|one, other| (one.address, &one.name).cmp(&(other.address, &other.name)));
-    Ok(grants)
+    let mut certificates = paths.map(read).collect::<Result<Vec<_>, _>>()?;
+    certificates.sort_by(|one, other| (one.address, &one.name).cmp(&(other.address, &other.name)));
+    Ok(certificates)
 }
 
-fn revocation_path(directory: &Path, body: &CertificateBody) -> PathBuf {
-    directory.join(REVOKED).join(format!("{}.revocation", fingerprint(&body.key)))
+fn revocation_path(directory: &Path, issued: &CertificateBody) -> PathBuf {
+    directory.join(REVOKED).join(format!("{}.revocation", fingerprint(&issued.key)))
 }
 
-fn describe(directory: &Path, body: &CertificateBody) -> Value {
+fn describe(directory: &Path, issued: &CertificateBody) -> Value {
     json!({
-        "key": fingerprint(&body.key),
-        "address": body.fixed_address(),
-        "name": Some(String::from_utf8_lossy(&body.name)).filter(|name| !name.is_empty()),
-        "seed": body.has(CertificateBody::SEED),
-        "gateway": body.has(CertificateBody::GATEWAY),
-        "subnets": subnets(body),
-        "revoked": revocation_path(directory, body).exists(),
+        "key": fingerprint(&issued.key),
+        "address": issued.fixed_address(),
+        "name": Some(String::from_utf8_lossy(&issued.name)).filter(|name| !name.is_empty()),
+        "seed": issued.has(CertificateBody::SEED),
+        "gateway": issued.has(CertificateBody::GATEWAY),
+        "subnets": subnets(issued),
+        "revoked": revocation_path(directory, issued).exists(),
     })
 }
 
-fn subnets(body: &CertificateBody) -> Vec<Ipv4Net> {
-    body.subnets.iter().filter_map(|subnet| subnet.to_network()).collect()
+fn subnets(issued: &CertificateBody) -> Vec<Ipv4Net> {
+    issued.subnets.iter().filter_map(|subnet| subnet.to_network()).collect()
 }
 
-fn holder(body: &CertificateBody) -> String {
-    match (body.fixed_address(), String::from_utf8_lossy(&body.name)) {
+fn holder(issued: &CertificateBody) -> String {
+    match (issued.fixed_address(), String::from_utf8_lossy(&issued.name)) {
         (Some(address), name) if name.is_empty() => address.to_string(),
         (Some(address), name) => format!("{name} at {address}"),
         (None, name) => name.into_owned(),

@@ -23,41 +23,27 @@ pub(super) fn fetch(socket: &Path) -> Result<String, ClientError> {
     let stats = &ask(socket, &Request::Stats)?;
 
     let mut page = Page::default();
-    let info = ["version", "mode", "role", "address"]
-        .map(|key| (key, status[key].as_str().unwrap_or_default()));
-    page.family("info", "gauge", "What this node is.", [(labels(&info), 1.into())]);
-    page.gauge("uptime_seconds", "Time since the daemon started.", status["uptime_s"].clone());
-    page.gauge(
-        "overhearing",
-        "Whether the node overhears its neighbors.",
-        u8::from(status["overhearing"] == true).into(),
-    );
-    page.gauge(
-        "queued_packets",
-        "Packets that wait for a route.",
-        status["queued_packets"].clone(),
-    );
-    page.gauge(
-        "routes",
-        "Valid routes.",
-        items(routes).filter(|route| route["valid"] == true).count().into(),
-    );
-    page.gauge(
-        "neighbors",
-        "Nodes that were lately heard directly.",
-        items(neighbors).count().into(),
-    );
-    page.gauge("blacklisted_nodes", "Nodes on the blacklist.", items(blacklist).count().into());
+    let info = labels_of(status, ["version", "mode", "role", "address"]);
+    page.family("info", "gauge", "What this node is.", [(info, 1.into())]);
+    let overhearing = u8::from(status["overhearing"] == true);
+    let valid_routes = items(routes).filter(|route| route["valid"] == true).count();
+    for (name, help, value) in [
+        ("uptime_seconds", "Time since the daemon started.", status["uptime_s"].clone()),
+        ("overhearing", "Whether the node overhears its neighbors.", overhearing.into()),
+        ("queued_packets", "Packets that wait for a route.", status["queued_packets"].clone()),
+        ("routes", "Valid routes.", valid_routes.into()),
+        ("neighbors", "Nodes that were lately heard directly.", items(neighbors).count().into()),
+        ("blacklisted_nodes", "Nodes on the blacklist.", items(blacklist).count().into()),
+    ] {
+        page.family(name, "gauge", help, [(String::new(), value)]);
+    }
 
-    let label_of = |item: &Value, key| labels(&[(key, item[key].as_str().unwrap_or_default())]);
     let states = items(&status["interface_states"]).map(|interface| {
-        (label_of(interface, "name"), u8::from(interface["state"] == "up").into())
+        (labels_of(interface, ["name"]), u8::from(interface["state"] == "up").into())
     });
     page.family("interface_up", "gauge", "Whether a configured interface is in use.", states);
     let signals = items(neighbors).map(|neighbor| {
-        let ends =
-            ["address", "interface"].map(|key| (key, neighbor[key].as_str().unwrap_or_default()));
-        (labels(&ends), neighbor["signal_dbm"].clone())
+        (labels_of(neighbor, ["address", "interface"]), neighbor["signal_dbm"].clone())
     });
     page.family(
         "neighbor_signal_dbm",
@@ -73,10 +59,8 @@ pub(super) fn fetch(socket: &Path) -> Result<String, ClientError> {
     }
     let kernel = fields(&stats["kernel"]).map(|(key, count)| (format!("kernel.{key}"), count));
     for (key, count) in fields(stats).map(|(key, count)| (key.clone(), count)).chain(kernel) {
-        let (name, help) = (
-            format!("{}_total", key.replace('.', "_")),
-            format!("The counter {key} of aodvctl stats."),
-        );
+        let name = format!("{}_total", key.replace('.', "_"));
+        let help = format!("The counter {key} of aodvctl stats.");
         page.family(&name, "counter", &help, [(String::new(), count.clone())]);
     }
     Ok(page.0)
@@ -86,10 +70,6 @@ pub(super) fn fetch(socket: &Path) -> Result<String, ClientError> {
 struct Page(String);
 
 impl Page {
-    fn gauge(&mut self, name: &str, help: &str, value: Value) {
-        self.family(name, "gauge", help, [(String::new(), value)]);
-    }
-
     /// Leaves out what is not a number, and then a family that has nothing left.
     fn family(
         &mut self,
@@ -107,6 +87,10 @@ impl Page {
             let _ = writeln!(self.0, "aodvd_{name}{labels} {value}");
         }
     }
+}
+
+fn labels_of<const N: usize>(object: &Value, keys: [&str; N]) -> String {
+    labels(&keys.map(|key| (key, object[key].as_str().unwrap_or_default())))
 }
 
 fn labels(pairs: &[(&str, &str)]) -> String {

@@ -12,8 +12,8 @@ mod table;
 
 pub use client::{ClientError, Connection, ask};
 pub use command_line::Invocation;
-pub use protocol::Request;
+pub use protocol::{Check, Request};
 pub(crate) use protocol::{
-    Check, Discovery, Event, Explanation, GatewayState, InterfaceState, InterfaceStatus,
-    KernelStats, Neighbor, Outcome, Reloaded, Reply, Stats, Status,
+    Discovery, Event, Explanation, GatewayState, InterfaceState, InterfaceStatus, KernelStats,
+    Neighbor, Outcome, Reloaded, Reply, Stats, Status,
 };

@@ -161,9 +161,9 @@ pub(crate) struct Neighbor {
     pub(crate) signal_dbm: Option<i8>,
 }
 
-/// One finding of `doctor`.
+/// One result of `doctor`.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Check {
+pub struct Check {
     pub(crate) check: String,
     pub(crate) outcome: Outcome,
     pub(crate) detail: String,

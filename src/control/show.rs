@@ -6,7 +6,8 @@ use serde_json::{Value, from_value};
 
 use super::table::{columns, printable, table};
 use super::{
-    Check, ClientError, Discovery, Event, Explanation, Neighbor, Outcome, Reloaded, Request, Status,
+    Check, ClientError, Discovery, Event, Explanation, InterfaceStatus, Neighbor, Outcome,
+    Reloaded, Request, Status,
 };
 use crate::node::report::{BlacklistEntry, Finding, Record, Route};
 
@@ -43,24 +44,14 @@ fn status(Status { version, node, interface_states, gateway }: Status) -> String
     };
     let mut rows = vec![("address", address)];
     for interface in interface_states {
-        let up = || {
-            format!(
-                "{} is up: {}, MTU {}",
-                interface.name,
-                or_dash(interface.address),
-                or_dash(interface.mtu)
-            )
-        };
-        rows.push(("interface", interface.problem.clone().unwrap_or_else(up)));
+        let InterfaceStatus { name, address, mtu, problem, .. } = interface;
+        let up = || format!("{name} is up: {}, MTU {}", or_dash(address), or_dash(mtu));
+        rows.push(("interface", problem.unwrap_or_else(up)));
     }
     if node.reboot_wait_s > 0.0 {
-        rows.push((
-            "waiting",
-            format!(
-                "{} more before it routes, in case neighbors remember its last run",
-                span(node.reboot_wait_s)
-            ),
-        ));
+        let wait = span(node.reboot_wait_s);
+        let text = format!("{wait} more before it routes, in case neighbors remember its last run");
+        rows.push(("waiting", text));
     }
     let mode = match (node.key, node.accepts_open) {
         (Some(key), true) => format!("keyed as {key}, but accepting open messages"),
@@ -86,101 +77,80 @@ fn status(Status { version, node, interface_states, gateway }: Status) -> String
 }
 
 fn routes(routes: Vec<Route>) -> String {
-    let rows = routes.into_iter().map(|route| {
-        let has_next_hop = !route.next_hop.is_unspecified();
-        [
-            match route.prefix_length {
-                32 => route.destination.to_string(),
-                length => format!("{}/{length}", route.destination),
-            },
-            or_dash(has_next_hop.then_some(route.next_hop)),
-            or_dash(route.interface),
-            or_dash(has_next_hop.then_some(route.hops)),
-            two_decimals(route.cost),
-            or_dash(route.sequence_known.then_some(route.sequence)),
-            if route.valid { "valid" } else { "invalid" }.into(),
-            span(route.expires_in_s),
-            list(route.precursors),
-        ]
-    });
+    let has_next_hop = |route: &Route| !route.next_hop.is_unspecified();
+    let destination = |route: &Route| match route.prefix_length {
+        32 => route.destination.to_string(),
+        length => format!("{}/{length}", route.destination),
+    };
     table(
+        &routes,
         [
-            "DESTINATION",
-            "NEXT HOP",
-            "INTERFACE",
-            "HOPS",
-            "COST",
-            "SEQUENCE",
-            "STATE",
-            "EXPIRES",
-            "PRECURSORS",
+            ("DESTINATION", &destination),
+            ("NEXT HOP", &|route| or_dash(has_next_hop(route).then_some(route.next_hop))),
+            ("INTERFACE", &|route| or_dash(route.interface.as_ref())),
+            ("HOPS", &|route| or_dash(has_next_hop(route).then_some(route.hops))),
+            ("COST", &|route| two_decimals(route.cost)),
+            ("SEQUENCE", &|route| or_dash(route.sequence_known.then_some(route.sequence))),
+            ("STATE", &|route| if route.valid { "valid" } else { "invalid" }.into()),
+            ("EXPIRES", &|route| span(route.expires_in_s)),
+            ("PRECURSORS", &|route| list(&route.precursors)),
         ],
-        rows,
     )
 }
 
 fn neighbors(neighbors: Vec<Neighbor>) -> String {
-    let rows = neighbors.into_iter().map(|Neighbor { node: neighbor, signal_dbm }| {
-        [
-            neighbor.address.to_string(),
-            or_dash(neighbor.interface),
-            or_dash(neighbor.mac),
-            neighbor.link,
-            two_decimals(neighbor.cost),
-            or_dash(signal_dbm.map(|signal| format!("{signal} dBm"))),
-            format!("{} ago", span(neighbor.last_heard_s)),
-            neighbor.forwarded.to_string(),
-            neighbor.overheard.to_string(),
-            neighbor.dropcount.to_string(),
-            two_decimals(neighbor.mtv),
-        ]
-    });
     table(
+        &neighbors,
         [
-            "ADDRESS",
-            "INTERFACE",
-            "MAC",
-            "LINK",
-            "COST",
-            "SIGNAL",
-            "HEARD",
-            "FORWARDED",
-            "OVERHEARD",
-            "DROPCOUNT",
-            "MTV",
+            ("ADDRESS", &|row| row.node.address.to_string()),
+            ("INTERFACE", &|row| or_dash(row.node.interface.as_ref())),
+            ("MAC", &|row| or_dash(row.node.mac.as_ref())),
+            ("LINK", &|row| row.node.link.clone()),
+            ("COST", &|row| two_decimals(row.node.cost)),
+            ("SIGNAL", &|row| or_dash(row.signal_dbm.map(|signal| format!("{signal} dBm")))),
+            ("HEARD", &|row| format!("{} ago", span(row.node.last_heard_s))),
+            ("FORWARDED", &|row| row.node.forwarded.to_string()),
+            ("OVERHEARD", &|row| row.node.overheard.to_string()),
+            ("DROPCOUNT", &|row| row.node.dropcount.to_string()),
+            ("MTV", &|row| two_decimals(row.node.mtv)),
         ],
-        rows,
     )
 }
 
 fn blacklist(entries: Vec<BlacklistEntry>) -> String {
-    let rows = entries.into_iter().map(|entry| {
-        [entry.address.to_string(), entry.detector, span(entry.expires_in_s as f64), entry.reason]
-    });
-    table(["ADDRESS", "DETECTOR", "EXPIRES", "REASON"], rows)
+    table(
+        &entries,
+        [
+            ("ADDRESS", &|entry| entry.address.to_string()),
+            ("DETECTOR", &|entry| entry.detector.clone()),
+            ("EXPIRES", &|entry| span(entry.expires_in_s as f64)),
+            ("REASON", &|entry| entry.reason.clone()),
+        ],
+    )
 }
 
 fn suspects(records: Vec<Record>) -> String {
-    let rows = records.iter().map(|record| {
+    let latest = |record: &Record| {
         let latest = record.findings.iter().min_by(|a, b| a.age_s.total_cmp(&b.age_s));
+        or_dash(latest.map(|finding| format!("{}: {}", finding.detector, finding.reason)))
+    };
+    table(
+        &records,
         [
-            subject(record),
-            record.standing.clone(),
-            record.findings.len().to_string(),
-            or_dash(latest.map(|finding| format!("{}: {}", finding.detector, finding.reason))),
-        ]
-    });
-    table(["SUSPECT", "STANDING", "FINDINGS", "LATEST"], rows)
+            ("SUSPECT", &subject),
+            ("STANDING", &|record| record.standing.clone()),
+            ("FINDINGS", &|record| record.findings.len().to_string()),
+            ("LATEST", &latest),
+        ],
+    )
 }
 
 fn why(explanation: Explanation) -> String {
     let address = explanation.address;
     let verdict = match &explanation.blacklist {
         Some(BlacklistEntry { detector, reason, expires_in_s, .. }) => {
-            format!(
-                "{address} is blacklisted by {detector} for another {}: {reason}",
-                span(*expires_in_s as f64)
-            )
+            let left = span(*expires_in_s as f64);
+            format!("{address} is blacklisted by {detector} for another {left}: {reason}")
         }
         None if explanation.has_record() => format!("{address} is {}.", explanation.standing),
         None => format!("Nothing is held against {address}."),

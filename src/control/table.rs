@@ -1,11 +1,12 @@
 //! Aligned columns for people.
 
-/// Lays `rows` out under `headings`, each column as wide as its widest cell.
-pub(super) fn table<const N: usize>(
-    headings: [&str; N],
-    rows: impl IntoIterator<Item = [String; N]>,
-) -> String {
-    columns(std::iter::once(headings.map(str::to_owned)).chain(rows))
+/// A heading, and what each item shows under it.
+type Column<'a, T> = (&'a str, &'a dyn Fn(&T) -> String);
+
+/// One row for each item, each column as wide as its widest cell.
+pub(super) fn table<T, const N: usize>(items: &[T], layout: [Column<T>; N]) -> String {
+    let rows = items.iter().map(|item| layout.map(|(_, cell)| cell(item)));
+    columns(std::iter::once(layout.map(|(heading, _)| heading.into())).chain(rows))
 }
 
 /// As [`table`], without headings.
@@ -44,9 +45,9 @@ mod tests {
 
     #[test]
     fn columns_line_up_and_lines_have_no_trailing_space() {
-        let rows = [["10.77.0.200".into(), "1".into()], ["10.77.0.3".into(), "12".into()]];
+        let rows = [("10.77.0.200", 1), ("10.77.0.3", 12)];
         assert_eq!(
-            table(["TO", "HOPS"], rows),
+            table(&rows, [("TO", &|row| row.0.into()), ("HOPS", &|row| row.1.to_string())]),
             "TO           HOPS\n10.77.0.200  1\n10.77.0.3    12\n"
         );
     }

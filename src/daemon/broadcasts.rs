@@ -34,7 +34,7 @@ impl Broadcasts {
         (self.kind, self.subnet) = (kind, subnet);
     }
 
-    /// Takes note of where a datagram was addressed.
+    /// Records where a datagram was addressed.
     pub(super) fn hear(&mut self, now: Instant, sender: Ipv4Addr, destination: Ipv4Addr) {
         self.limited_senders.expire(now);
         if destination.is_broadcast() {

@@ -8,16 +8,17 @@ use tokio::sync::oneshot;
 use tracing::{debug, error, info, warn};
 
 use super::control_socket::{self, Call};
+use super::desired::DesiredState;
 use super::event_loop::Daemon;
 use super::sensors::Sensors;
-use super::{BUG_REMEDY, logging, radios, startup};
+use super::{BUG_REMEDY, logging, radios};
 use crate::backbone::view::View;
 use crate::config::Config;
 use crate::control::{
     Discovery, Event, Explanation, InterfaceStatus, KernelStats, Neighbor, Reloaded, Reply,
     Request, Stats, Status,
 };
-use crate::linux::SystemError;
+use crate::linux::{Result, SystemError};
 use crate::node::Input;
 use crate::node::report::{self, Activity, Snapshot};
 use crate::support::Discard;
@@ -27,10 +28,10 @@ use crate::wire::keyed::Revocation;
 const BACKBONE_IS_OFF: &str =
     "the backbone to be switched on; it needs `identity`, and a place in [defense] `enabled`";
 const LONGEST_REASON: usize = 200;
-const LONGEST_SENTENCE: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
+const LONGEST_ENTRY: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
 
 impl Daemon {
-    pub(super) async fn answer(&mut self, (request, client): Call) -> Result<(), SystemError> {
+    pub(super) async fn answer(&mut self, (request, client): Call) -> Result<()> {
         let reply = match request {
             Request::Status => {
                 let status = self.describe().await?.status;
@@ -44,8 +45,8 @@ impl Daemon {
                 return Ok(());
             }
             Request::Doctor => {
-                let examination = self.examine().await?;
-                self.reply_aside(client, move || Reply::of(&examination.finish()));
+                let finish = self.examine().await?;
+                self.reply_aside(client, move || Reply::of(&finish()));
                 return Ok(());
             }
             Request::Blacklist => Reply::of(&self.describe().await?.blacklist),
@@ -61,16 +62,18 @@ impl Daemon {
                 }),
             },
             Request::Suspects => Reply::of(&self.describe().await?.records),
-            Request::Why { address } => Reply::of(&self.explain(address).await?),
+            Request::Why { address } => {
+                Reply::of(&Explanation::new(address, *self.describe().await?))
+            }
             Request::Stats => Reply::of(&Stats {
                 node: self.describe().await?.stats,
                 kernel: self.kernel_stats(),
             }),
             Request::Revoke { revocation } => self.revoke(revocation.0).await?,
             Request::Reload => self.reload().await?,
-            Request::Discover { address } => match self.check_searchable(address) {
+            Request::Discover { address } => match self.check_discoverable(address) {
                 Ok(target) => {
-                    self.searches.entry(target).or_default().push(client);
+                    self.discoveries.entry(target).or_default().push(client);
                     return self.feed(Input::Discover(target)).await;
                 }
                 Err(problem) => Reply::Error(problem),
@@ -83,7 +86,7 @@ impl Daemon {
         Ok(())
     }
 
-    pub(super) async fn reload(&mut self) -> Result<Reply, SystemError> {
+    pub(super) async fn reload(&mut self) -> Result<Reply> {
         let mut config = match self.load_config().await {
             Ok(config) => config,
             Err(problem) => {
@@ -105,8 +108,8 @@ impl Daemon {
         Ok(Reply::of(&Reloaded { needs_restart }))
     }
 
-    pub(super) fn end_search(&mut self, destination: Ipv4Addr, hops: Result<u8, Discard>) {
-        for client in self.searches.remove(&destination).unwrap_or_default() {
+    pub(super) fn end_discovery(&mut self, destination: Ipv4Addr, hops: Result<u8, Discard>) {
+        for client in self.discoveries.remove(&destination).unwrap_or_default() {
             let _ = client.send(match hops {
                 Ok(hops) => Reply::of(&Discovery { destination, next_hop: self.host.next_hop_to(destination), hops }),
                 Err(reason) => Reply::Error(format!("no route to {destination}: {reason}; see `aodvctl status` and `aodvctl neighbors`, and try again")),
@@ -140,33 +143,33 @@ impl Daemon {
     async fn load_config(&self) -> Result<Config, Box<dyn Error>> {
         let config = Config::load(&self.arguments)?;
         let group = control_socket::find_group(config.control_group.as_deref())?;
-        startup::check_interfaces(&config, &self.host.netlink).await?;
+        DesiredState::check(&config, &self.host.netlink.snapshot().await?.links)?;
         if config.control_group != self.config.control_group {
             self.socket_file.admit(group)?;
         }
         Ok(config)
     }
 
-    pub(super) async fn describe(&mut self) -> Result<Box<Snapshot>, SystemError> {
+    pub(super) async fn describe(&mut self) -> Result<Box<Snapshot>> {
         self.feed(Input::Status).await?;
-        self.description
+        self.snapshot
             .take()
             .ok_or_else(|| SystemError::new("the node did not describe itself", BUG_REMEDY))
     }
 
     fn status(&self, node: report::Status) -> Status {
-        let interfaces = self.host.plan.interfaces.iter().map(|interface| InterfaceStatus {
+        let interfaces = self.host.desired.interfaces.iter().map(|interface| InterfaceStatus {
             name: interface.name.clone(),
             state: interface.state,
             address: interface.address.map(|address| address.addr()),
             mtu: interface.link.as_ref().map(|link| link.mtu),
-            problem: interface.trouble(self.host.plan.prefix).map(|trouble| trouble.to_string()),
+            problem: interface.trouble(self.host.desired.prefix).map(|trouble| trouble.to_string()),
         });
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             node,
             interface_states: interfaces.collect(),
-            gateway: self.host.plan.gateway.into(),
+            gateway: self.host.desired.gateway.into(),
         }
     }
 
@@ -186,15 +189,11 @@ impl Daemon {
 
     fn kernel_stats(&self) -> KernelStats {
         KernelStats {
-            routes_refused: self.host.routes.refusals(),
-            routes_restored: self.host.routes.restorations(),
-            state_write_failures: self.state.failures(),
+            routes_refused: self.host.routes.refusals,
+            routes_restored: self.host.routes.restorations,
+            state_write_failures: self.state.failures,
             ..self.stats
         }
-    }
-
-    async fn explain(&mut self, address: Ipv4Addr) -> Result<Explanation, SystemError> {
-        Ok(Explanation::new(address, *self.describe().await?))
     }
 
     async fn blacklist(
@@ -202,33 +201,26 @@ impl Daemon {
         node: Ipv4Addr,
         duration: Option<Duration>,
         reason: Option<String>,
-    ) -> Result<Reply, SystemError> {
-        if let Some(local) = self.local.as_ref().filter(|local| !local.is_peer(node)) {
-            return Ok(Reply::Error(format!(
-                "{node} is not another node of {}; give the address of one",
-                local.prefix
-            )));
-        }
-        if duration.is_some_and(|duration| {
-            !(Duration::from_secs(1)..=LONGEST_SENTENCE).contains(&duration)
-        }) {
-            return Ok(Reply::Error(
-                "that time is out of range; give one from 1s to 100years".into(),
-            ));
-        }
-        if reason.as_ref().is_some_and(|reason| {
-            reason.chars().count() > LONGEST_REASON || reason.contains(char::is_control)
-        }) {
-            return Ok(Reply::Error(format!(
-                "that reason does not fit; keep it to one line of {LONGEST_REASON} characters"
-            )));
-        }
-        self.feed(Input::Blacklist { node, duration, reason }).await?;
-        Ok(Reply::of(&self.describe().await?.blacklist))
+    ) -> Result<Reply> {
+        let is_in_range = |time| (Duration::from_secs(1)..=LONGEST_ENTRY).contains(&time);
+        let fits =
+            |text: &str| text.chars().count() <= LONGEST_REASON && !text.contains(char::is_control);
+        let problem = if let Some(local) = self.local.as_ref().filter(|local| !local.is_peer(node))
+        {
+            format!("{node} is not another node of {}; give the address of one", local.prefix)
+        } else if !duration.is_none_or(is_in_range) {
+            "that time is out of range; give one from 1s to 100years".into()
+        } else if !reason.as_deref().is_none_or(fits) {
+            format!("that reason does not fit; keep it to one line of {LONGEST_REASON} characters")
+        } else {
+            self.feed(Input::Blacklist { node, duration, reason }).await?;
+            return Ok(Reply::of(&self.describe().await?.blacklist));
+        };
+        Ok(Reply::Error(problem))
     }
 
-    async fn pardon(&mut self, node: Ipv4Addr) -> Result<Reply, SystemError> {
-        if !self.explain(node).await?.has_record() {
+    async fn pardon(&mut self, node: Ipv4Addr) -> Result<Reply> {
+        if !Explanation::new(node, *self.describe().await?).has_record() {
             return Ok(Reply::Error(format!(
                 "{node} is neither blacklisted nor suspected; `aodvctl blacklist` shows who is"
             )));
@@ -237,7 +229,7 @@ impl Daemon {
         Ok(Reply::of(&self.describe().await?.blacklist))
     }
 
-    async fn revoke(&mut self, revocation: Revocation) -> Result<Reply, SystemError> {
+    async fn revoke(&mut self, revocation: Revocation) -> Result<Reply> {
         let Some(keys) = &self.config.keys else {
             return Ok(Reply::Error(
                 "this node is in open mode; hand the revocation to a keyed one".into(),
@@ -253,8 +245,8 @@ impl Daemon {
         Ok(Reply::of(&serde_json::json!({ "key": key })))
     }
 
-    /// Returns what to search for.
-    fn check_searchable(&self, address: Ipv4Addr) -> Result<Ipv4Addr, String> {
+    /// Returns the destination to discover.
+    fn check_discoverable(&self, address: Ipv4Addr) -> Result<Ipv4Addr, String> {
         match &self.local {
             None => Err("no interface is up; `aodvctl status` says why".into()),
             Some(local) if local.is_own(address) => {

@@ -18,14 +18,14 @@ use tokio::time::timeout;
 use tracing::{debug, warn};
 
 use crate::control::{Reply, Request};
-use crate::linux::{Context, SystemError};
+use crate::linux::{Context, Result, SystemError};
 
 const LONGEST_REQUEST: u64 = 4096;
 const MOST_CLIENTS: usize = 64;
 /// Monitors stay connected, so they get only a share of the places.
 const MOST_MONITORS: usize = 16;
 /// How long a client may take to say what it wants, or to read one reply.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A request, and the way back to the client that made it.
 pub(super) type Call = (Request, oneshot::Sender<Reply>);
@@ -34,7 +34,7 @@ pub(super) type Call = (Request, oneshot::Sender<Reply>);
 pub(super) struct SocketFile(PathBuf);
 
 impl SocketFile {
-    pub(super) fn bind(path: &Path, group: Gid) -> Result<(Self, UnixListener), SystemError> {
+    pub(super) fn bind(path: &Path, group: Gid) -> Result<(Self, UnixListener)> {
         clear_stale_socket(path)?;
         let create = || {
             if let Some(directory) = path.parent() {
@@ -58,7 +58,7 @@ impl SocketFile {
     }
 
     /// Lets the owner and `group` connect, and nobody else.
-    pub(super) fn admit(&self, group: Gid) -> Result<(), SystemError> {
+    pub(super) fn admit(&self, group: Gid) -> Result<()> {
         std::os::unix::fs::chown(&self.0, None, Some(group.as_raw()))
             .and_then(|()| fs::set_permissions(&self.0, Permissions::from_mode(0o660)))
             .cannot(
@@ -75,7 +75,7 @@ impl Drop for SocketFile {
 }
 
 /// The group with this name or number, or else the daemon's own.
-pub(super) fn find_group(name: Option<&str>) -> Result<Gid, SystemError> {
+pub(super) fn find_group(name: Option<&str>) -> Result<Gid> {
     let Some(name) = name else {
         return Ok(Gid::effective());
     };
@@ -89,7 +89,7 @@ pub(super) fn find_group(name: Option<&str>) -> Result<Gid, SystemError> {
 }
 
 /// Removes what a killed daemon left behind, and nothing else.
-fn clear_stale_socket(path: &Path) -> Result<(), SystemError> {
+fn clear_stale_socket(path: &Path) -> Result<()> {
     let Ok(metadata) = fs::symlink_metadata(path) else {
         return Ok(());
     };
@@ -124,7 +124,7 @@ pub(super) async fn serve(
             Ok((stream, _)) => {
                 let (calls, events) = (calls.clone(), events.clone());
                 tokio::spawn(async move {
-                    if let Err(error) = attend(stream, calls, events).await {
+                    if let Err(error) = serve_client(stream, calls, events).await {
                         debug!("dropped a control client: {error}");
                     }
                     drop(place);
@@ -138,14 +138,14 @@ pub(super) async fn serve(
     }
 }
 
-async fn attend(
+async fn serve_client(
     mut stream: UnixStream,
     calls: mpsc::Sender<Call>,
     events: broadcast::Sender<Value>,
 ) -> io::Result<()> {
     let mut line = Vec::new();
     timeout(
-        PATIENCE,
+        TIMEOUT,
         BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_until(b'\n', &mut line),
     )
     .await??;
@@ -196,5 +196,5 @@ async fn monitor(mut stream: UnixStream, mut events: broadcast::Receiver<Value>)
 async fn send(stream: &mut UnixStream, reply: &Reply) -> io::Result<()> {
     let mut line = serde_json::to_vec(reply)?;
     line.push(b'\n');
-    timeout(PATIENCE, stream.write_all(&line)).await?
+    timeout(TIMEOUT, stream.write_all(&line)).await?
 }

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::io;
 use std::net::Ipv4Addr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde_json::Value;
+use tokio::signal::unix::Signal;
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::task::{JoinHandle, yield_now};
 use tracing::{debug, info, warn};
@@ -14,31 +15,32 @@ use tracing::{debug, info, warn};
 use super::BUG_REMEDY;
 use super::control_socket::{Call, SocketFile};
 use super::held::Held;
-use super::host::{Host, warn_of_guards};
-use super::port::Port;
+use super::host::Host;
 use super::queues::{self, Queues};
 use super::radios::Demand;
 use super::sensors::Sensors;
-use super::startup::Signals;
+use super::sockets::InterfaceSockets;
+
+use super::capture::read_frames;
 use super::state_file::StateFile;
 use super::supervisor;
-use super::tap::Tap;
 use super::workers::Workers;
 use crate::config::{Arguments, Config};
 use crate::control::{KernelStats, Reply};
-use crate::linux::SystemError;
 use crate::linux::filter::Program;
+use crate::linux::udp::Datagram;
+use crate::linux::{Result, SystemError};
 use crate::node::report::Snapshot;
 use crate::node::{Input, Node, Output};
 use crate::routing::{InterfaceId, LocalConfig};
-use crate::support;
+use crate::support::{Instant, earliest};
 use crate::wire::frame::LinkType;
 use crate::wire::unaddressed;
 
 /// How long input is read before timers and signals get their turn. That is enough for what a
 /// stall leaves behind, and keeps a flood from shutting them out, however slow the processor.
 const LONGEST_READ: Duration = Duration::from_millis(100);
-/// Read even after that, since the stall may come in the middle of the reading.
+/// So many rounds are read even after that, since a stall may have used up the time.
 const FEWEST_ROUNDS: usize = 32;
 /// Lets a burst of changes from outside end before the kernel is read.
 const SYNC_DELAY: Duration = Duration::from_millis(10);
@@ -50,12 +52,18 @@ const BATCH_INTERVAL: Duration = Duration::from_millis(10);
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 const LARGEST_PACKET: usize = 65_535;
 
+pub(super) struct Signals {
+    pub(super) terminate: Signal,
+    pub(super) interrupt: Signal,
+    pub(super) hang_up: Signal,
+}
+
 pub(super) struct Daemon {
     pub(super) arguments: Arguments,
     pub(super) config: Config,
     pub(super) node: Node,
     /// Where the node's time begins.
-    pub(super) origin: Instant,
+    pub(super) origin: std::time::Instant,
     pub(super) host: Host,
     pub(super) state: StateFile,
     pub(super) workers: Workers,
@@ -66,17 +74,17 @@ pub(super) struct Daemon {
     pub(super) calls: mpsc::Receiver<Call>,
     pub(super) events: broadcast::Sender<Value>,
     /// The clients of `discover`, by destination.
-    pub(super) searches: BTreeMap<Ipv4Addr, Vec<oneshot::Sender<Reply>>>,
+    pub(super) discoveries: BTreeMap<Ipv4Addr, Vec<oneshot::Sender<Reply>>>,
     /// The answer to the last [`Input::Status`].
-    pub(super) description: Option<Box<Snapshot>>,
+    pub(super) snapshot: Option<Box<Snapshot>>,
     /// What the node was last told.
     pub(super) local: Option<LocalConfig>,
-    pub(super) sync_at: Option<support::Instant>,
+    pub(super) sync_at: Option<Instant>,
     /// Set while the state file cannot be written.
-    pub(super) save_at: Option<support::Instant>,
+    pub(super) save_at: Option<Instant>,
     pub(super) sync_error: Option<String>,
     /// When systemd is next to hear from us.
-    pub(super) report_at: Option<support::Instant>,
+    pub(super) report_at: Option<Instant>,
     pub(super) queues: Queues,
     pub(super) held: Held,
     pub(super) is_traffic_heavy: bool,
@@ -84,7 +92,7 @@ pub(super) struct Daemon {
 }
 
 impl Daemon {
-    pub(super) async fn run(mut self) -> Result<(), SystemError> {
+    pub(super) async fn run(mut self) -> Result<()> {
         let outcome = match self.route().await {
             Ok(()) => {
                 supervisor::report_stopping();
@@ -97,24 +105,20 @@ impl Daemon {
         outcome.and(restored).inspect(|()| info!("stopped"))
     }
 
-    pub(super) fn now(&self) -> support::Instant {
-        support::Instant::ORIGIN + self.origin.elapsed()
+    pub(super) fn now(&self) -> Instant {
+        Instant::ORIGIN + self.origin.elapsed()
     }
 
     /// Gives the node one input, and carries out all that follows from it.
-    pub(super) async fn feed(&mut self, input: Input) -> Result<(), SystemError> {
+    pub(super) async fn feed(&mut self, input: Input) -> Result<()> {
         self.node.handle(self.now(), input);
         self.carry_out().await
     }
 
     /// Brings the kernel into line, and tells the node what its interfaces are now.
-    pub(super) async fn sync(&mut self) -> Result<(), SystemError> {
-        let error = self
-            .host
-            .sync(&self.config, &mut self.state)
-            .await
-            .err()
-            .map(|error| error.to_string());
+    pub(super) async fn sync(&mut self) -> Result<()> {
+        let outcome = self.host.sync(&self.config, &mut self.state).await;
+        let error = outcome.err().map(|error| error.to_string());
         self.sync_at = error.as_ref().map(|_| self.now() + SYNC_RETRY);
         if let Some(error) = error.as_ref().filter(|_| error != self.sync_error) {
             warn!("{error}");
@@ -123,8 +127,8 @@ impl Daemon {
         self.attach().await
     }
 
-    async fn attach(&mut self) -> Result<(), SystemError> {
-        let local = self.host.plan.local(&self.config);
+    async fn attach(&mut self) -> Result<()> {
+        let local = self.host.desired.local(&self.config);
         if local != self.local {
             self.local.clone_from(&local);
             self.node.handle(self.now(), Input::Attach(local));
@@ -133,7 +137,7 @@ impl Daemon {
     }
 
     /// Returns when told to stop.
-    async fn route(&mut self) -> Result<(), SystemError> {
+    async fn route(&mut self) -> Result<()> {
         self.carry_out().await?;
         self.attach().await?;
         let mut buffer = vec![0; LARGEST_PACKET];
@@ -144,8 +148,8 @@ impl Daemon {
                 self.node.tick(now);
                 self.carry_out().await?;
             }
-            if self.host.watch.take_changed() {
-                self.sync_at = support::earliest([self.sync_at, Some(now + SYNC_DELAY)]);
+            if self.host.changes.take_changed() {
+                self.sync_at = earliest([self.sync_at, Some(now + SYNC_DELAY)]);
             }
             if self.sync_at.is_some_and(|due| due <= now) {
                 self.sync().await?;
@@ -153,15 +157,14 @@ impl Daemon {
             if self.save_at.take_if(|due| *due <= now).is_some() {
                 self.state.save();
             }
-            self.save_at =
-                self.state.is_failing().then(|| self.save_at.unwrap_or(now + SAVE_RETRY));
+            self.save_at = self.state.failing.then(|| self.save_at.unwrap_or(now + SAVE_RETRY));
             if self.report_at.is_some_and(|due| due <= now) {
                 self.report_health().await?;
             }
 
             let demand =
                 Demand { has_routes: self.host.has_found_routes(), queues_at: self.held.since() };
-            let deadline = support::earliest([
+            let deadline = earliest([
                 self.host.radios.start_readings(self.now(), demand),
                 self.held.deadline(),
                 self.node_deadline(),
@@ -191,17 +194,28 @@ impl Daemon {
         }
     }
 
-    fn node_deadline(&self) -> Option<support::Instant> {
+    /// It calls on every other task, so a hang anywhere starves systemd's watchdog.
+    async fn report_health(&mut self) -> Result<()> {
+        let snapshot = self.describe().await?;
+        if !self.workers.are_alive() {
+            return Err(SystemError::new("a task died", BUG_REMEDY));
+        }
+        self.report_at =
+            Some(self.now() + supervisor::report_health(&snapshot, &self.host.desired));
+        Ok(())
+    }
+
+    fn node_deadline(&self) -> Option<Instant> {
         self.node.deadline().map(|due| self.held.postpone(due))
     }
 
     /// Gives the node what the radios have answered, and then the messages that waited for that.
-    async fn attend_radios(&mut self) -> Result<(), SystemError> {
+    async fn handle_radio_answers(&mut self) -> Result<()> {
         let (now, mut inputs) = (self.now(), Vec::new());
         let has_routes = self.host.has_found_routes();
         let radios = &mut self.host.radios;
-        if radios.take_answers(&mut inputs) {
-            self.sync_at = Some(support::Instant::ORIGIN);
+        if radios.collect_answers(&mut inputs) {
+            self.sync_at = Some(Instant::ORIGIN);
         }
         inputs.extend(self.held.release(now, |arrival| radios.know_queues_at(arrival)));
         radios.start_readings(now, Demand { has_routes, queues_at: self.held.since() });
@@ -211,26 +225,26 @@ impl Daemon {
         Ok(())
     }
 
-    async fn take_input(&mut self, input: Input) -> Result<(), SystemError> {
+    async fn handle_input(&mut self, input: Input) -> Result<()> {
         if let Input::Frame { interface, outgoing: true, .. } = input {
             self.host.radios.note_traffic(interface);
         }
-        if !queues::bear_on(&input) {
+        if !queues::needs_reading(&input) {
             return self.feed(input).await;
         }
         if self.queues.are_due(self.now()) {
             self.read_queues().await?;
         }
         self.held.push(self.now(), input);
-        self.attend_radios().await
+        self.handle_radio_answers().await
     }
 
-    async fn read_queues(&mut self) -> Result<(), SystemError> {
+    async fn read_queues(&mut self) -> Result<()> {
         let reading = self.host.netlink.queues().await;
         let is_in_doubt = reading.is_err();
         let mut queues = reading.unwrap_or_default();
-        queues.retain(|queue| self.host.ports.contains_key(&queue.interface));
-        if self.queues.take_reading(self.now(), &queues) || is_in_doubt {
+        queues.retain(|queue| self.host.sockets.contains_key(&queue.interface));
+        if self.queues.handle_reading(self.now(), &queues) || is_in_doubt {
             self.feed(Input::Congested).await?;
         }
         Ok(())
@@ -238,64 +252,61 @@ impl Daemon {
 
     /// Reads the sockets in turn, so that a flood on one starves no other. Returns the time up to
     /// which nothing is left unread, or `None` if it gave up on getting there.
-    async fn read_input(
-        &mut self,
-        buffer: &mut [u8],
-    ) -> Result<Option<support::Instant>, SystemError> {
+    async fn read_input(&mut self, buffer: &mut [u8]) -> Result<Option<Instant>> {
         let give_up_at = self.now() + LONGEST_READ;
         let mut late_rounds = 0;
         while late_rounds < FEWEST_ROUNDS {
             let began = self.now();
             late_rounds += usize::from(began > give_up_at);
-            self.attend_radios().await?;
+            self.handle_radio_answers().await?;
             let inputs = self.read_round(began, buffer);
             if inputs.is_empty() {
                 return Ok(Some(began));
             }
             for input in inputs {
-                self.take_input(input).await?;
+                self.handle_input(input).await?;
             }
         }
         Ok(None)
     }
 
-    fn read_round(&mut self, now: support::Instant, buffer: &mut [u8]) -> Vec<Input> {
-        let mut inputs = Vec::new();
-        for (&index, port) in &mut self.host.ports {
+    fn read_round(&mut self, now: Instant, buffer: &mut [u8]) -> Vec<Input> {
+        let (mut inputs, stats) = (Vec::new(), &mut self.stats);
+        for (&index, sockets) in &mut self.host.sockets {
             let interface = InterfaceId(index);
             // Frames first: a neighbor's ARP request precedes its first unicast message, and a
             // packet's frame tells who handed it to us.
-            let tap = Tap { capture: &port.capture, interface, link_type: LinkType::Ethernet };
-            let is_drained = tap.read(buffer, &mut self.stats, &mut inputs);
-            // It may ask how many of the frames before it have arrived.
-            if is_drained && let Some(datagram) = port.routed.receive(buffer) {
+            let is_drained = read_frames(
+                &sockets.capture,
+                interface,
+                LinkType::Ethernet,
+                buffer,
+                stats,
+                &mut inputs,
+            );
+            // Such a message may ask for a count of the frames that came before it.
+            if is_drained && let Some(datagram) = sockets.routed.receive(buffer) {
                 let (sender, bytes) = (datagram.source, datagram.payload.to_vec());
                 inputs.push(Input::EndToEnd { sender, bytes });
             }
-            if let Some(datagram) = port.udp.receive(buffer) {
-                let (sender, ttl, broadcast) = (datagram.source, datagram.ttl, datagram.broadcast);
-                port.broadcasts.hear(now, sender, datagram.destination);
-                inputs.push(Input::Datagram {
-                    interface,
-                    sender,
-                    ttl,
-                    broadcast,
-                    bytes: datagram.payload.to_vec(),
-                });
+            if let Some(datagram) = sockets.udp.receive(buffer) {
+                let Datagram { source: sender, destination, ttl, broadcast, payload } = datagram;
+                sockets.broadcasts.hear(now, sender, destination);
+                let bytes = payload.to_vec();
+                inputs.push(Input::Datagram { interface, sender, ttl, broadcast, bytes });
             }
         }
         for (interface, capture) in self.host.radios.captures() {
-            let tap = Tap { capture, interface, link_type: LinkType::Radiotap };
-            tap.read(buffer, &mut self.stats, &mut inputs);
+            read_frames(capture, interface, LinkType::Radiotap, buffer, stats, &mut inputs);
         }
         if let Some(packet) = self.host.tun.receive(buffer) {
-            self.stats.packets_caught += 1;
+            stats.packets_caught += 1;
             inputs.push(Input::NoRoute(packet.to_vec()));
         }
         inputs
     }
 
-    async fn carry_out(&mut self) -> Result<(), SystemError> {
+    async fn carry_out(&mut self) -> Result<()> {
         loop {
             while let Some(output) = self.node.poll() {
                 self.perform(output).await?;
@@ -307,34 +318,31 @@ impl Daemon {
         }
     }
 
-    async fn perform(&mut self, output: Output) -> Result<(), SystemError> {
+    async fn perform(&mut self, output: Output) -> Result<()> {
         match output {
-            Output::Spawn(worker) => self.workers.hire(worker),
-            Output::Stop(name) => self.workers.dismiss(name),
+            Output::Spawn(worker) => self.workers.spawn(worker),
+            Output::Stop(name) => self.workers.stop(name),
             Output::Job(job) => self.node.complete(self.workers.run(job).await?),
             Output::Send { interface, neighbor, ttl, bytes } => {
                 self.send_message(interface, neighbor, ttl, &bytes);
             }
             Output::SendFrame { interface, bytes } => {
                 self.host.radios.note_traffic(interface);
-                self.send(interface, |port| port.capture.send(&bytes))
+                self.send(interface, |sockets| sockets.capture.send(&bytes))
             }
             Output::Reinject { interface, packet } => {
-                self.send(interface, |port| port.release.send(&packet))
+                self.send(interface, |sockets| sockets.reinject.send(&packet))
             }
             Output::Deliver(packet) => self.count_failure(self.host.tun.deliver(&packet)),
             Output::SetRoute { destination, next_hop } => {
                 self.host.set_route(destination, next_hop).await
             }
             Output::RemoveRoute(destination) => self.host.remove_route(destination).await,
-            Output::Pin { neighbor, mac } => {
-                let neighbor = (neighbor.interface.0, neighbor.address);
-                warn_of_guards(self.host.guards.pin(neighbor, mac.map(|mac| mac.0)).await);
-            }
-            Output::Block(nodes) => warn_of_guards(self.host.guards.block(nodes).await),
+            Output::Pin { neighbor, mac } => self.host.pin(neighbor, mac).await,
+            Output::Block(nodes) => self.host.block(nodes).await,
             Output::Lease(address) => {
-                self.host.plan.lease = address;
-                self.sync_at = Some(support::Instant::ORIGIN);
+                self.host.desired.lease = address;
+                self.sync_at = Some(Instant::ORIGIN);
             }
             Output::Save(saved) => self.state.save_node(*saved),
             Output::Sample(sampling) => {
@@ -342,8 +350,8 @@ impl Daemon {
                 self.host.set_filter(Program::compile(LinkType::Ethernet, &sampling));
                 self.host.radios.set_filter(Program::compile(LinkType::Radiotap, &sampling));
             }
-            Output::Discovered { destination, hops } => self.end_search(destination, hops),
-            Output::Status(snapshot) => self.description = Some(snapshot),
+            Output::Discovered { destination, hops } => self.end_discovery(destination, hops),
+            Output::Status(snapshot) => self.snapshot = Some(snapshot),
             Output::Activity(activity) => self.announce(activity),
         }
         Ok(())
@@ -357,29 +365,29 @@ impl Daemon {
         bytes: &[u8],
     ) {
         let now = self.now();
-        if self.host.plan.address.is_none() {
+        let Some(source) = self.host.desired.address else {
             // By the socket, the kernel would put in the address of some other interface.
             let mac = self.local.as_ref().and_then(|local| Some(local.interface(interface)?.mac));
             if let Some(frame) = mac.and_then(|mac| unaddressed::frame(mac, bytes)) {
-                self.send(interface, |port| port.capture.send(&frame));
+                self.send(interface, |sockets| sockets.capture.send(&frame));
             }
             return;
-        }
-        let (Some(source), Some(port)) =
-            (self.host.plan.address, self.host.ports.get_mut(&interface.0))
-        else {
-            return;
         };
+        let Some(sockets) = self.host.sockets.get_mut(&interface.0) else { return };
         for destination in
-            neighbor.map_or_else(|| port.broadcasts.destinations(now), |neighbor| vec![neighbor])
+            neighbor.map_or_else(|| sockets.broadcasts.destinations(now), |neighbor| vec![neighbor])
         {
-            self.send(interface, |port| port.udp.send(source, destination, ttl, bytes));
+            self.send(interface, |sockets| sockets.udp.send(source, destination, ttl, bytes));
         }
     }
 
-    fn send(&mut self, interface: InterfaceId, send: impl FnOnce(&Port) -> io::Result<()>) {
-        if let Some(port) = self.host.ports.get(&interface.0) {
-            self.count_failure(send(port));
+    fn send(
+        &mut self,
+        interface: InterfaceId,
+        send: impl FnOnce(&InterfaceSockets) -> io::Result<()>,
+    ) {
+        if let Some(sockets) = self.host.sockets.get(&interface.0) {
+            self.count_failure(send(sockets));
         }
     }
 

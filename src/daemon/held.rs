@@ -6,10 +6,10 @@ use std::time::Duration;
 use crate::node::Input;
 use crate::support::Instant;
 
-/// After this long, or beyond this many, the queues count as congested. That can only excuse.
+/// After this long, or beyond this many, the queues count as congested. That convicts nobody.
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
 const MOST_HELD: usize = 64;
-/// Timers wait this long, lest one declare missing an answer that is held here.
+/// Timers wait this long, so that none expires over an answer that is only held here.
 const TIMER_GRACE: Duration = Duration::from_millis(10);
 
 #[derive(Default)]

@@ -9,36 +9,38 @@ use std::task::{self, Poll};
 use ipnet::Ipv4Net;
 use tracing::{info, warn};
 
-use super::plan::{Interface, Plan, ROUTE_METRIC};
-use super::port::Port;
+use super::desired::{DesiredState, Interface, ROUTE_METRIC};
 use super::radios::Radios;
+use super::sockets::InterfaceSockets;
 use super::state_file::StateFile;
 use crate::config::{Address, Config};
 use crate::control::{GatewayState, InterfaceState};
+use crate::linux::capture::CaptureSocket;
 use crate::linux::filter::Program;
-use crate::linux::guards::Guards;
-use crate::linux::netlink::{Link, Netlink, Route, Snapshot};
+use crate::linux::netlink::{self, Link, Netlink, Route, Snapshot};
+use crate::linux::netlink_monitor::NetlinkMonitor;
 use crate::linux::routes::KernelRoutes;
+use crate::linux::static_neighbors::StaticNeighbors;
 use crate::linux::sysctl::{self, Originals};
 use crate::linux::tun::{self, Tun};
-use crate::linux::watch::Watch;
-use crate::linux::{Context, SystemError};
+use crate::linux::{Context, Result, block_rules};
 use crate::routing::NeighborId;
-
-pub(super) const NETLINK_REMEDY: &str = "let aodvd use AF_NETLINK sockets";
+use crate::wire::frame::Mac;
 
 pub(super) struct Host {
-    pub(super) plan: Plan,
+    pub(super) desired: DesiredState,
     /// By interface index; exactly the interfaces that are up.
-    pub(super) ports: BTreeMap<u32, Port>,
+    pub(super) sockets: BTreeMap<u32, InterfaceSockets>,
     pub(super) radios: Radios,
     pub(super) tun: Tun,
-    pub(super) watch: Watch,
+    pub(super) changes: NetlinkMonitor,
     pub(super) routes: KernelRoutes,
-    pub(super) guards: Guards,
+
     pub(super) netlink: Netlink,
     /// What the protocol has asked for, from which the kernel's table can be rebuilt.
     found: BTreeMap<Ipv4Net, NeighborId>,
+    neighbors: StaticNeighbors,
+    blocked: Vec<Ipv4Addr>,
     originals: Originals,
     filter: Program,
     /// The sysctls that have been warned about.
@@ -47,15 +49,16 @@ pub(super) struct Host {
 
 impl Host {
     /// Changes nothing until [`Self::sync`].
-    pub(super) fn new(netlink: Netlink, tun: Tun, state: &StateFile) -> Result<Self, SystemError> {
+    pub(super) fn new(netlink: Netlink, tun: Tun, state: &StateFile) -> Result<Self> {
         Ok(Self {
-            plan: Plan::default(),
-            ports: BTreeMap::new(),
+            desired: DesiredState::default(),
+            sockets: BTreeMap::new(),
             radios: Radios::new(),
             tun,
-            watch: Watch::open(netlink.port())
-                .cannot("watch the kernel's links and routes", NETLINK_REMEDY)?,
-            guards: Guards::new(&netlink),
+            changes: NetlinkMonitor::open(&netlink)
+                .cannot("watch the kernel's links and routes", netlink::REMEDY)?,
+            neighbors: StaticNeighbors::new(&netlink),
+            blocked: Vec::new(),
             routes: KernelRoutes::new(netlink.clone()),
             netlink,
             found: BTreeMap::new(),
@@ -67,45 +70,43 @@ impl Host {
 
     /// Reads what the kernel has, and makes it what the config and the found routes call for.
     ///
-    /// This is the one answer to a start, a reload and any outside change, and is harmless to
+    /// This handles a start, a reload and any outside change, and is harmless to
     /// repeat. After an error, all that could be done is done, and it should be called again.
-    pub(super) async fn sync(
-        &mut self,
-        config: &Config,
-        state: &mut StateFile,
-    ) -> Result<(), SystemError> {
-        let mut kernel = snapshot(&self.netlink).await?;
+    pub(super) async fn sync(&mut self, config: &Config, state: &mut StateFile) -> Result<()> {
+        let mut kernel = self.netlink.snapshot().await?;
         if find(&kernel, self.tun.index()).is_none() {
             warn!("{} was deleted; creating it again", tun::NAME);
             self.tun = Tun::create()?;
-            kernel = snapshot(&self.netlink).await?;
+            kernel = self.netlink.snapshot().await?;
         }
         if let Some(prefix) = config.prefix.filter(|_| config.address == Address::Auto)
             && self.apply_lease(&config.interfaces, prefix, &kernel).await?
         {
-            kernel = snapshot(&self.netlink).await?;
+            kernel = self.netlink.snapshot().await?;
         }
         let radios = self.radios.survey(config, &mut kernel.links);
-        let mut plan = Plan::new(config, &kernel.links, Some(self.tun.index()), &self.plan);
-        plan.choose_gateway_role(config.gateway, &kernel);
-        plan.find_diversions(&kernel);
+        let mut desired =
+            DesiredState::new(config, &kernel.links, Some(self.tun.index()), &self.desired);
+        desired.choose_gateway_role(config.gateway, &kernel);
+        desired.find_diversions(&kernel);
 
-        let sysctls = self.set_sysctls(&mut plan, config, &kernel, state);
-        let ports = self.open_ports(&mut plan, config);
-        let outcome = radios.and(sysctls).and(ports);
+        let sysctls = self.set_sysctls(&mut desired, config, &kernel, state);
+        let sockets = self.open_sockets(&mut desired, config);
+        let outcome = radios.and(sysctls).and(sockets);
         // A start that fails should say one thing only.
-        if outcome.is_err() && self.plan == Plan::default() {
+        if outcome.is_err() && self.desired == DesiredState::default() {
             return outcome;
         }
-        log_changes(&self.plan, &plan);
-        if plan.address != self.plan.address
-            && let Err(mismatch) = plan.check_identity(config)
+        log_changes(&self.desired, &desired);
+        if desired.address != self.desired.address
+            && let Err(mismatch) = desired.check_identity(config)
         {
             warn!("{mismatch}");
         }
-        self.plan = plan;
-        self.radios.listen(&self.plan, config, &kernel.links, &self.netlink).await;
-        warn_of_guards(self.guards.reconcile().await);
+        self.desired = desired;
+        self.radios.listen(&self.desired, config, &kernel.links, &self.netlink).await;
+        let pinned = self.neighbors.reconcile().await;
+        warn_if_unenforced(pinned.and(block_rules::reconcile(&self.netlink, &self.blocked).await));
         outcome.and(self.set_routes(config, &kernel).await)
     }
 
@@ -120,6 +121,16 @@ impl Host {
     pub(super) async fn remove_route(&mut self, destination: Ipv4Net) {
         self.found.remove(&destination);
         self.routes.remove(destination, ROUTE_METRIC).await;
+    }
+
+    pub(super) async fn pin(&mut self, neighbor: NeighborId, mac: Option<Mac>) {
+        let neighbor = (neighbor.interface.0, neighbor.address);
+        warn_if_unenforced(self.neighbors.pin(neighbor, mac.map(|mac| mac.0)).await);
+    }
+
+    pub(super) async fn block(&mut self, nodes: Vec<Ipv4Addr>) {
+        self.blocked = nodes;
+        warn_if_unenforced(block_rules::reconcile(&self.netlink, &self.blocked).await);
     }
 
     /// A found route that the kernel has refused, and that this has not returned yet.
@@ -140,40 +151,42 @@ impl Host {
     }
 
     pub(super) fn set_filter(&mut self, filter: Program) {
-        for port in self.ports.values() {
-            if let Err(error) = port.capture.set_filter(&filter) {
-                warn!("cannot change the capture filter: {error}; raise net.core.optmem_max");
-            }
-        }
+        self.sockets.values().for_each(|sockets| sockets.capture.set_filter(&filter));
         self.filter = filter;
     }
 
     /// Whether each captured frame wakes the daemon. Returns whether all of them will.
     pub(super) fn wake_for_frames(&self, is_wanted: bool) -> bool {
-        let monitors = self.radios.captures().map(|(_, monitor)| monitor);
-        let captures = self.ports.values().map(|port| &port.capture).chain(monitors);
-        captures.fold(is_wanted, |will, capture| capture.set_alarm(is_wanted).is_ok() && will)
+        self.captures()
+            .fold(is_wanted, |will, capture| capture.set_wakeup(is_wanted).is_ok() && will)
     }
 
     /// Ready when there may be something to read.
     pub(super) fn poll_arrival(&self, context: &mut task::Context<'_>) -> Poll<()> {
+        let mut udp = self.sockets.values().flat_map(|sockets| [&sockets.udp, &sockets.routed]);
         let arrived = self.tun.poll_arrival(context).is_ready()
-            || self.ports.values().any(|port| port.poll_arrival(context).is_ready())
-            || self.radios.poll_arrival(context).is_ready()
-            || self.watch.poll_arrival(context).is_ready();
+            || udp.any(|socket| socket.poll_arrival(context).is_ready())
+            || self.captures().any(|capture| capture.poll_arrival(context).is_ready())
+            || self.changes.poll_arrival(context).is_ready();
         if arrived { Poll::Ready(()) } else { Poll::Pending }
     }
 
+    fn captures(&self) -> impl Iterator<Item = &CaptureSocket> {
+        let monitors = self.radios.captures().map(|(_, monitor)| monitor);
+        self.sockets.values().map(|sockets| &sockets.capture).chain(monitors)
+    }
+
     /// Leaves the kernel as it was found. The TUN device goes when `self` is dropped.
-    pub(super) async fn restore(&mut self, state: &mut StateFile) -> Result<(), SystemError> {
+    pub(super) async fn restore(&mut self, state: &mut StateFile) -> Result<()> {
         self.routes.remove_all().await;
-        warn_of_guards(self.guards.remove_all().await);
-        let kernel = snapshot(&self.netlink).await?;
+        warn_if_unenforced(self.neighbors.remove_all().await);
+        self.block(Vec::new()).await;
+        let kernel = self.netlink.snapshot().await?;
         self.originals.restore_except(&[], &kernel.links);
         state.save_sysctls(&self.originals);
-        if let Some((_, prefix)) = self.plan.lease.take().zip(self.plan.prefix) {
+        if let Some((_, prefix)) = self.desired.lease.take().zip(self.desired.prefix) {
             let names: Vec<String> =
-                self.plan.interfaces.iter().map(|interface| interface.name.clone()).collect();
+                self.desired.interfaces.iter().map(|interface| interface.name.clone()).collect();
             self.apply_lease(&names, prefix, &kernel).await?;
         }
         Ok(())
@@ -181,21 +194,21 @@ impl Host {
 
     fn set_sysctls(
         &mut self,
-        plan: &mut Plan,
+        desired: &mut DesiredState,
         config: &Config,
         kernel: &Snapshot,
         state: &mut StateFile,
-    ) -> Result<(), SystemError> {
-        let wanted = plan.sysctls(config, kernel, self.tun.index());
+    ) -> Result<()> {
+        let wanted = desired.sysctls(config, kernel, self.tun.index());
         self.originals.restore_except(&wanted, &kernel.links);
-        let changes = self.originals.note(&wanted, &kernel.links);
+        let changes = self.originals.record(&wanted, &kernel.links);
         state.save_sysctls(&self.originals);
 
         // A node that routes and does not forward is a black hole. The rest only degrade it.
         let (fatal, minor): (Vec<_>, Vec<_>) = sysctl::apply(&changes, &kernel.links)
             .into_iter()
             .partition(|failure| failure.setting.name == "forwarding");
-        for interface in &mut plan.interfaces {
+        for interface in &mut desired.interfaces {
             let index = interface.link.as_ref().map(|link| link.index);
             if fatal.iter().any(|failure| Some(failure.setting.interface) == index) {
                 interface.state = InterfaceState::Failed;
@@ -212,29 +225,29 @@ impl Host {
         Ok(())
     }
 
-    fn open_ports(&mut self, plan: &mut Plan, config: &Config) -> Result<(), SystemError> {
-        let wanted: BTreeMap<u32, Option<Ipv4Addr>> = plan
+    fn open_sockets(&mut self, desired: &mut DesiredState, config: &Config) -> Result<()> {
+        let wanted: BTreeMap<u32, Option<Ipv4Addr>> = desired
             .usable()
-            .map(|(interface, link)| (link.index, plan.subnet_broadcast(interface)))
+            .map(|(interface, link)| (link.index, desired.subnet_broadcast(interface)))
             .collect();
-        self.ports.retain(|index, _| wanted.contains_key(index));
+        self.sockets.retain(|index, _| wanted.contains_key(index));
 
         let mut outcome = Ok(());
-        for interface in &mut plan.interfaces {
+        for interface in &mut desired.interfaces {
             let Some((&index, &subnet)) =
                 interface.link.as_ref().and_then(|link| wanted.get_key_value(&link.index))
             else {
                 continue;
             };
-            let port = match self.ports.entry(index) {
+            let sockets = match self.sockets.entry(index) {
                 Entry::Occupied(entry) => Ok(entry.into_mut()),
                 Entry::Vacant(entry) => {
-                    Port::open(index, &self.filter).map(|port| entry.insert(port))
+                    InterfaceSockets::open(index, &self.filter).map(|sockets| entry.insert(sockets))
                 }
             };
             let remedy = "stop whatever holds UDP port 654 or 1021, and let aodvd use raw and packet sockets";
-            match port.cannot(format_args!("open sockets on {}", interface.name), remedy) {
-                Ok(port) => port.broadcasts.configure(config.broadcast, subnet),
+            match sockets.cannot(format_args!("open sockets on {}", interface.name), remedy) {
+                Ok(sockets) => sockets.broadcasts.configure(config.broadcast, subnet),
                 Err(error) => {
                     interface.state = InterfaceState::Failed;
                     outcome = Err(error);
@@ -244,34 +257,30 @@ impl Host {
         outcome
     }
 
-    async fn set_routes(&mut self, config: &Config, kernel: &Snapshot) -> Result<(), SystemError> {
-        let (index, mtu) = (self.tun.index(), self.plan.tun_mtu());
-        let failed = |error| {
-            SystemError::new(
-                format_args!("cannot set up {}: {error}", tun::NAME),
-                "stop the program that manages it",
-            )
-        };
+    async fn set_routes(&mut self, config: &Config, kernel: &Snapshot) -> Result<()> {
+        let (index, mtu) = (self.tun.index(), self.desired.tun_mtu());
+        let action = format!("set up {}", tun::NAME);
+        let remedy = "stop the program that manages it";
         let Some(device) = find(kernel, index) else {
             return Ok(());
         };
         if !device.up || device.mtu != mtu {
             sysctl::disable_ipv6(&device.name);
-            self.netlink.bring_up(index, mtu).await.map_err(failed)?;
+            self.netlink.bring_up(index, Some(mtu)).await.cannot(&action, remedy)?;
         }
         // Reverse-path filtering drops whatever arrives on a device without an address.
-        let address = self.plan.address.map(Ipv4Net::from);
+        let address = self.desired.address.map(Ipv4Net::from);
         if let Some(address) = address.filter(|address| !device.addresses.contains(address)) {
-            self.netlink.add_host_address(index, address.addr()).await.map_err(failed)?;
+            self.netlink.add_host_address(index, address.addr()).await.cannot(&action, remedy)?;
         }
         let mut present = kernel.own_routes.clone();
         for &stale in device.addresses.iter().filter(|&&other| Some(other) != address) {
-            self.netlink.delete_address(index, stale).await.map_err(failed)?;
+            self.netlink.delete_address(index, stale).await.cannot(&action, remedy)?;
             // Routes go with an address, unannounced.
-            present = snapshot(&self.netlink).await?.own_routes;
+            present = self.netlink.snapshot().await?.own_routes;
         }
 
-        let mut wanted = self.plan.fixed_routes(config, index);
+        let mut wanted = self.desired.fixed_routes(config, index);
         wanted.extend(
             self.found
                 .iter()
@@ -284,23 +293,19 @@ impl Host {
     /// `None` while the interface is not up.
     fn kernel_route(&self, destination: Ipv4Net, next_hop: NeighborId) -> Option<Route> {
         let (interface, neighbor) = (next_hop.interface.0, next_hop.address);
-        self.ports.contains_key(&interface).then(|| Route {
+        self.sockets.contains_key(&interface).then(|| Route {
             destination,
             metric: ROUTE_METRIC,
             interface,
             gateway: (destination != neighbor.into()).then_some(neighbor),
-            source: self.plan.address,
+            source: self.desired.address,
             broadcast: false,
         })
     }
 }
 
-pub(super) async fn snapshot(netlink: &Netlink) -> Result<Snapshot, SystemError> {
-    netlink.snapshot().await.cannot("read the kernel's links and routes", NETLINK_REMEDY)
-}
-
-/// Routing goes on without them.
-pub(super) fn warn_of_guards(outcome: io::Result<()>) {
+/// Routing goes on without static neighbors and block rules.
+fn warn_if_unenforced(outcome: io::Result<()>) {
     if let Err(error) = outcome {
         warn!(
             "cannot pin a neighbor's MAC or block a blacklisted node: {error}; use a kernel with policy routing, or set `block_data = false` under [defense.ledger]"
@@ -312,7 +317,7 @@ fn find(kernel: &Snapshot, index: u32) -> Option<&Link> {
     kernel.links.iter().find(|link| link.index == index)
 }
 
-fn log_changes(before: &Plan, after: &Plan) {
+fn log_changes(before: &DesiredState, after: &DesiredState) {
     let unchanged = |now: &Interface| {
         before.interfaces.iter().any(|then| (&then.name, then.state) == (&now.name, now.state))
     };

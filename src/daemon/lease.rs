@@ -2,8 +2,8 @@
 
 use ipnet::Ipv4Net;
 
-use super::host::{Host, NETLINK_REMEDY};
-use crate::linux::netlink::Snapshot;
+use super::host::Host;
+use crate::linux::netlink::{REMEDY, Snapshot};
 use crate::linux::{Context, SystemError};
 
 impl Host {
@@ -15,27 +15,22 @@ impl Host {
         prefix: Ipv4Net,
         kernel: &Snapshot,
     ) -> Result<bool, SystemError> {
-        let lease = self.plan.lease.filter(|lease| prefix.contains(lease)).map(Ipv4Net::from);
+        let lease = self.desired.lease.filter(|lease| prefix.contains(lease)).map(Ipv4Net::from);
         let mut has_changed = false;
         for link in kernel.links.iter().filter(|link| interfaces.contains(&link.name)) {
             let action = format!("change the address of {}", link.name);
-            for &address in &link.addresses {
-                if address.prefix_len() == 32 && prefix.contains(&address) && Some(address) != lease
-                {
-                    self.netlink
-                        .delete_address(link.index, address)
-                        .await
-                        .cannot(&action, NETLINK_REMEDY)?;
-                    has_changed = true;
-                }
-            }
-            if let Some(lease) =
-                lease.filter(|lease| link.addresses.iter().all(|held| held.addr() != lease.addr()))
+            let is_lease =
+                |address: &&Ipv4Net| address.prefix_len() == 32 && prefix.contains(*address);
+            for &stale in
+                link.addresses.iter().filter(is_lease).filter(|&&held| Some(held) != lease)
             {
-                self.netlink
-                    .add_host_address(link.index, lease.addr())
-                    .await
-                    .cannot(&action, NETLINK_REMEDY)?;
+                self.netlink.delete_address(link.index, stale).await.cannot(&action, REMEDY)?;
+                has_changed = true;
+            }
+            if let Some(lease) = lease.map(|lease| lease.addr())
+                && link.addresses.iter().all(|held| held.addr() != lease)
+            {
+                self.netlink.add_host_address(link.index, lease).await.cannot(&action, REMEDY)?;
                 has_changed = true;
             }
         }

@@ -13,10 +13,10 @@ use crate::wire::private::Content;
 
 /// So that a flood of questions causes no flood of readings.
 pub(super) const LEAST_SPACING: Duration = Duration::from_millis(50);
-/// The rounds of a trial are closer than this. After a longer pause nobody can say when the drops
-/// were, and the reading is only the base for the next.
+/// The rounds of a forwarding test are closer than this. After a longer pause the drops may be
+/// old, and the reading is only the base for the next.
 pub(super) const MOST_SPACING: Duration = Duration::from_secs(5);
-/// Any busy radio has this many, and so few missing from a round convict nobody.
+/// Any busy radio has this many packets queued, and losing so few in a test convicts nobody.
 pub(super) const HARMLESS_BACKLOG: u32 = 2;
 
 #[derive(Default)]
@@ -27,7 +27,7 @@ pub(super) struct Queues {
 }
 
 /// Whether the node must know of congestion before it is given this.
-pub(super) fn bear_on(input: &Input) -> bool {
+pub(super) fn needs_reading(input: &Input) -> bool {
     let (Input::EndToEnd { bytes, .. } | Input::Datagram { bytes, .. }) = input else {
         return false;
     };
@@ -40,7 +40,7 @@ impl Queues {
     }
 
     /// Returns whether any has dropped a packet since the last reading, or holds some back.
-    pub(super) fn take_reading(&mut self, now: Instant, queues: &[Queue]) -> bool {
+    pub(super) fn handle_reading(&mut self, now: Instant, queues: &[Queue]) -> bool {
         let is_recent = self.read_at.replace(now).is_some_and(|at| now - at < MOST_SPACING);
         let dropped = queues.iter().map(|queue| (queue.interface, queue.dropped)).collect();
         let before = std::mem::replace(&mut self.dropped, dropped);
@@ -58,7 +58,7 @@ mod tests {
         let mut queues = Queues::default();
         let mut read = |second, dropped, waiting| {
             let now = Instant::ORIGIN + Duration::from_secs(second);
-            queues.take_reading(now, &[Queue { interface: 2, dropped, waiting }])
+            queues.handle_reading(now, &[Queue { interface: 2, dropped, waiting }])
         };
         assert!(!read(0, 70, 0));
         assert!(read(1, 71, 0));

@@ -6,21 +6,20 @@ mod reader;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::task::{self, Poll};
 
 use tokio::sync::Notify;
 use tracing::{info, warn};
 
 pub(super) use self::driver::Demand;
 use self::driver::Driver;
-use super::plan::Plan;
+use super::desired::DesiredState;
 use crate::config::{Config, MonitorChoice};
 use crate::control::InterfaceState;
 use crate::linux::capture::CaptureSocket;
 use crate::linux::filter::Program;
 use crate::linux::netlink::{Link, Netlink};
 use crate::linux::nl80211::{Mode, Monitor, Radio, Stations};
-use crate::linux::{Context, SystemError};
+use crate::linux::{Context, Result};
 use crate::node::{Input, Sampling};
 use crate::routing::InterfaceId;
 use crate::support::{self, Instant};
@@ -39,10 +38,10 @@ pub(super) struct Radios {
 struct Wifi {
     driver: Driver,
     /// The choice that was acted on, and what came of it; `None` while the interface is not up.
-    hearing: Option<(MonitorChoice, Result<Ear, String>)>,
+    hearing: Option<(MonitorChoice, Result<MonitorCapture, String>)>,
 }
 
-struct Ear {
+struct MonitorCapture {
     capture: CaptureSocket,
     index: u32,
     /// Absent if the monitor is the administrator's.
@@ -60,12 +59,8 @@ impl Radios {
     /// Taking over the subnet of an access point's client would cut the machine off from its LAN.
     /// Whoever means to route there says so by setting `prefix`.
     ///
-    /// A radio that is known counts as in its last mode, until [`Self::take_answers`] says otherwise.
-    pub(super) fn survey(
-        &mut self,
-        config: &Config,
-        links: &mut [Link],
-    ) -> Result<(), SystemError> {
+    /// A radio that is known counts as in its last mode, until [`Self::collect_answers`] says otherwise.
+    pub(super) fn survey(&mut self, config: &Config, links: &mut [Link]) -> Result<()> {
         let mut known = std::mem::take(&mut self.interfaces);
         known.values_mut().flatten().for_each(|wifi| wifi.driver.check_mode());
         let mut outcome = Ok(());
@@ -91,7 +86,7 @@ impl Radios {
         outcome
     }
 
-    fn open(&self, link: &Link) -> Result<Option<Wifi>, SystemError> {
+    fn open(&self, link: &Link) -> Result<Option<Wifi>> {
         let Some(radio) = Radio::open(link.index) else { return Ok(None) };
         let driver = Driver::start(radio, self.answered.clone()).cannot(
             format_args!("start reading the radio of {}", link.name),
@@ -103,19 +98,19 @@ impl Radios {
     /// Gives each wireless interface that is up the monitor that the config asks for.
     pub(super) async fn listen(
         &mut self,
-        plan: &Plan,
+        desired: &DesiredState,
         config: &Config,
         links: &[Link],
         netlink: &Netlink,
     ) {
-        for (interface, link) in plan.present() {
+        for (interface, link) in desired.present() {
             let Some(Some(wifi)) = self.interfaces.get_mut(&link.index) else { continue };
             let choice = config.monitor_for(&interface.name);
             if interface.state != InterfaceState::Up {
                 wifi.hearing = None;
             } else if !wifi.is_settled(&choice, links) {
                 let former_trouble = wifi.hearing.take().and_then(|(_, outcome)| outcome.err());
-                let outcome = open_ear(link.index, &choice, links, netlink, &self.filter).await;
+                let outcome = open_monitor(link.index, &choice, links, netlink, &self.filter).await;
                 match &outcome {
                     Ok(_) => info!("{} overhears through a monitor interface", interface.name),
                     Err(trouble) if former_trouble.as_ref() == Some(trouble) => {}
@@ -145,17 +140,8 @@ impl Radios {
         })
     }
 
-    pub(super) fn poll_arrival(&self, context: &mut task::Context<'_>) -> Poll<()> {
-        let arrived = self.captures().any(|(_, capture)| capture.poll_arrival(context).is_ready());
-        if arrived { Poll::Ready(()) } else { Poll::Pending }
-    }
-
     pub(super) fn set_filter(&mut self, filter: Program) {
-        for (_, capture) in self.captures() {
-            if let Err(error) = capture.set_filter(&filter) {
-                warn!("cannot change the monitor's filter: {error}; raise net.core.optmem_max");
-            }
-        }
+        self.captures().for_each(|(_, capture)| capture.set_filter(&filter));
         self.filter = filter;
     }
 
@@ -166,7 +152,7 @@ impl Radios {
     /// Tells that a frame has left by this interface.
     pub(super) fn note_traffic(&mut self, interface: InterfaceId) {
         if let Some(Some(wifi)) = self.interfaces.get_mut(&interface.0) {
-            wifi.driver.note_traffic();
+            wifi.driver.counters.note_traffic();
         }
     }
 
@@ -183,17 +169,17 @@ impl Radios {
         }))
     }
 
-    /// Ends when there may be answers to take.
+    /// Ends when there may be answers to collect.
     pub(super) async fn answered(&self) {
         self.answered.notified().await;
     }
 
     /// Adds what the drivers have answered to `inputs`. Returns whether a radio's mode has changed.
-    pub(super) fn take_answers(&mut self, inputs: &mut Vec<Input>) -> bool {
+    pub(super) fn collect_answers(&mut self, inputs: &mut Vec<Input>) -> bool {
         let mut has_changed = false;
         for (&index, wifi) in &mut self.interfaces {
             let Some(wifi) = wifi else { continue };
-            has_changed |= wifi.driver.take_answers(InterfaceId(index), inputs);
+            has_changed |= wifi.driver.collect_answers(InterfaceId(index), inputs);
         }
         has_changed
     }
@@ -213,7 +199,9 @@ impl Wifi {
     fn is_settled(&self, wanted: &MonitorChoice, links: &[Link]) -> bool {
         match &self.hearing {
             Some((choice, _)) if choice != wanted => false,
-            Some((_, Ok(ear))) => links.iter().any(|link| link.index == ear.index && link.up),
+            Some((_, Ok(monitor))) => {
+                links.iter().any(|link| link.index == monitor.index && link.up)
+            }
             // Each attempt of our own would change the links, and so cause the next.
             Some((choice, Err(_))) => !matches!(choice, MonitorChoice::Named(_)),
             None => false,
@@ -221,13 +209,13 @@ impl Wifi {
     }
 }
 
-async fn open_ear(
+async fn open_monitor(
     interface: u32,
     choice: &MonitorChoice,
     links: &[Link],
     netlink: &Netlink,
     filter: &Program,
-) -> Result<Ear, String> {
+) -> Result<MonitorCapture, String> {
     let (index, own) = match choice {
         MonitorChoice::Off => return Err("`monitors` turns its monitor off".into()),
         MonitorChoice::Named(name) => (find_monitor(name, links)?, None),
@@ -237,21 +225,21 @@ async fn open_ear(
                 |error| format!("its driver refuses a monitor interface ({error}); {remedy}");
             let radio = Radio::open(interface).ok_or("its driver does not answer")?;
             let monitor = radio.add_monitor(MONITOR_NAME).map_err(refused)?;
-            netlink.set_up(monitor.index).await.map_err(refused)?;
+            netlink.bring_up(monitor.index, None).await.map_err(refused)?;
             (monitor.index, Some(monitor))
         }
     };
     let capture = CaptureSocket::open(index, filter).map_err(|error| {
         format!("cannot capture on its monitor ({error}); let aodvd use packet sockets")
     })?;
-    Ok(Ear { capture, index, _own: own })
+    Ok(MonitorCapture { capture, index, _own: own })
 }
 
 /// The strength of the last frame from each station of these interfaces. It waits for the drivers.
 pub(super) fn read_signals(interfaces: &[u32]) -> BTreeMap<Mac, i8> {
     let stations = interfaces.iter().filter_map(|&index| match Radio::open(index)?.stations() {
         Ok(Stations::Listed(stations)) => Some(stations),
-        Ok(Stations::Untold) | Err(_) => None,
+        Ok(Stations::Unreported) | Err(_) => None,
     });
     stations.flatten().filter_map(|station| Some((Mac(station.mac), station.signal_dbm?))).collect()
 }

@@ -3,21 +3,22 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{broadcast, mpsc};
 use tracing::info;
 
 use super::control_socket::{self, SocketFile};
-use super::event_loop::Daemon;
+use super::desired::DesiredState;
+use super::event_loop::{Daemon, Signals};
 use super::held::Held;
-use super::host::{self, Host, NETLINK_REMEDY};
-use super::plan::Plan;
+use super::host::Host;
 use super::queues::Queues;
 use super::sensors::Sensors;
 use super::state_file::{self, StateFile};
+use super::supervisor;
 use super::workers::Workers;
 use crate::config::{Arguments, Config};
-use crate::control::{InterfaceState, KernelStats};
+use crate::control::KernelStats;
 use crate::linux::netlink::Netlink;
 use crate::linux::tun::Tun;
 use crate::linux::udp::AodvSocket;
@@ -28,12 +29,6 @@ use crate::support;
 
 /// How far a monitor may fall behind before it misses events.
 const MONITOR_BACKLOG: usize = 256;
-
-pub(super) struct Signals {
-    pub(super) terminate: Signal,
-    pub(super) interrupt: Signal,
-    pub(super) hang_up: Signal,
-}
 
 pub(super) async fn start(
     arguments: Arguments,
@@ -53,11 +48,10 @@ pub(super) async fn start(
     Tun::check_free()?;
     AodvSocket::check_port()?;
     let group = control_socket::find_group(config.control_group.as_deref())?;
-    let netlink = Netlink::connect().cannot("open a netlink socket", NETLINK_REMEDY)?;
-    check_interfaces(&config, &netlink).await?;
-
-    let has_leftovers =
-        config.control_socket().exists() || !host::snapshot(&netlink).await?.own_routes.is_empty();
+    let netlink = Netlink::connect()?;
+    let kernel = netlink.snapshot().await?;
+    DesiredState::check(&config, &kernel.links)?;
+    let has_leftovers = config.control_socket().exists() || !kernel.own_routes.is_empty();
 
     // Each of these is undone when its value is dropped.
     let tun = Tun::create()?;
@@ -91,29 +85,16 @@ pub(super) async fn start(
         socket_file,
         calls,
         events,
-        searches: BTreeMap::new(),
-        description: None,
+        discoveries: BTreeMap::new(),
+        snapshot: None,
         local: None,
         sync_at: None,
         save_at: None,
         sync_error: None,
-        report_at: Some(support::Instant::ORIGIN),
+        report_at: supervisor::is_present().then_some(support::Instant::ORIGIN),
         queues: Queues::default(),
         held: Held::default(),
         is_traffic_heavy: false,
         stats: KernelStats::default(),
     })
-}
-
-/// An interface that is merely not ready is waited for. These two faults no waiting would mend.
-pub(super) async fn check_interfaces(
-    config: &Config,
-    netlink: &Netlink,
-) -> Result<(), SystemError> {
-    let plan = Plan::new(config, &host::snapshot(netlink).await?.links, None, &Plan::default());
-    plan.check_identity(config)?;
-    let mut hopeless = plan.interfaces.iter().filter(|interface| {
-        matches!(interface.state, InterfaceState::NoPrefix | InterfaceState::NotEthernet)
-    });
-    hopeless.find_map(|interface| interface.trouble(plan.prefix)).map_or(Ok(()), Err)
 }

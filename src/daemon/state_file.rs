@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
 use crate::config::{Config, DEFAULT_SOCKET, DEFAULT_STATE_DIR};
-use crate::linux::SystemError;
 use crate::linux::sysctl::Originals;
+use crate::linux::{Result, SystemError};
 use crate::node::Saved;
 use crate::routing::Start;
 
@@ -36,14 +36,15 @@ pub struct StateFile {
     contents: Contents,
     /// The directory, held open for its lock.
     _lock: Option<File>,
-    failing: bool,
-    failures: u64,
+    /// Whether the last write failed.
+    pub(super) failing: bool,
+    pub(super) failures: u64,
 }
 
 impl StateFile {
     /// `has_leftovers`: a daemon that was killed has left routes or its socket behind. If it could
     /// not write, nothing else tells of that.
-    pub fn open(directory: &Path, has_leftovers: bool) -> Result<Self, SystemError> {
+    pub fn open(directory: &Path, has_leftovers: bool) -> Result<Self> {
         // If this fails, so does the first write, which warns.
         let _ = DirBuilder::new().recursive(true).mode(0o700).create(directory);
         let lock = File::open(directory).ok();
@@ -90,14 +91,6 @@ impl StateFile {
 
     pub(super) fn sysctls(&self) -> &Originals {
         &self.contents.sysctls
-    }
-
-    pub(super) fn is_failing(&self) -> bool {
-        self.failing
-    }
-
-    pub(super) fn failures(&self) -> u64 {
-        self.failures
     }
 
     pub(super) fn save_node(&mut self, node: Saved) {
@@ -180,7 +173,7 @@ pub(super) fn directory(config: &Config) -> PathBuf {
 }
 
 /// `None` if there is no such file.
-fn read(path: &Path) -> Result<Option<Contents>, SystemError> {
+fn read(path: &Path) -> Result<Option<Contents>> {
     #[derive(Deserialize)]
     struct Version {
         format: u64,

@@ -20,7 +20,7 @@ struct Channels {
 }
 
 impl Workers {
-    pub(super) fn hire(&mut self, mut worker: Box<Worker>) {
+    pub(super) fn spawn(&mut self, mut worker: Box<Worker>) {
         let (jobs, mut inbox) = mpsc::channel(1);
         let (outbox, results) = mpsc::channel(1);
         self.0.insert(worker.name(), Channels { jobs, results });
@@ -34,7 +34,7 @@ impl Workers {
     }
 
     /// The task ends when its channel closes.
-    pub(super) fn dismiss(&mut self, name: WorkerName) {
+    pub(super) fn stop(&mut self, name: WorkerName) {
         self.0.remove(&name);
     }
 

@@ -8,6 +8,7 @@ use std::task::{self, Poll};
 use nix::libc;
 use nix::sys::socket::{ControlMessageOwned, LinkAddr, MsgFlags, recvmsg};
 use socket2::{Domain, Socket, Type};
+use tracing::warn;
 
 use super::filter::Program;
 use super::readable::{Readable, widen_receive_buffer};
@@ -25,8 +26,8 @@ const FEWEST_IN_A_FULL_BUFFER: usize = 4;
 pub(crate) struct CaptureSocket {
     socket: Socket,
     /// A second descriptor of it, for as long as frames are to wake the daemon.
-    alarm: RefCell<Option<Readable<Socket>>>,
-    /// Changed from frame to frame. With a socket for each, this one would capture the others'.
+    wakeup: RefCell<Option<Readable<Socket>>>,
+    /// Set for each frame. A socket for each priority would make this one capture their frames.
     priority: Cell<u32>,
 }
 
@@ -40,25 +41,27 @@ impl CaptureSocket {
         socket.bind(&sys::packet_address(interface))?;
         // An interface that cannot be promiscuous is merely blind.
         let _ = sys::make_promiscuous(socket.as_fd(), interface);
-        let capture = Self { socket, alarm: RefCell::default(), priority: Cell::new(0) };
-        capture.set_alarm(true).map(|()| capture)
+        let capture = Self { socket, wakeup: RefCell::default(), priority: Cell::new(0) };
+        capture.set_wakeup(true).map(|()| capture)
     }
 
-    /// Without the alarm, frames wait until the caller looks for them.
-    pub(crate) fn set_alarm(&self, is_on: bool) -> io::Result<()> {
-        let mut alarm = self.alarm.borrow_mut();
-        if is_on != alarm.is_some() {
-            *alarm = is_on.then(|| Readable::new(self.socket.try_clone()?)).transpose()?;
+    /// Without the wake-up, frames wait until the caller looks for them.
+    pub(crate) fn set_wakeup(&self, is_on: bool) -> io::Result<()> {
+        let mut wakeup = self.wakeup.borrow_mut();
+        if is_on != wakeup.is_some() {
+            *wakeup = is_on.then(|| Readable::new(self.socket.try_clone()?)).transpose()?;
         }
         Ok(())
     }
 
-    pub(crate) fn set_filter(&self, filter: &Program) -> io::Result<()> {
-        self.socket.attach_filter(filter.instructions())
+    pub(crate) fn set_filter(&self, filter: &Program) {
+        if let Err(error) = self.socket.attach_filter(filter.instructions()) {
+            warn!("cannot change the capture filter: {error}; raise net.core.optmem_max");
+        }
     }
 
     pub(crate) fn poll_arrival(&self, context: &mut task::Context<'_>) -> Poll<()> {
-        self.alarm.borrow().as_ref().map_or(Poll::Pending, |alarm| alarm.poll_arrival(context))
+        self.wakeup.borrow().as_ref().map_or(Poll::Pending, |wakeup| wakeup.poll_arrival(context))
     }
 
     /// The next waiting frame, if any.

@@ -10,6 +10,8 @@ pub struct SystemError {
     remedy: String,
 }
 
+pub(crate) type Result<T, E = SystemError> = std::result::Result<T, E>;
+
 impl SystemError {
     pub(crate) fn new(problem: impl Display, remedy: impl Display) -> Self {
         Self { problem: problem.to_string(), remedy: remedy.to_string() }
@@ -19,11 +21,11 @@ impl SystemError {
 /// Turns the kernel's bare error into a [`SystemError`].
 pub(crate) trait Context<T> {
     /// `action` completes "cannot ...".
-    fn cannot(self, action: impl Display, remedy: impl Display) -> Result<T, SystemError>;
+    fn cannot(self, action: impl Display, remedy: impl Display) -> Result<T>;
 }
 
 impl<T, E: Display> Context<T> for Result<T, E> {
-    fn cannot(self, action: impl Display, remedy: impl Display) -> Result<T, SystemError> {
+    fn cannot(self, action: impl Display, remedy: impl Display) -> Result<T> {
         self.map_err(|cause| SystemError::new(format_args!("cannot {action}: {cause}"), remedy))
     }
 }

@@ -149,7 +149,7 @@ impl Program {
         self.push(BPF_ST, RATE_MASK);
     }
 
-    /// Keeps the daemon's messages. Of other packets it notes a word that differs within a flow,
+    /// Keeps the daemon's messages. Of other packets it stores a word that differs within a flow,
     /// since a sender may leave the IP ID at zero: TCP's or ICMP's sequence number, or the start
     /// of UDP's data. A checksum will not do, as hardware may fill it in after the capture.
     fn read_transport_header(&mut self) {

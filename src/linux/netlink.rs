@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 
-use futures_util::TryStreamExt;
+use futures_util::{Stream, TryStreamExt};
 use ipnet::Ipv4Net;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
@@ -15,10 +15,13 @@ use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 use rtnetlink::sys::AsyncSocket;
 use rtnetlink::{AddressMessageBuilder, Handle, LinkUnspec, RouteMessageBuilder};
 
+use super::{Context, Result};
+
+pub(crate) const REMEDY: &str = "let aodvd use AF_NETLINK sockets";
 /// Marks the daemon's routes. Neither the kernel nor iproute2 assigns this number.
 pub(super) const PROTOCOL: u8 = 165;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Link {
     pub(crate) index: u32,
     pub(crate) name: String,
@@ -36,7 +39,7 @@ pub(crate) struct Link {
 }
 
 /// A route in the main table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Route {
     pub(crate) destination: Ipv4Net,
     pub(crate) metric: u32,
@@ -65,34 +68,32 @@ pub(crate) struct Snapshot {
 #[derive(Clone)]
 pub(crate) struct Netlink {
     pub(super) handle: Handle,
-    port: u32,
+    /// The kernel names it in notifications of this connection's changes.
+    pub(super) port: u32,
 }
 
 impl Netlink {
-    pub(crate) fn connect() -> io::Result<Self> {
-        let (mut connection, handle, _unsolicited) = rtnetlink::new_connection()?;
-        let port = connection.socket_mut().socket_mut().bind_auto()?.port_number();
-        tokio::spawn(connection);
-        Ok(Self { handle, port })
+    pub(crate) fn connect() -> Result<Self> {
+        let connect = || {
+            let (mut connection, handle, _unsolicited) = rtnetlink::new_connection()?;
+            let port = connection.socket_mut().socket_mut().bind_auto()?.port_number();
+            tokio::spawn(connection);
+            io::Result::Ok(Self { handle, port })
+        };
+        connect().cannot("open a netlink socket", REMEDY)
     }
 
-    /// The port that the kernel names in notifications of this connection's changes.
-    pub(crate) fn port(&self) -> u32 {
-        self.port
+    pub(crate) async fn snapshot(&self) -> Result<Snapshot> {
+        self.read_all().await.cannot("read the kernel's links and routes", REMEDY)
     }
 
-    pub(crate) async fn snapshot(&self) -> io::Result<Snapshot> {
-        let mut snapshot = Snapshot::default();
-
-        let mut links = self.handle.link().get().execute();
-        while let Some(message) = links.try_next().await.map_err(io_error)? {
-            snapshot.links.push(parse_link(message));
-        }
-
+    async fn read_all(&self) -> io::Result<Snapshot> {
+        let links = dump(self.handle.link().get().execute()).await?;
+        let links = links.into_iter().map(parse_link).collect();
+        let mut snapshot = Snapshot { links, ..Snapshot::default() };
         let mut request = self.handle.address().get();
         request.message_mut().header.family = AddressFamily::Inet;
-        let mut addresses = request.execute();
-        while let Some(message) = addresses.try_next().await.map_err(io_error)? {
+        for message in dump(request.execute()).await? {
             if let Some(link) =
                 snapshot.links.iter_mut().find(|link| link.index == message.header.index)
             {
@@ -100,9 +101,8 @@ impl Netlink {
             }
         }
 
-        let mut routes =
-            self.handle.route().get(RouteMessageBuilder::<Ipv4Addr>::new().build()).execute();
-        while let Some(message) = routes.try_next().await.map_err(io_error)? {
+        let request = self.handle.route().get(RouteMessageBuilder::<Ipv4Addr>::new().build());
+        for message in dump(request.execute()).await? {
             match u8::from(message.header.protocol) {
                 PROTOCOL => snapshot.own_routes.extend(parse_route(&message)),
                 _ => snapshot.other_routes.extend(parse_route(&message)),
@@ -112,12 +112,8 @@ impl Netlink {
     }
 
     pub(crate) async fn queues(&self) -> io::Result<Vec<Queue>> {
-        let mut queues = Vec::new();
-        let mut qdiscs = self.handle.qdisc().get().execute();
-        while let Some(message) = qdiscs.try_next().await.map_err(io_error)? {
-            queues.extend(parse_queue(&message));
-        }
-        Ok(queues)
+        let qdiscs = dump(self.handle.qdisc().get().execute()).await?;
+        Ok(qdiscs.iter().filter_map(parse_queue).collect())
     }
 
     /// With `replace`, takes the place of the route with the same destination and metric in one
@@ -146,13 +142,9 @@ impl Netlink {
         self.handle.route().del(message.build()).execute().await.map_err(io_error)
     }
 
-    pub(crate) async fn bring_up(&self, interface: u32, mtu: u32) -> io::Result<()> {
-        let message = LinkUnspec::new_with_index(interface).mtu(mtu).up().build();
-        self.handle.link().set(message).execute().await.map_err(io_error)
-    }
-
-    pub(crate) async fn set_up(&self, interface: u32) -> io::Result<()> {
-        let message = LinkUnspec::new_with_index(interface).up().build();
+    pub(crate) async fn bring_up(&self, interface: u32, mtu: Option<u32>) -> io::Result<()> {
+        let mut message = LinkUnspec::new_with_index(interface).up().build();
+        message.attributes.extend(mtu.map(LinkAttribute::Mtu));
         self.handle.link().set(message).execute().await.map_err(io_error)
     }
 
@@ -188,13 +180,10 @@ fn parse_link(message: LinkMessage) -> Link {
     let header = message.header;
     let mut link = Link {
         index: header.index,
-        name: String::new(),
+
         up: header.flags.contains(LinkFlags::Up),
         carrier: header.flags.contains(LinkFlags::LowerUp),
-        managed: false,
-        mtu: 0,
-        mac: None,
-        addresses: Vec::new(),
+        ..Link::default()
     };
     for attribute in message.attributes {
         match attribute {
@@ -233,14 +222,8 @@ fn parse_route(message: &RouteMessage) -> Option<Route> {
         return None;
     }
     let length = message.header.destination_prefix_length;
-    let mut route = Route {
-        destination: Ipv4Net::default(),
-        metric: 0,
-        interface: 0,
-        gateway: None,
-        source: None,
-        broadcast: message.header.kind == RouteType::Broadcast,
-    };
+    let broadcast = message.header.kind == RouteType::Broadcast;
+    let mut route = Route { broadcast, ..Route::default() };
     for attribute in &message.attributes {
         match *attribute {
             RouteAttribute::Destination(RouteAddress::Inet(address)) => {
@@ -254,6 +237,12 @@ fn parse_route(message: &RouteMessage) -> Option<Route> {
         }
     }
     Some(route)
+}
+
+pub(super) async fn dump<T>(
+    messages: impl Stream<Item = Result<T, rtnetlink::Error>>,
+) -> io::Result<Vec<T>> {
+    messages.try_collect().await.map_err(io_error)
 }
 
 pub(super) fn io_error(error: rtnetlink::Error) -> io::Error {

@@ -99,11 +99,11 @@ impl Radio {
     pub(crate) fn stations(&self) -> io::Result<Stations> {
         // The question would cost three firmware commands, and its answer is known.
         if self.is_brcmfmac && self.describe()?.mode == Mode::Ibss {
-            return Ok(Stations::Untold);
+            return Ok(Stations::Unreported);
         }
         let nobody = naming(self.interface).with(MAC, &NO_STATION);
         if !stations::are_told_apart(self.nl80211.ask(GET_STATION, &nobody))? {
-            return Ok(Stations::Untold);
+            return Ok(Stations::Unreported);
         }
         let entries = self.nl80211.dump(GET_STATION, &naming(self.interface))?;
         Ok(Stations::Listed(entries.iter().filter_map(Station::parse).collect()))

@@ -1,30 +1,13 @@
 //! Finishes the checksum that the kernel leaves to the hardware, in a frame captured before that.
 
-use pnet_packet::ethernet::{EtherTypes, EthernetPacket};
-use pnet_packet::ip::IpNextHeaderProtocols::{Tcp, Udp};
-use pnet_packet::ipv4::Ipv4Packet;
-use pnet_packet::util::ipv4_checksum;
+use crate::wire::packet::fill_transport_checksum;
 
-const ETHERNET_HEADER: usize = 14;
-
-/// `None`, and no change, unless the frame holds a whole TCP or UDP packet. The kernel finishes a
-/// checksum itself before it fragments.
-pub(super) fn finish_checksum(frame: &mut [u8]) -> Option<()> {
-    EthernetPacket::new(frame).filter(|frame| frame.get_ethertype() == EtherTypes::Ipv4)?;
-    let packet = frame.get_mut(ETHERNET_HEADER..)?;
-    let header = Ipv4Packet::new(packet)?;
-    let (source, destination) = (header.get_source(), header.get_destination());
-    let protocol = header.get_next_level_protocol();
-    let word = [(Udp, 3), (Tcp, 8)].into_iter().find(|(known, _)| *known == protocol)?.1;
-    let start = usize::from(header.get_header_length()) * 4;
-    let end = usize::from(header.get_total_length());
-
-    let segment = packet.get_mut(start..end)?;
-    let sum = ipv4_checksum(segment, word, &[], &source, &destination, protocol);
-    // To UDP, zero means that there is none (RFC 768).
-    let sum = if sum == 0 && protocol == Udp { u16::MAX } else { sum };
-    segment.get_mut(2 * word..2 * word + 2)?.copy_from_slice(&sum.to_be_bytes());
-    Some(())
+/// The kernel finishes a checksum itself before it fragments, so only whole packets need this.
+pub(super) fn finish_checksum(frame: &mut [u8]) {
+    // The EtherType of IPv4 follows the two addresses.
+    if let Some([0x08, 0x00, packet @ ..]) = frame.get_mut(12..) {
+        fill_transport_checksum(packet);
+    }
 }
 
 #[cfg(test)]

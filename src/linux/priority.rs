@@ -11,7 +11,7 @@ pub(super) const CONTROL: u32 = 256 + 7;
 /// What the kernel gives IPv4 data, by the throughput and delay bits of its TOS (`ip_tos2prio`).
 const DATA: [u32; 4] = [0, 2, 6, 4];
 
-/// A copy of data, or an echo that stands for it, proves nothing unless it waits in the same queue.
+/// Test packets get the priority of the data that they imitate, so that they meet the same queue.
 pub(super) fn of_frame(frame: &[u8]) -> u32 {
     match Frame::parse_ethernet(frame).map(|frame| frame.payload) {
         Some(Payload::Ip(packet)) if packet.is_routed || !packet.is_control => {

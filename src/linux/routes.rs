@@ -22,8 +22,10 @@ pub(crate) struct KernelRoutes {
     /// Wanted, but turned down. Asking again makes sense only after the kernel's state has changed.
     refused: BTreeMap<Key, Route>,
     unreported: Vec<Ipv4Net>,
-    refusals: u64,
-    restorations: u64,
+    /// How many routes the kernel has refused, each counted once.
+    pub(crate) refusals: u64,
+    /// How many routes were put back after something else had removed or altered them.
+    pub(crate) restorations: u64,
 }
 
 impl KernelRoutes {
@@ -41,16 +43,6 @@ impl KernelRoutes {
     /// A destination whose route was refused, and that this has not returned yet.
     pub(crate) fn next_refusal(&mut self) -> Option<Ipv4Net> {
         self.unreported.pop()
-    }
-
-    /// How many routes the kernel has refused, each counted once.
-    pub(crate) fn refusals(&self) -> u64 {
-        self.refusals
-    }
-
-    /// How many routes were put back after something else had removed or altered them.
-    pub(crate) fn restorations(&self) -> u64 {
-        self.restorations
     }
 
     /// Adds a route, or replaces the one to the same destination without a gap.
@@ -109,7 +101,7 @@ impl KernelRoutes {
                 true
             }
             Err(error) => {
-                // That is no verdict on the route, and the notification of it is on its way.
+                // The route is not at fault, and netlink is about to report the lost interface.
                 let interface_went =
                     matches!(error.raw_os_error(), Some(libc::ENETDOWN | libc::ENODEV));
                 if !interface_went && self.refused.insert(key, route) != Some(route) {

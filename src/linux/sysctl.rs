@@ -83,9 +83,9 @@ impl Originals {
         if saved.scope == scope { saved } else { Self { scope, values: Vec::new() } }
     }
 
-    /// Notes the present value of each of `wanted` that differs, and returns those. The caller
-    /// saves the notes before it calls [`apply`].
-    pub(crate) fn note(&mut self, wanted: &[Setting], links: &[Link]) -> Vec<Setting> {
+    /// Records the present value of each of `wanted` that differs, and returns those. The caller
+    /// saves the record before it calls [`apply`].
+    pub(crate) fn record(&mut self, wanted: &[Setting], links: &[Link]) -> Vec<Setting> {
         let mut changes = Vec::new();
         for setting in wanted {
             let Some(value) = setting.read(links).filter(|&value| value != setting.value) else {

@@ -10,7 +10,7 @@ use nix::libc;
 use nix::net::if_::if_nametoindex;
 
 use super::readable::Readable;
-use super::{Context, SystemError, privileges, sys};
+use super::{Context, Result, SystemError, privileges, sys};
 
 /// The name is fixed because the device is also the lock against a second daemon: a name is unique
 /// in a network namespace, only a privileged process can take it, and it is freed when that ends.
@@ -23,7 +23,7 @@ pub(crate) struct Tun {
 
 impl Tun {
     /// Fails if another daemon runs in this network namespace. Creates nothing.
-    pub(crate) fn check_free() -> Result<(), SystemError> {
+    pub(crate) fn check_free() -> Result<()> {
         match if_nametoindex(NAME) {
             Ok(_) => Err(taken()),
             Err(_) => Ok(()),
@@ -31,12 +31,12 @@ impl Tun {
     }
 
     /// Fails if the kernel or the permissions rule a device out. Creates nothing.
-    pub(crate) fn check_available() -> Result<(), SystemError> {
+    pub(crate) fn check_available() -> Result<()> {
         open().map(drop)
     }
 
     /// Creates the device, down and without an address. It lasts until the value is dropped.
-    pub(crate) fn create() -> Result<Self, SystemError> {
+    pub(crate) fn create() -> Result<Self> {
         let file = open()?;
         match sys::create_tun(file.as_fd(), NAME) {
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) => return Err(taken()),
@@ -69,7 +69,7 @@ impl Tun {
     }
 }
 
-fn open() -> Result<File, SystemError> {
+fn open() -> Result<File> {
     let remedy = "run `modprobe tun`, and let aodvd's user or container use that device";
     File::options()
         .read(true)

@@ -1,4 +1,4 @@
-//! Doing something ever more rarely while it keeps being called for.
+//! Exponential backoff.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use super::{Instant, TimedMap};
 /// For each key, a pause that doubles when it is taken again soon after its end.
 #[derive(Clone, Debug)]
 pub struct Backoff<K> {
-    /// The length and the end of the latest pause, for twice as long again after its end.
+    /// The length and the end of the latest pause, kept for twice its length after it ends.
     pauses: TimedMap<K, (Duration, Instant)>,
     first: Duration,
     longest: Duration,

@@ -57,20 +57,20 @@ fn ln_choose(from: u64, chosen: u64) -> f64 {
 mod tests {
     use super::*;
 
-    fn share(hits: u64, trials: u64) -> Proportion {
+    fn of(hits: u64, trials: u64) -> Proportion {
         Proportion { hits, trials }
     }
 
     #[test]
     fn fisher_gives_his_figures_for_the_lady_tasting_tea() {
-        assert!((share(4, 4).surprise_beside(share(0, 4)).exp() - 70.0).abs() < 1e-9);
-        assert!((share(3, 4).surprise_beside(share(1, 4)).exp() - 70.0 / 17.0).abs() < 1e-9);
-        assert!(share(9, 9).surprise_beside(share(0, 0)) < 1e-9);
+        assert!((of(4, 4).surprise_beside(of(0, 4)).exp() - 70.0).abs() < 1e-9);
+        assert!((of(3, 4).surprise_beside(of(1, 4)).exp() - 70.0 / 17.0).abs() < 1e-9);
+        assert!(of(9, 9).surprise_beside(of(0, 0)) < 1e-9);
     }
 
     #[test]
     fn bound_is_exact_when_every_trial_hits_and_zero_below_the_chance() {
-        assert!((share(10, 10).surprise_above(0.5).exp() - 1024.0).abs() < 1e-6);
-        assert_eq!(share(4, 10).surprise_above(0.5), 0.0);
+        assert!((of(10, 10).surprise_above(0.5).exp() - 1024.0).abs() < 1e-6);
+        assert_eq!(of(4, 10).surprise_above(0.5), 0.0);
     }
 }

@@ -33,7 +33,7 @@ impl RateLimit {
     }
 }
 
-/// A token bucket: a burst, then one event for each `interval`.
+/// Allows a burst, then one event for each `interval`.
 #[derive(Clone, Debug)]
 pub struct TokenBucket {
     interval: Duration,
@@ -78,8 +78,8 @@ mod tests {
     }
 
     #[test]
-    fn budget_allows_its_burst_and_then_its_rate() {
-        let mut budget = TokenBucket::new(3, Duration::from_secs(1));
-        assert_eq!(every_millisecond().filter(|now| budget.take(*now)).count(), 3 + 4);
+    fn bucket_allows_its_burst_and_then_its_rate() {
+        let mut bucket = TokenBucket::new(3, Duration::from_secs(1));
+        assert_eq!(every_millisecond().filter(|now| bucket.take(*now)).count(), 3 + 4);
     }
 }

@@ -1,4 +1,4 @@
-//! What the ledger keeps on file.
+//! What the ledger stores.
 
 use std::net::Ipv4Addr;
 
@@ -8,7 +8,7 @@ use super::Finding;
 use crate::support::Instant;
 use crate::wire::keyed::PublicKey;
 
-/// A finding on file.
+/// A finding, when it was last made, and how often.
 #[derive(Clone, Debug)]
 pub struct FindingRecord {
     pub finding: Finding,
@@ -21,10 +21,10 @@ pub struct BlacklistEntry {
     pub detector: String,
     pub reason: String,
     pub on_own_evidence: bool,
-    /// The whole mesh knows, so searches need not name the node.
+    /// The whole mesh knows, so discoveries need not name the node.
     #[serde(default)]
     pub is_proven: bool,
-    /// In keyed mode the sentence is the key's, and the address only where it was last seen.
+    /// In keyed mode the entry belongs to the key; the address is where that was last seen.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<PublicKey>,
 }

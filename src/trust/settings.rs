@@ -55,7 +55,7 @@ impl Settings {
         check_span("defense.ledger", "suspicion_time", self.suspicion_time)
     }
 
-    pub(super) fn sentence_for(&self, convictions: u32) -> Duration {
+    pub(super) fn blacklist_time_for(&self, convictions: u32) -> Duration {
         let doubled = self.blacklist_time * (1 << convictions.saturating_sub(1).min(20));
         doubled.min(self.max_blacklist_time).max(self.blacklist_time)
     }

@@ -5,9 +5,13 @@ use std::time::Duration;
 
 use super::Message;
 use super::codec::record;
-use super::extension::Extension;
+use super::extension::extension_types;
 use super::keyed::Credential;
 use super::private::private_types;
+
+extension_types! {
+    119 => SenderSignature,
+}
 
 private_types! {
     110 => Prelude,
@@ -146,10 +150,6 @@ record! {
     pub struct SenderSignature {
         pub credential: Credential,
     }
-}
-
-impl Extension for SenderSignature {
-    const TYPE: u8 = 119;
 }
 
 record! {

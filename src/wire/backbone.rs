@@ -49,10 +49,10 @@ choice! {
     /// What the members of the backbone can state.
     pub enum BackboneRecord {
         Appointment(appointment: Appointment) = 1,
-        /// The author gives up the seat that this appointment gave it.
+        /// The author gives up the role that this appointment gave it.
         Resignation(appointment: StatementId) = 2,
         Report(report: Report) = 3,
-        Heartbeat(pulse: Heartbeat) = 4,
+        Heartbeat(heartbeat: Heartbeat) = 4,
     }
 }
 
@@ -88,7 +88,7 @@ record! {
 choice! {
     #[derive(Copy, PartialOrd, Ord)]
     pub enum Charge {
-        /// It is not good enough for a seat. This accuses it of nothing.
+        /// It is not good enough for a role. This accuses it of nothing.
         Unfit = 0,
         Suspicious = 1,
         /// The author has blacklisted it on evidence of its own.
@@ -155,7 +155,7 @@ record! {
     pub struct Beacon {
         /// The next one comes within this time.
         pub interval: Duration,
-        /// Of the acts that the sender holds.
+        /// Of the records that the sender holds.
         pub digest: u32,
         pub power: u8,
         pub position: Option<Position>,

@@ -1,5 +1,6 @@
 //! The building blocks of every layout: big-endian fields, lists and records.
 
+use std::marker::PhantomData;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -47,41 +48,40 @@ impl<const N: usize> Field for [u8; N] {
     }
 }
 
-macro_rules! integers {
-    ($($integer:ty),*) => {$(
-        impl Field for $integer {
-            fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
-                Field::parse(input).map(Self::from_be_bytes)
+/// Encodes a type as another one, given the conversions from that and to it.
+macro_rules! encode_as {
+    ($name:ty => $encoding:ty, $from:expr, $to:expr) => {
+        impl $crate::wire::codec::Field for $name {
+            fn parse(input: &mut &[u8]) -> Result<Self, $crate::support::Discard> {
+                <$encoding as $crate::wire::codec::Field>::parse(input).map($from)
             }
 
             fn emit(&self, output: &mut Vec<u8>) {
-                self.to_be_bytes().emit(output);
+                let convert: fn(Self) -> $encoding = $to;
+                $crate::wire::codec::Field::emit(&convert(*self), output);
             }
         }
-    )*};
+    };
 }
+pub(super) use encode_as;
 
-integers!(u8, u16, u32, u64);
+encode_as!(u8 => [u8; 1], Self::from_be_bytes, Self::to_be_bytes);
+encode_as!(u16 => [u8; 2], Self::from_be_bytes, Self::to_be_bytes);
+encode_as!(u32 => [u8; 4], Self::from_be_bytes, Self::to_be_bytes);
+encode_as!(u64 => [u8; 8], Self::from_be_bytes, Self::to_be_bytes);
+encode_as!(Ipv4Addr => u32, Self::from_bits, Self::to_bits);
+encode_as!(
+    Duration => u32,
+    |milliseconds| Self::from_millis(milliseconds.into()),
+    |span| span.as_millis().try_into().unwrap_or(u32::MAX)
+);
 
-impl Field for Ipv4Addr {
-    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
-        u32::parse(input).map(Self::from)
+impl<T> Field for PhantomData<T> {
+    fn parse(_: &mut &[u8]) -> Result<Self, Discard> {
+        Ok(Self)
     }
 
-    fn emit(&self, output: &mut Vec<u8>) {
-        self.octets().emit(output);
-    }
-}
-
-/// Milliseconds in four bytes.
-impl Field for Duration {
-    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
-        u32::parse(input).map(|milliseconds| Self::from_millis(milliseconds.into()))
-    }
-
-    fn emit(&self, output: &mut Vec<u8>) {
-        u32::try_from(self.as_millis()).unwrap_or(u32::MAX).emit(output);
-    }
+    fn emit(&self, _: &mut Vec<u8>) {}
 }
 
 /// A count of one byte, then the items. Items beyond the 255th are not sent.
@@ -149,16 +149,16 @@ impl<A: Field, B: Field, C: Field> Field for (A, B, C) {
 
 /// Declares a struct whose encoding is that of its fields, in order, with no padding.
 macro_rules! record {
-    ($(#[$attribute:meta])* pub struct $name:ident {
+    ($(#[$attribute:meta])* pub struct $name:ident $(<$generic:ident>)? {
         $($(#[$field_attribute:meta])* pub $field:ident: $kind:ty,)*
     }) => {
         $(#[$attribute])*
         #[derive(Clone, Debug, PartialEq, Eq)]
-        pub struct $name {
+        pub struct $name $(<$generic>)? {
             $($(#[$field_attribute])* pub $field: $kind,)*
         }
 
-        impl $crate::wire::codec::Field for $name {
+        impl $(<$generic: Field>)? $crate::wire::codec::Field for $name $(<$generic>)? {
             fn parse(input: &mut &[u8]) -> Result<Self, $crate::support::Discard> {
                 Ok(Self { $($field: $crate::wire::codec::Field::parse(input)?,)* })
             }

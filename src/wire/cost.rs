@@ -4,11 +4,10 @@ use std::net::Ipv4Addr;
 use std::ops::Add;
 use std::time::Duration;
 
-use super::codec::{Field, bit, record};
+use super::codec::{bit, encode_as, record};
 use super::extension::extension_types;
 use super::private::private_types;
 use super::{Body, Message};
-use crate::support::Discard;
 
 extension_types! {
     110 => PathCost,
@@ -53,15 +52,7 @@ impl Add for Cost {
     }
 }
 
-impl Field for Cost {
-    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
-        u16::parse(input).map(Self)
-    }
-
-    fn emit(&self, output: &mut Vec<u8>) {
-        self.0.emit(output);
-    }
-}
+encode_as!(Cost => u16, Self, |cost| cost.0);
 
 record! {
     /// On a RREQ or RREP: the cost of the path so far. On a RERR with the N flag: the cost that
@@ -170,6 +161,7 @@ record! {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::codec::Field;
     use crate::wire::{Reply, SequenceNumber};
 
     const A: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);

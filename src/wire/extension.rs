@@ -118,7 +118,7 @@ record! {
 }
 
 record! {
-    /// On a RREQ: the nodes and links that this one search must not use.
+    /// On a RREQ: the nodes and links that this one discovery must not use.
     pub struct AvoidList {
         pub avoided: Vec<Avoided>,
     }
@@ -171,7 +171,7 @@ record! {
     }
 }
 
-/// What a search steers around.
+/// What a route discovery steers around.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Avoided {
     Node(Ipv4Addr),

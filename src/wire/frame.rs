@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::Ipv4Addr;
 
 use pnet_packet::arp::{ArpOperations, ArpPacket};
-use pnet_packet::ethernet::{EtherType, EtherTypes, EthernetPacket};
+use pnet_packet::ethernet::{EtherType, EtherTypes};
 
 pub use super::packet::Packet;
 use super::radio;
@@ -63,24 +63,30 @@ impl<'a> Frame<'a> {
     pub fn parse(link_type: LinkType, bytes: &'a [u8]) -> Vec<Self> {
         match link_type {
             LinkType::Ethernet => Self::parse_ethernet(bytes).into_iter().collect(),
-            LinkType::Radiotap => radio::parse(bytes).unwrap_or_default(),
+            LinkType::Radiotap => radio::parse(bytes).map(Self::unpack).unwrap_or_default(),
         }
+    }
+
+    fn unpack(data: radio::DataFrame<'a>) -> Vec<Self> {
+        let (transmitter, receiver) = (Mac(data.transmitter), Mac(data.receiver));
+        let acknowledged = data.acknowledged.filter(|_| receiver.is_unicast());
+        let frames = data
+            .packets
+            .into_iter()
+            .filter_map(|(ether_type, bytes)| Self::new(transmitter, receiver, ether_type, bytes));
+        frames.map(|frame| Self { acknowledged, ..frame }).collect()
     }
 
     /// `None` for anything but ARP and IPv4.
     pub fn parse_ethernet(bytes: &'a [u8]) -> Option<Self> {
-        let ethernet = EthernetPacket::new(bytes)?;
-        let (transmitter, receiver) = (ethernet.get_source(), ethernet.get_destination());
-        let payload = bytes.get(EthernetPacket::minimum_packet_size()..)?;
-        Self::new(
-            Mac(transmitter.octets()),
-            Mac(receiver.octets()),
-            ethernet.get_ethertype(),
-            payload,
-        )
+        let (receiver, rest) = bytes.split_first_chunk()?;
+        let (transmitter, rest) = rest.split_first_chunk()?;
+        let (ether_type, payload) = rest.split_first_chunk()?;
+        let ether_type = EtherType(u16::from_be_bytes(*ether_type));
+        Self::new(Mac(*transmitter), Mac(*receiver), ether_type, payload)
     }
 
-    pub(super) fn new(
+    fn new(
         transmitter: Mac,
         receiver: Mac,
         ether_type: EtherType,

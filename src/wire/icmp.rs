@@ -1,4 +1,4 @@
-//! The ICMP error that tells an application that a search failed.
+//! The ICMP error that tells an application that route discovery failed.
 
 use std::net::Ipv4Addr;
 

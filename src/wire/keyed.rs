@@ -73,7 +73,8 @@ record! {
 }
 
 record! {
-    /// A signature with all that a stranger needs to check it. As an extension, it signs a notice.
+    /// A signature with all that a stranger needs to check it. As an extension, it signs a private
+    /// message.
     pub struct Credential {
         pub certificate: Certificate,
         pub signature: Signature,
@@ -94,7 +95,7 @@ record! {
 }
 
 record! {
-    /// What a seal covers, ahead of the message itself.
+    /// The IP fields that an [`AuthTrailer`] covers, ahead of the message itself.
     pub struct PseudoHeader {
         pub sender: Ipv4Addr,
         /// 255.255.255.255 for a broadcast.
@@ -114,7 +115,7 @@ record! {
 }
 
 record! {
-    /// On a RREQ: the destination's own signature over the number that is asked for, less one.
+    /// On a RREQ: the destination's own signature over the requested sequence number less one.
     pub struct LastSigned {
         pub prefix_size: u8,
         pub sequence: SequenceNumber,
@@ -161,14 +162,14 @@ record! {
 }
 
 record! {
-    /// Says nothing, but gets a handshake and an exchange of news going.
+    /// An empty message that triggers a handshake and a revocation sync.
     pub struct SyncSolicit {
         pub reserved: u8,
     }
 }
 
 record! {
-    /// A forged reply under its sender's seal.
+    /// A forged reply with its sender's [`AuthTrailer`].
     pub struct Proof {
         pub certificate: Certificate,
         pub pseudo_header: PseudoHeader,

@@ -1,7 +1,7 @@
 //! The layouts of address leasing.
 //!
-//! These messages have no seal. A node that has no address yet cannot shake hands, and two
-//! neighbors cannot do so before each has the other's lease. Every statement in them is signed.
+//! These messages have no `AuthTrailer`: a handshake needs both neighbors to have an address and
+//! to know each other's lease. Every statement in them is signed instead.
 
 use std::net::Ipv4Addr;
 
@@ -17,14 +17,14 @@ private_types! {
 
 pub fn is_leasing(message: &Message) -> bool {
     let types = [LeaseRecord::GOSSIP, LeaseRecord::INVENTORY, Summary::TYPE];
-    matches!(&message.body, Body::Private(notice) if types.contains(&notice.kind))
+    matches!(&message.body, Body::Private(private) if types.contains(&private.kind))
 }
 
 choice! {
     pub enum LeaseRecord {
         /// The author asks the node with this address for a lease.
-        Application(lessor: Ipv4Addr) = 1,
-        /// By a node whose certificate names the address, it keeps that from being leased.
+        Application(server: Ipv4Addr) = 1,
+        /// A node with a fixed address issues one to itself, so that nobody else is leased it.
         Lease(lease: Lease) = 2,
         Block(block: Block) = 3,
         Return(unused: Return) = 4,
@@ -73,7 +73,7 @@ record! {
 
 record! {
     pub struct Summary {
-        /// Of the deeds that the sender holds.
+        /// Of the lease records that the sender holds.
         pub digest: u32,
         pub advice: Advice,
     }

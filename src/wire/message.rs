@@ -48,10 +48,10 @@ impl Message {
         self
     }
 
-    /// `None` if this is not a notice of the type asked for.
+    /// `None` if this is not a private message of the type asked for.
     pub fn open<C: Content>(&self) -> Option<Result<C, Discard>> {
         match &self.body {
-            Body::Private(notice) => notice.open(),
+            Body::Private(private) => private.open(),
             _ => None,
         }
     }
@@ -87,9 +87,9 @@ impl Field for Message {
                 error.emit(output);
             }
             Body::Acknowledgment => output.extend([4, 0]),
-            Body::Private(notice) => {
-                output.push(notice.kind);
-                notice.emit(output);
+            Body::Private(private) => {
+                output.push(private.kind);
+                private.emit(output);
             }
         }
         self.extensions.emit(output);

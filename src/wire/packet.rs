@@ -4,7 +4,7 @@ use std::hash::Hasher;
 use std::net::Ipv4Addr;
 
 use pnet_packet::ip::IpNextHeaderProtocol;
-use pnet_packet::ip::IpNextHeaderProtocols::{self, Icmp, Udp};
+use pnet_packet::ip::IpNextHeaderProtocols::{Icmp, Tcp, Udp};
 use pnet_packet::ipv4::{Ipv4Flags, Ipv4Packet};
 use pnet_packet::udp::UdpPacket;
 use pnet_packet::util::{checksum, ipv4_checksum};
@@ -114,11 +114,7 @@ impl Notification {
 /// hardware may fill it in after the capture.
 pub fn digest(bytes: &[u8]) -> u64 {
     let Some((header, payload)) = split_ip(bytes) else { return 0 };
-    let checksum_at = match header.get_next_level_protocol() {
-        IpNextHeaderProtocols::Udp => 6,
-        IpNextHeaderProtocols::Tcp => 16,
-        _ => payload.len(),
-    };
+    let checksum_at = checksum_offset(header.get_next_level_protocol()).unwrap_or(payload.len());
     let mut hasher = SipHasher13::new();
     hasher.write(&bytes[2..6]);
     hasher.write(&bytes[12..HEADER_LENGTH]);
@@ -153,7 +149,7 @@ pub fn forwarded(packet: &[u8]) -> Vec<u8> {
     with_header(packet, |header| header[8] = header[8].saturating_sub(1))
 }
 
-fn with_header(packet: &[u8], change: impl FnOnce(&mut [u8])) -> Vec<u8> {
+pub(super) fn with_header(packet: &[u8], change: impl FnOnce(&mut [u8])) -> Vec<u8> {
     let mut copy = packet.to_vec();
     if let Some((header, _)) = split_ip(packet) {
         change(&mut copy);
@@ -173,11 +169,21 @@ pub fn echo_like(model: &Packet, source: Ipv4Addr, destination: Ipv4Addr, tag: u
 /// A datagram between the [`ROUTED_PORT`]s of two nodes. It has the class of service of plain
 /// data, so that it does not overtake the packets that it speaks of.
 pub fn routed_datagram(source: Ipv4Addr, destination: Ipv4Addr, payload: &[u8]) -> Vec<u8> {
-    let (port, length) = (ROUTED_PORT.to_be_bytes(), (8 + payload.len()) as u16);
-    let mut udp = [&port, &port, &length.to_be_bytes(), &[0, 0], payload].concat();
-    let sum = ipv4_checksum(&udp, 3, &[], &source, &destination, Udp);
-    udp[6..8].copy_from_slice(&if sum == 0 { u16::MAX } else { sum }.to_be_bytes());
-    assemble(source, destination, 0, Udp, &udp)
+    datagram(source, destination, ROUTED_PORT, payload)
+}
+
+/// A UDP datagram with the same port at both ends.
+pub(super) fn datagram(
+    source: Ipv4Addr,
+    destination: Ipv4Addr,
+    port: u16,
+    payload: &[u8],
+) -> Vec<u8> {
+    let (port, length) = (port.to_be_bytes(), (8 + payload.len()) as u16);
+    let udp = [&port, &port, &length.to_be_bytes(), &[0, 0], payload].concat();
+    let mut packet = assemble(source, destination, 0, Udp, &udp);
+    fill_transport_checksum(&mut packet);
+    packet
 }
 
 pub(super) fn assemble(
@@ -199,6 +205,25 @@ pub(super) fn assemble(
     fill_checksum(&mut packet, 5);
     packet.extend(payload);
     packet
+}
+
+fn checksum_offset(protocol: IpNextHeaderProtocol) -> Option<usize> {
+    [(Udp, 6), (Tcp, 16)].into_iter().find_map(|(known, at)| (known == protocol).then_some(at))
+}
+
+/// `None`, and no change, unless `packet` is a whole TCP or UDP packet.
+pub(crate) fn fill_transport_checksum(packet: &mut [u8]) -> Option<()> {
+    let header = Ipv4Packet::new(packet)?;
+    let (source, destination) = (header.get_source(), header.get_destination());
+    let protocol = header.get_next_level_protocol();
+    let at = checksum_offset(protocol)?;
+    let range = usize::from(header.get_header_length()) * 4..header.get_total_length().into();
+    let segment = packet.get_mut(range)?;
+    let sum = ipv4_checksum(segment, at / 2, &[], &source, &destination, protocol);
+    // To UDP, zero means that there is none (RFC 768).
+    let sum = if sum == 0 && protocol == Udp { u16::MAX } else { sum };
+    segment.get_mut(at..at + 2)?.copy_from_slice(&sum.to_be_bytes());
+    Some(())
 }
 
 pub(super) fn fill_checksum(bytes: &mut [u8], word: usize) {

@@ -10,7 +10,7 @@ use crate::support::Discard;
 /// The message types that share the framing of a [`PrivateMessage`].
 pub(super) const TYPES: RangeInclusive<u8> = 100..=127;
 
-/// The contents of one type of notice.
+/// The contents of one type of private message.
 pub trait Content: Field {
     const TYPE: u8;
 }
@@ -27,7 +27,7 @@ impl PrivateMessage {
         Self { kind: C::TYPE, contents: Blob(contents.to_bytes()) }
     }
 
-    /// `None` if the notice is of another type.
+    /// `None` if the message is of another type.
     pub fn open<C: Content>(&self) -> Option<Result<C, Discard>> {
         (self.kind == C::TYPE).then(|| C::from_bytes(&self.contents.0))
     }

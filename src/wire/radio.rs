@@ -2,27 +2,9 @@
 
 use pnet_packet::ethernet::EtherType;
 
-use super::frame::{Frame, Mac};
-
 /// The alignment and size of radiotap's fields, by their bit, up to the last one that we read.
-const FIELDS: [(usize, usize); 16] = [
-    (8, 8),
-    (1, 1),
-    (1, 1),
-    (2, 4),
-    (2, 2),
-    (1, 1),
-    (1, 1),
-    (2, 2),
-    (2, 2),
-    (2, 2),
-    (1, 1),
-    (1, 1),
-    (1, 1),
-    (1, 1),
-    (2, 2),
-    (2, 2),
-];
+const ALIGNMENTS: [usize; 16] = [8, 1, 1, 2, 2, 1, 1, 2, 2, 2, 1, 1, 1, 1, 2, 2];
+const SIZES: [usize; 16] = [8, 1, 1, 4, 2, 1, 1, 2, 2, 2, 1, 1, 1, 1, 2, 2];
 const FLAGS_FIELD: usize = 1;
 const TX_FLAGS_FIELD: usize = 15;
 const HEADER_IS_PADDED: u8 = 0x20;
@@ -49,15 +31,23 @@ struct Radiotap {
     tx_flags: Option<u8>,
 }
 
-/// The ARP and IPv4 packets of one captured frame: several for an A-MSDU, and none for a frame
-/// that is damaged, encrypted or no data. A retry yields its packets again.
-pub(super) fn parse(bytes: &[u8]) -> Option<Vec<Frame<'_>>> {
+pub(super) struct DataFrame<'a> {
+    pub transmitter: [u8; 6],
+    pub receiver: [u8; 6],
+    /// The transmit status, if this radio sent the frame.
+    pub acknowledged: Option<bool>,
+    /// Several for an A-MSDU, and none if the frame is encrypted. A retry yields them again.
+    pub packets: Vec<(EtherType, &'a [u8])>,
+}
+
+/// `None` for a frame that is damaged or no data.
+pub(super) fn parse(bytes: &[u8]) -> Option<DataFrame<'_>> {
     let (radiotap, frame) = Radiotap::split(bytes)?;
     let [kind, flags] = *frame.first_chunk()?;
     if kind & KIND_MASK != KIND_DATA || radiotap.flags & BAD_FCS != 0 {
         return None;
     }
-    let address = |at: usize| Some(Mac(*frame.get(at..)?.first_chunk()?));
+    let address = |at: usize| frame.get(at..)?.first_chunk().copied();
     let (receiver, transmitter) = (address(4)?, address(10)?);
     let mut length: usize = if flags & FOUR_ADDRESSES == FOUR_ADDRESSES { 30 } else { 24 };
     let mut is_aggregate = false;
@@ -69,16 +59,13 @@ pub(super) fn parse(bytes: &[u8]) -> Option<Vec<Frame<'_>>> {
         length = length.next_multiple_of(4);
     }
     let acknowledged = (radiotap.tx_flags)
-        .filter(|flags| receiver.is_unicast() && flags & TX_EXPECTS_NO_ACK == 0)
+        .filter(|flags| flags & TX_EXPECTS_NO_ACK == 0)
         .map(|flags| flags & TX_FAILED == 0);
     // A packet states its own length, so an FCS after it needs no care.
     let body = frame.get(length..)?;
     let units = if is_aggregate { subframes(body) } else { vec![body] };
-    let frames = units.into_iter().filter_map(|unit| {
-        let (ether_type, payload) = unwrap_snap(unit)?;
-        Some(Frame { acknowledged, ..Frame::new(transmitter, receiver, ether_type, payload)? })
-    });
-    Some(frames.collect())
+    let packets = units.into_iter().filter_map(unwrap_snap).collect();
+    Some(DataFrame { transmitter, receiver, acknowledged, packets })
 }
 
 impl Radiotap {
@@ -93,7 +80,7 @@ impl Radiotap {
             offset += 4;
         }
         let mut radiotap = Self { flags: 0, tx_flags: None };
-        for (bit, (alignment, size)) in FIELDS.into_iter().enumerate() {
+        for (bit, (alignment, size)) in ALIGNMENTS.into_iter().zip(SIZES).enumerate() {
             if present >> bit & 1 == 1 {
                 offset = offset.next_multiple_of(alignment);
                 match bit {
@@ -132,7 +119,7 @@ fn unwrap_snap(unit: &[u8]) -> Option<(EtherType, &[u8])> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::frame::{LinkType, Payload};
+    use crate::wire::frame::{Frame, LinkType, Payload};
     use crate::wire::packet::{digest, routed_datagram};
 
     fn packet(length: usize) -> Vec<u8> {

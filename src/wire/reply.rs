@@ -48,8 +48,7 @@ impl Reply {
         }
     }
 
-    /// How far the number is beyond `expected`. A node that expects none counts from zero, and
-    /// takes no number for an old one.
+    /// How far the sequence number is beyond `expected`, or beyond zero if none is expected.
     pub fn excess_over(&self, expected: Option<SequenceNumber>) -> u32 {
         let sequence = self.destination_sequence;
         expected.map_or(sequence.0, |expected| sequence.ahead_of(expected).try_into().unwrap_or(0))

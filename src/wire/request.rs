@@ -31,7 +31,7 @@ pub struct Request {
 }
 
 impl Request {
-    /// The lowest number that a reply may carry, if the request sets one.
+    /// The lowest sequence number that a reply may carry, if the request sets one.
     pub fn asked(&self) -> Option<SequenceNumber> {
         (!self.unknown_sequence).then_some(self.destination_sequence)
     }

@@ -4,8 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::codec::Field;
-use crate::support::Discard;
+use super::codec::encode_as;
 
 /// It has no `Ord`, because "newer than" is not transitive on a circle.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,15 +50,7 @@ impl fmt::Display for SequenceNumber {
     }
 }
 
-impl Field for SequenceNumber {
-    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
-        u32::parse(input).map(Self)
-    }
-
-    fn emit(&self, output: &mut Vec<u8>) {
-        self.0.emit(output);
-    }
-}
+encode_as!(SequenceNumber => u32, Self, |sequence| sequence.0);
 
 #[cfg(test)]
 mod tests {

@@ -12,17 +12,17 @@ use std::path::Path;
 use nix::unistd::{AccessFlags, User, access};
 
 use super::event_loop::Daemon;
-use super::host::{self, NETLINK_REMEDY};
-use super::plan::Plan;
+
+use super::desired::DesiredState;
 use super::radios::Radios;
-use super::state_file;
+use super::{runtime, state_file};
 use crate::config::{Arguments, Config};
-use crate::control::{Check, Outcome};
+use crate::control::{Check, ClientError, Outcome};
 use crate::linux::netlink::{Netlink, Snapshot};
 use crate::linux::sysctl::{self, Setting};
 use crate::linux::tun::Tun;
 use crate::linux::udp::AodvSocket;
-use crate::linux::{Context, SystemError, privileges};
+use crate::linux::{SystemError, privileges};
 
 /// Whom the packaged service runs as.
 const SERVICE_USER: &str = "aodvd";
@@ -30,16 +30,20 @@ const SERVICE_USER: &str = "aodvd";
 const RECENTLY_S: f64 = 10.0;
 
 #[derive(Default)]
-struct Findings(Vec<Check>);
+struct Checks(Vec<Check>);
 
-impl Findings {
+impl Checks {
     fn pass(&mut self, check: &str, detail: impl Display) {
-        self.0.push(Check {
-            check: check.into(),
-            outcome: Outcome::Ok,
-            detail: detail.to_string(),
-            remedy: None,
-        });
+        let (check, detail) = (check.into(), detail.to_string());
+        self.0.push(Check { check, outcome: Outcome::Ok, detail, remedy: None });
+    }
+
+    fn warn(&mut self, check: &str, trouble: impl Display) {
+        self.add(check, Outcome::Warning, trouble);
+    }
+
+    fn fail(&mut self, check: &str, trouble: impl Display) {
+        self.add(check, Outcome::Failure, trouble);
     }
 
     /// `trouble` is worded as all of the daemon's errors are: the problem, `; `, the remedy.
@@ -54,36 +58,23 @@ impl Findings {
     fn require(&mut self, check: &str, result: Result<(), impl Display>, detail: impl Display) {
         match result {
             Ok(()) => self.pass(check, detail),
-            Err(trouble) => self.add(check, Outcome::Failure, trouble),
+            Err(trouble) => self.fail(check, trouble),
         }
-    }
-}
-
-/// A running daemon's checks, of which those that wait for the radios' drivers are yet to be made.
-pub(super) struct Examination {
-    findings: Findings,
-    interfaces: Option<(Plan, Config, Snapshot, interface::Live)>,
-}
-
-impl Examination {
-    pub(super) fn finish(mut self) -> Vec<Check> {
-        if let Some((plan, config, kernel, live)) = &self.interfaces {
-            interface::examine(&mut self.findings, plan, config, kernel, Some(live));
-        }
-        self.findings.0
     }
 }
 
 impl Daemon {
-    pub(super) async fn examine(&mut self) -> Result<Examination, SystemError> {
+    /// The function that is returned makes the checks that wait for the radios' drivers.
+    pub(super) async fn examine(
+        &mut self,
+    ) -> Result<Box<dyn FnOnce() -> Vec<Check> + Send>, SystemError> {
         let node = self.describe().await?;
         let status = &node.status;
-        let mut findings = Findings::default();
+        let mut checks = Checks::default();
         match status.reboot_wait_s {
-            0.0 => findings.pass("daemon", "running"),
-            wait => findings.add(
+            0.0 => checks.pass("daemon", "running"),
+            wait => checks.warn(
                 "daemon",
-                Outcome::Warning,
                 format!("running after an unclean stop; wait {wait:.0} s for it to route"),
             ),
         }
@@ -91,42 +82,39 @@ impl Daemon {
             config.keep_fixed_keys(&self.config).is_empty() && config == self.config
         });
         match on_disk {
-            Ok(false) => findings.add(
-                "config",
-                Outcome::Warning,
-                "the file differs from what is running; run `aodvctl reload`",
-            ),
-            result => findings.require("config", result.map(drop), "valid, and in force"),
+            Ok(false) => {
+                checks.warn("config", "the file differs from what is running; run `aodvctl reload`")
+            }
+            result => checks.require("config", result.map(drop), "valid, and in force"),
         }
-        findings.require("capabilities", privileges::check(), "the daemon has all that it needs");
-        findings.require(
+        checks.require("capabilities", privileges::check(), "the daemon has all that it needs");
+        checks.require(
             "port",
             self.sync_error.as_ref().map_or(Ok(()), Err),
             "the daemon's sockets are open",
         );
         let directory = state_file::directory(&self.config);
-        match self.state.is_failing() {
-            true => findings.add(
+        match self.state.failing {
+            true => checks.warn(
                 "state",
-                Outcome::Warning,
                 format!(
                     "cannot write to {}; free some space, or make it writable",
                     directory.display()
                 ),
             ),
-            false => findings.pass("state", format_args!("saved in {}", directory.display())),
+            false => checks.pass("state", format_args!("saved in {}", directory.display())),
         }
 
-        let kernel = match host::snapshot(&self.host.netlink).await {
+        let kernel = match self.host.netlink.snapshot().await {
             Ok(kernel) => kernel,
             Err(error) => {
-                findings.add("interface", Outcome::Failure, error);
-                return Ok(Examination { findings, interfaces: None });
+                checks.fail("interface", error);
+                return Ok(Box::new(|| checks.0));
             }
         };
-        let wanted = self.host.plan.sysctls(&self.config, &kernel, self.host.tun.index());
-        check_sysctls(&mut findings, &wanted, &kernel, true);
-        check_keys(&mut findings, &self.host.plan, &self.config, true);
+        let wanted = self.host.desired.sysctls(&self.config, &kernel, self.host.tun.index());
+        check_sysctls(&mut checks, &wanted, &kernel, true);
+        check_keys(&mut checks, &self.host.desired, &self.config, true);
         let live = interface::Live {
             hearing: self.host.radios.hearing(),
             has_overheard: status.overhearing,
@@ -135,81 +123,68 @@ impl Daemon {
                 .filter_map(|neighbor| neighbor.interface.clone())
                 .collect(),
         };
-        let interfaces = Some((self.host.plan.clone(), self.config.clone(), kernel, live));
-        Ok(Examination { findings, interfaces })
+        let (desired, config) = (self.host.desired.clone(), self.config.clone());
+        Ok(Box::new(move || {
+            interface::examine(&mut checks, &desired, &config, &kernel, Some(&live));
+            checks.0
+        }))
     }
 }
 
 /// Whether a daemon with these arguments would work here. `absence` is why none answered.
-pub(crate) fn examine_without_daemon(arguments: &Arguments, absence: impl Display) -> Vec<Check> {
-    let mut findings = Findings::default();
-    findings.add("daemon", Outcome::Warning, absence);
+pub fn examine_without_daemon(arguments: &Arguments, absence: ClientError) -> Vec<Check> {
+    let mut checks = Checks::default();
+    checks.warn("daemon", absence);
     let config = Config::load(arguments);
-    findings.require("config", config.as_ref().map(drop), "valid");
+    checks.require("config", config.as_ref().map(drop), "valid");
 
     let is_privileged = privileges::check();
     match &is_privileged {
-        Ok(()) => findings.pass("capabilities", "this user has all that aodvd needs"),
-        Err(trouble) => findings.add(
-            "capabilities",
-            Outcome::Warning,
-            format!("{trouble}, as its systemd unit does"),
-        ),
+        Ok(()) => checks.pass("capabilities", "this user has all that aodvd needs"),
+        Err(trouble) => checks.warn("capabilities", format!("{trouble}, as its systemd unit does")),
     }
-    findings.require(
+    checks.require(
         "tun",
         Tun::check_free().and_then(|()| Tun::check_available()),
         "/dev/net/tun can be opened",
     );
     match AodvSocket::check_port() {
-        Err(trouble) if is_privileged.is_err() => findings.add("port", Outcome::Warning, trouble),
-        result => findings.require("port", result, "free"),
+        Err(trouble) if is_privileged.is_err() => checks.warn("port", trouble),
+        result => checks.require("port", result, "free"),
     }
 
-    let Ok(config) = config else { return findings.0 };
-    match read_kernel() {
+    let Ok(config) = config else { return checks.0 };
+    let read_kernel = async { Netlink::connect()?.snapshot().await };
+    match runtime().and_then(|runtime| runtime.block_on(read_kernel)) {
         Ok(mut kernel) => {
             if let Err(error) = Radios::new().survey(&config, &mut kernel.links) {
-                findings.add("interface", Outcome::Failure, error);
+                checks.fail("interface", error);
             }
-            let mut plan = Plan::new(&config, &kernel.links, None, &Plan::default());
-            plan.choose_gateway_role(config.gateway, &kernel);
-            check_keys(&mut findings, &plan, &config, false);
+            let mut desired =
+                DesiredState::new(&config, &kernel.links, None, &DesiredState::default());
+            desired.choose_gateway_role(config.gateway, &kernel);
+            check_keys(&mut checks, &desired, &config, false);
             if is_privileged.is_ok() {
                 // No link has the last index, so the TUN device's settings drop out.
-                check_sysctls(
-                    &mut findings,
-                    &plan.sysctls(&config, &kernel, u32::MAX),
-                    &kernel,
-                    false,
-                );
+                let wanted = desired.sysctls(&config, &kernel, u32::MAX);
+                check_sysctls(&mut checks, &wanted, &kernel, false);
             }
-            interface::examine(&mut findings, &plan, &config, &kernel, None);
+            interface::examine(&mut checks, &desired, &config, &kernel, None);
         }
-        Err(error) => findings.add("interface", Outcome::Failure, error),
+        Err(error) => checks.fail("interface", error),
     }
-    findings.0
-}
-
-fn read_kernel() -> Result<Snapshot, SystemError> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_io()
-        .build()
-        .cannot("start the runtime", "raise the limit on open files")?;
-    runtime.block_on(async {
-        host::snapshot(&Netlink::connect().cannot("open a netlink socket", NETLINK_REMEDY)?).await
-    })
+    checks.0
 }
 
 /// Loading the config has already refused an identity that is damaged, or open to others.
-fn check_keys(findings: &mut Findings, plan: &Plan, config: &Config, is_running: bool) {
+fn check_keys(checks: &mut Checks, desired: &DesiredState, config: &Config, is_running: bool) {
     let Some(path) = config.identity_file() else {
-        return findings.pass("keys", "none, since the mesh is open");
+        return checks.pass("keys", "none, since the mesh is open");
     };
     let shown = path.display();
-    findings.require(
+    checks.require(
         "keys",
-        plan.check_identity(config),
+        desired.check_identity(config),
         format_args!("{shown} is a valid identity"),
     );
     if !is_running
@@ -218,12 +193,12 @@ fn check_keys(findings: &mut Findings, plan: &Plan, config: &Config, is_running:
     {
         let trouble =
             format!("aodvd.service cannot read {shown}; run `chown {SERVICE_USER} {shown}`");
-        findings.add("keys", Outcome::Warning, trouble);
+        checks.warn("keys", trouble);
     }
 }
 
-fn check_sysctls(findings: &mut Findings, wanted: &[Setting], kernel: &Snapshot, is_running: bool) {
-    let found_before = findings.0.len();
+fn check_sysctls(checks: &mut Checks, wanted: &[Setting], kernel: &Snapshot, is_running: bool) {
+    let found_before = checks.0.len();
     let differing = |setting: &Setting| {
         let value = setting.read(&kernel.links).filter(|value| *value != setting.value)?;
         Some((setting.path(&kernel.links)?, value))
@@ -233,7 +208,7 @@ fn check_sysctls(findings: &mut Findings, wanted: &[Setting], kernel: &Snapshot,
             && (is_running || access(Path::new(&path), AccessFlags::W_OK).is_err())
         {
             let remedy = format!("write {} to it, or make it writable and reload", setting.value);
-            findings.add("sysctls", Outcome::Failure, format!("{path} is {value}; {remedy}"));
+            checks.fail("sysctls", format!("{path} is {value}; {remedy}"));
         }
     }
     // The daemon leaves these alone, because they protect the other interfaces too.
@@ -242,11 +217,11 @@ fn check_sysctls(findings: &mut Findings, wanted: &[Setting], kernel: &Snapshot,
             let trouble = format!(
                 "{path} is {value}, which can leave neighbors' ARP unanswered; set it to 0, and raise it on the other interfaces"
             );
-            findings.add("sysctls", Outcome::Warning, trouble);
+            checks.warn("sysctls", trouble);
         }
     }
-    if findings.0.len() == found_before {
-        findings.pass(
+    if checks.0.len() == found_before {
+        checks.pass(
             "sysctls",
             if is_running { "as routing needs them" } else { "right, or can be set" },
         );

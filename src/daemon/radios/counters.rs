@@ -10,7 +10,7 @@ use crate::support::Instant;
 use crate::wire::frame::Mac;
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(200);
-/// Each reading without news doubles the interval, up to this many times.
+/// Each reading without a change doubles the interval, up to this many times.
 const MOST_DOUBLINGS: u32 = 4;
 /// For a driver that tells nothing of its stations. It may in another mode.
 const LONGEST_INTERVAL: Duration = Duration::from_secs(30);
@@ -35,14 +35,14 @@ pub(super) struct Counters {
     durations: [Duration; 2],
     doublings: u32,
     has_counted: bool,
-    is_untold: bool,
+    is_unreported: bool,
 }
 
 impl Counters {
     /// When the next periodic reading is due; `None` during one.
     pub(super) fn due(&self) -> Option<Instant> {
         let rest = self.durations[0].min(self.durations[1]) * INTERVAL_PER_DURATION;
-        self.after(match self.is_untold {
+        self.after(match self.is_unreported {
             true => LONGEST_INTERVAL,
             false => rest.clamp(SHORTEST_INTERVAL * (1 << self.doublings), LONGEST_INTERVAL),
         })
@@ -73,15 +73,15 @@ impl Counters {
     pub(super) fn end_reading(&mut self, reading: Option<Stations>, duration: Duration) -> Changes {
         self.is_reading = false;
         self.durations = [self.durations[1], duration];
-        self.is_untold = reading == Some(Stations::Untold);
+        self.is_unreported = reading == Some(Stations::Unreported);
         let changes = match reading {
             Some(Stations::Listed(stations)) => self.compare(&stations),
-            Some(Stations::Untold) => self.compare(&[]),
+            Some(Stations::Unreported) => self.compare(&[]),
             None => Changes::default(),
         };
         self.has_counted |= !changes.transmissions.is_empty();
-        let has_news = changes != Changes::default();
-        self.doublings = if has_news { 0 } else { MOST_DOUBLINGS.min(self.doublings + 1) };
+        let has_changed = changes != Changes::default();
+        self.doublings = if has_changed { 0 } else { MOST_DOUBLINGS.min(self.doublings + 1) };
         changes
     }
 
@@ -179,7 +179,7 @@ mod tests {
     }
 
     #[test]
-    fn readings_without_news_grow_rare_until_a_radio_that_counts_has_traffic() {
+    fn readings_without_changes_grow_rare_until_a_radio_that_counts_has_traffic() {
         let mut counters = Counters::default();
         let listed = |sent| Stations::Listed(vec![peer(sent, 0)]);
         let intervals = [0; 5].map(|sent| interval_after(&mut counters, listed(sent), 0));
@@ -201,6 +201,6 @@ mod tests {
         let listed = |sent| Stations::Listed(vec![peer(sent, 0)]);
         let intervals = [1, 2].map(|sent| interval_after(&mut counters, listed(sent), 80));
         assert_eq!(intervals, [200, 800]);
-        assert_eq!(interval_after(&mut counters, Stations::Untold, 0), 30_000);
+        assert_eq!(interval_after(&mut counters, Stations::Unreported, 0), 30_000);
     }
 }

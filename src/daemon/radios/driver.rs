@@ -17,12 +17,11 @@ pub(super) struct Driver {
     reader: Reader,
     /// As last heard.
     pub(super) mode: Mode,
-    /// How many times the mode was called into doubt since the open question about it was asked,
-    /// that time included.
-    mode_doubts: u32,
+    /// The calls of `check_mode` since the last answer. More than one means that it may be stale.
+    mode_checks: u32,
     /// Whether it reports mac80211's queues.
     has_queues: bool,
-    counters: Counters,
+    pub(super) counters: Counters,
 }
 
 impl Driver {
@@ -37,18 +36,14 @@ impl Driver {
     }
 
     fn new(reader: Reader, mode: Mode, has_queues: bool) -> Self {
-        Self { reader, mode, mode_doubts: 0, has_queues, counters: Counters::default() }
+        Self { reader, mode, mode_checks: 0, has_queues, counters: Counters::default() }
     }
 
     pub(super) fn check_mode(&mut self) {
-        if self.mode_doubts == 0 {
+        if self.mode_checks == 0 {
             self.reader.ask(Question::Mode);
         }
-        self.mode_doubts = self.mode_doubts.saturating_add(1);
-    }
-
-    pub(super) fn note_traffic(&mut self) {
-        self.counters.note_traffic();
+        self.mode_checks = self.mode_checks.saturating_add(1);
     }
 
     pub(super) fn knows_queues_at(&self, time: Instant) -> bool {
@@ -71,13 +66,17 @@ impl Driver {
     }
 
     /// Adds what the driver has answered to `inputs`. Returns whether the mode has changed.
-    pub(super) fn take_answers(&mut self, interface: InterfaceId, inputs: &mut Vec<Input>) -> bool {
+    pub(super) fn collect_answers(
+        &mut self,
+        interface: InterfaceId,
+        inputs: &mut Vec<Input>,
+    ) -> bool {
         let former_mode = self.mode;
         while let Some((answer, duration)) = self.reader.take_answer() {
             match answer {
                 Answer::Mode(mode) => {
                     self.mode = mode.unwrap_or(self.mode);
-                    if std::mem::take(&mut self.mode_doubts) > 1 {
+                    if std::mem::take(&mut self.mode_checks) > 1 {
                         self.check_mode();
                     }
                 }
@@ -137,7 +136,7 @@ mod tests {
         assert!(!driver.knows_queues_at(NOW));
 
         let mut inputs = Vec::new();
-        driver.take_answers(InterfaceId(1), &mut inputs);
+        driver.collect_answers(InterfaceId(1), &mut inputs);
         assert!(matches!(inputs[..], [Input::Congested]));
         assert!(driver.knows_queues_at(NOW));
     }
@@ -154,7 +153,7 @@ mod tests {
         let (mut driver, answered) = driver(false, |_| Answer::Mode(Ok(Mode::Managed)));
         driver.check_mode();
         wait(&answered).await;
-        assert!(driver.take_answers(InterfaceId(1), &mut Vec::new()));
+        assert!(driver.collect_answers(InterfaceId(1), &mut Vec::new()));
         assert_eq!(driver.mode, Mode::Managed);
     }
 }

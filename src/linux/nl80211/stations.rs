@@ -26,7 +26,7 @@ pub(super) const NO_STATION: [u8; 6] = [0xff; 6];
 pub(crate) enum Stations {
     Listed(Vec<Station>),
     /// The driver keeps no list, or gives the whole interface's figures for any MAC.
-    Untold,
+    Unreported,
 }
 
 /// A peer that the radio has heard. The counters are of unicast frames, and wrap.

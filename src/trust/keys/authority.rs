@@ -5,12 +5,10 @@ use std::net::Ipv4Addr;
 use ed25519_dalek::SigningKey;
 use ipnet::Ipv4Net;
 
-use super::{Identity, Purpose, authority_id, is_signed_by, sign};
+use super::identity::{CERTIFICATE, Identity, REVOCATION};
+use super::{authority_id, sign};
 use crate::wire::codec::{Field, bit};
 use crate::wire::keyed::{Certificate, CertificateBody, PublicKey, Revocation, Revoked};
-
-const CERTIFICATE: Purpose = "certificate";
-const REVOCATION: Purpose = "revocation";
 
 pub struct Authority(SigningKey);
 
@@ -49,20 +47,9 @@ impl Authority {
         Identity { key, certificate: Certificate { body, signature }, authority: self.public_key() }
     }
 
-    pub fn revoke(&self, body: &CertificateBody) -> Revocation {
-        let revoked = Revoked {
-            authority: authority_id(&self.public_key()),
-            key: body.key,
-            address: body.address,
-        };
+    pub fn revoke(&self, certificate: &CertificateBody) -> Revocation {
+        let CertificateBody { key, address, .. } = *certificate;
+        let revoked = Revoked { authority: authority_id(&self.public_key()), key, address };
         Revocation { signature: sign(&self.0, REVOCATION, &revoked.to_bytes()), revoked }
     }
-}
-
-pub(super) fn has_issued(authority: &PublicKey, certificate: &Certificate) -> bool {
-    is_signed_by(authority, CERTIFICATE, &certificate.body.to_bytes(), &certificate.signature)
-}
-
-pub(super) fn has_revoked(authority: &PublicKey, revocation: &Revocation) -> bool {
-    is_signed_by(authority, REVOCATION, &revocation.revoked.to_bytes(), &revocation.signature)
 }

@@ -1,7 +1,5 @@
 //! Signed routes, and what makes a forged one a proof against its sender.
 
-use std::net::Ipv4Addr;
-
 use ipnet::Ipv4Net;
 
 use super::{Keyring, Purpose, is_signed_by};
@@ -30,7 +28,7 @@ impl SignedRoute {
     }
 }
 
-/// What the tag and the signature of a seal cover. `message` is without the seal.
+/// What the tag and the signature of an [`AuthTrailer`] cover. `message` is without it.
 pub fn sealed_bytes(
     pseudo_header: &PseudoHeader,
     epoch: u64,
@@ -69,28 +67,28 @@ impl Keyring {
         self.check_authority_over(&signature.credential.certificate.body, route.network)
     }
 
-    /// If the proof holds, returns its seal and what the forger claimed.
+    /// If the proof holds, returns its trailer and what the forger claimed.
     ///
-    /// An honest node seals a reply for another only with a signature that it has checked itself,
+    /// An honest node relays a reply only with a signature that it has checked itself,
     /// or with the mark [`Unverified`]. So no input can make it produce one of these.
     pub fn check_proof(&self, proof: &Proof) -> Result<(AuthTrailer, SignedRoute), Discard> {
         let forger = self.check_certificate(&proof.certificate)?;
         let mut message = Message::from_bytes(&proof.message.0)?;
-        let seal = message.extensions.take::<AuthTrailer>().ok_or(Discard::BadProof)?;
+        let trailer = message.extensions.take::<AuthTrailer>().ok_or(Discard::BadProof)?;
         let Body::Reply(reply) = &message.body else { return Err(Discard::BadProof) };
         let route = SignedRoute { network: reply.network(), sequence: reply.destination_sequence };
-        let sender: Ipv4Addr = proof.pseudo_header.sender;
-        let bytes = sealed_bytes(&proof.pseudo_header, seal.epoch, seal.stamp, &message);
+        let sender = proof.pseudo_header.sender;
+        let bytes = sealed_bytes(&proof.pseudo_header, trailer.epoch, trailer.stamp, &message);
         if forger.address != Some(sender)
             || route.network == sender.into()
             || message.extensions.has::<Unverified>()
-            || !is_signed_by(&forger.key, SEAL, &bytes, &seal.signature)
+            || !is_signed_by(&forger.key, SEAL, &bytes, &trailer.signature)
         {
             return Err(Discard::BadProof);
         }
         let signature = message.extensions.get().ok_or(Discard::Unsigned);
         match signature.and_then(|signature| self.check_route(route, &signature)) {
-            Err(flaw) if is_forgery(flaw) => Ok((seal, route)),
+            Err(flaw) if is_forgery(flaw) => Ok((trailer, route)),
             _ => Err(Discard::BadProof),
         }
     }

@@ -4,9 +4,12 @@ use std::fmt;
 
 use ed25519_dalek::SigningKey;
 
-use super::{authority, authority_id, fingerprint};
+use super::{Purpose, authority_id, check_signature, fingerprint};
 use crate::support::Discard;
 use crate::wire::keyed::{AuthorityId, Certificate, PublicKey, Revocation};
+
+pub(super) const CERTIFICATE: Purpose = "certificate";
+pub(super) const REVOCATION: Purpose = "revocation";
 
 /// A secret key with a certificate for it that its authority has signed.
 #[derive(Clone, PartialEq, Eq)]
@@ -21,7 +24,8 @@ impl Identity {
     pub fn new(secret: &[u8; 32], certificate: Certificate, authority: PublicKey) -> Option<Self> {
         let key = SigningKey::from_bytes(secret);
         let fits = key.verifying_key().to_bytes() == certificate.body.key
-            && authority::has_issued(&authority, &certificate);
+            && check_signature(&authority, CERTIFICATE, &certificate.body, &certificate.signature)
+                .is_ok();
         fits.then_some(Self { key, certificate, authority })
     }
 
@@ -58,12 +62,12 @@ impl Keys {
 
     pub fn check_revocation(&self, revocation: &Revocation) -> Result<(), Discard> {
         let authority = self.authority(revocation.revoked.authority)?;
-        authority::has_revoked(authority, revocation).then_some(()).ok_or(Discard::BadSignature)
+        check_signature(authority, REVOCATION, &revocation.revoked, &revocation.signature)
     }
 
     pub(super) fn check_certificate(&self, certificate: &Certificate) -> Result<(), Discard> {
         let authority = self.authority(certificate.body.authority)?;
-        authority::has_issued(authority, certificate).then_some(()).ok_or(Discard::BadSignature)
+        check_signature(authority, CERTIFICATE, &certificate.body, &certificate.signature)
     }
 
     fn authority(&self, id: AuthorityId) -> Result<&PublicKey, Discard> {

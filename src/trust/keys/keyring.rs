@@ -8,7 +8,7 @@ use ed25519_dalek::VerifyingKey;
 use hmac::Mac;
 use ipnet::Ipv4Net;
 
-use super::{Keys, Purpose, hmac, is_signed_by, labelled, sign};
+use super::{Keys, Purpose, check_signature, hmac, labelled, sign};
 use crate::support::Discard;
 use crate::wire::codec::Field;
 use crate::wire::keyed::{
@@ -87,9 +87,7 @@ impl Keyring {
         credential: &Credential,
     ) -> Result<Signer, Discard> {
         let signer = self.check_certificate(&credential.certificate)?;
-        let is_good =
-            is_signed_by(&signer.key, purpose, &statement.to_bytes(), &credential.signature);
-        is_good.then_some(signer).ok_or(Discard::BadSignature)
+        check_signature(&signer.key, purpose, statement, &credential.signature).map(|()| signer)
     }
 
     /// Whether [`check_certificate`](Self::check_certificate) would cost no signature check.
@@ -117,8 +115,8 @@ impl Keyring {
         })
     }
 
-    pub fn address_of(&self, body: &CertificateBody) -> Option<Ipv4Addr> {
-        body.fixed_address().or_else(|| self.leases.borrow().get(&body.key).copied())
+    pub fn address_of(&self, certificate: &CertificateBody) -> Option<Ipv4Addr> {
+        certificate.fixed_address().or_else(|| self.leases.borrow().get(&certificate.key).copied())
     }
 
     /// Whether a certificate that is still good has been seen for this address.
@@ -137,19 +135,19 @@ impl Keyring {
         leases.extend(holders.iter().rev().map(|(address, key)| (*key, *address)));
     }
 
-    /// Whether the holder of a checked grant may speak for this host or subnet.
+    /// Whether the holder of a checked certificate may speak for this host or subnet.
     pub fn check_authority_over(
         &self,
-        body: &CertificateBody,
+        holder: &CertificateBody,
         network: Ipv4Net,
     ) -> Result<(), Discard> {
-        match self.address_of(body) {
+        match self.address_of(holder) {
             _ if network.prefix_len() == 0 => {
-                body.has(CertificateBody::GATEWAY).then_some(()).ok_or(Discard::WrongSigner)
+                holder.has(CertificateBody::GATEWAY).then_some(()).ok_or(Discard::WrongSigner)
             }
-            _ if body.has_subnet(network) => Ok(()),
+            _ if holder.has_subnet(network) => Ok(()),
             Some(address) if network == address.into() => Ok(()),
-            _ if body.fixed_address().is_some() => Err(Discard::WrongSigner),
+            _ if holder.fixed_address().is_some() => Err(Discard::WrongSigner),
             _ => Err(Discard::UnknownLease),
         }
     }
@@ -166,12 +164,8 @@ impl Keyring {
             let shared = point.mul_clamped(self.keys.identity.key.to_scalar_bytes());
             let both = [*own.min(other), *own.max(other)].concat();
 
-            *cached = Some(
-                hmac(shared.as_bytes(), &labelled("pair key", &both))
-                    .finalize()
-                    .into_bytes()
-                    .into(),
-            );
+            let key = hmac(shared.as_bytes(), &labelled("pair key", &both)).finalize();
+            *cached = Some(key.into_bytes().into());
         }
         *cached
     }
@@ -220,7 +214,7 @@ impl Keyring {
     }
 }
 
-/// Keys are random, so the first entry is as good a victim as any.
+/// Keys are random, so the first entry is as good to evict as any.
 fn insert_bounded<K: Ord, V>(map: &mut BTreeMap<K, V>, key: K, value: V) {
     if map.len() >= MAX_CERTIFICATES && !map.contains_key(&key) {
         map.pop_first();

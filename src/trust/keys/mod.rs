@@ -15,6 +15,7 @@ pub use self::evidence::{LONGEST_RELAYED_REPLY, SEAL, SignedRoute, is_forgery, s
 pub use self::identity::{Identity, Keys};
 pub use self::keyring::{Keyring, Signer};
 use crate::support::Discard;
+use crate::wire::codec::Field;
 use crate::wire::keyed::{AuthorityId, PublicKey, Signature};
 
 /// Names what a signature is for, so that none can be passed off as one of another kind.
@@ -55,7 +56,17 @@ pub fn is_signed_by(
         .is_ok_and(|key| key.verify_strict(&labelled(purpose, bytes), &signature).is_ok())
 }
 
-/// The cheap half of a seal.
+fn check_signature(
+    key: &PublicKey,
+    purpose: Purpose,
+    statement: &impl Field,
+    signature: &Signature,
+) -> Result<(), Discard> {
+    let is_good = is_signed_by(key, purpose, &statement.to_bytes(), signature);
+    is_good.then_some(()).ok_or(Discard::BadSignature)
+}
+
+/// The MAC in an `AuthTrailer`, which is cheaper to check than its signature.
 pub fn tag(key: &[u8; 32], bytes: &[u8]) -> [u8; 12] {
     let full = hmac(key, bytes).finalize().into_bytes();
     std::array::from_fn(|index| full[index])

@@ -55,7 +55,7 @@ fn flood_of_accusations_leaves_room_for_our_own_findings() {
 }
 
 #[test]
-fn sentence_expires_and_doubles_for_a_repeat_offender() {
+fn entry_expires_and_doubles_for_a_repeat_offender() {
     let mut ledger = empty();
     ledger.report(minute(0), finding(Severity::Evidence));
     assert_eq!(blacklist_ends(&ledger), [minute(10)]);
@@ -68,7 +68,7 @@ fn sentence_expires_and_doubles_for_a_repeat_offender() {
 }
 
 #[test]
-fn sentence_and_record_survive_a_restart() {
+fn entry_and_record_survive_a_restart() {
     let mut before = empty();
     before.report(minute(0), finding(Severity::Evidence));
     let mut after = Ledger::new(minute(0), Settings::default(), before.offenders(minute(4)));
@@ -88,6 +88,6 @@ fn flood_of_convictions_releases_no_earlier_entry() {
         ledger.report(minute(1), fake);
         while ledger.poll().is_some() {}
     }
-    assert!([SUSPECT, by_operator].iter().all(|node| ledger.blacklist_entries.contains(node)));
-    assert_eq!(ledger.blacklist_entries.len(), MAX_SUBJECTS);
+    assert!([SUSPECT, by_operator].iter().all(|node| ledger.blacklist.contains(node)));
+    assert_eq!(ledger.blacklist.len(), MAX_SUBJECTS);
 }

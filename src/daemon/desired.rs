@@ -6,9 +6,9 @@ use ipnet::Ipv4Net;
 
 use crate::config::{Address, Config, Gateway};
 use crate::control::InterfaceState;
-use crate::linux::SystemError;
 use crate::linux::netlink::{Link, Route, Snapshot};
 use crate::linux::sysctl::{self, Setting};
+use crate::linux::{Result, SystemError};
 use crate::routing::{self, GatewayRole, InterfaceId, LocalConfig};
 use crate::wire::frame::Mac;
 
@@ -19,7 +19,7 @@ const CATCH_METRIC: u32 = ROUTE_METRIC + 1;
 const ETHERNET_MTU: u32 = 1500;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Plan {
+pub(super) struct DesiredState {
     pub(super) prefix: Option<Ipv4Net>,
     /// The source of the node's AODV messages on every interface.
     pub(super) address: Option<Ipv4Addr>,
@@ -44,7 +44,7 @@ pub(super) struct Interface {
     pub(super) address: Option<Ipv4Net>,
 }
 
-impl Plan {
+impl DesiredState {
     /// `tun` is the index of the TUN device, whose address is only a copy.
     pub(super) fn new(config: &Config, links: &[Link], tun: Option<u32>, previous: &Self) -> Self {
         let find = |name: &String| links.iter().find(|link| link.name == *name);
@@ -93,7 +93,7 @@ impl Plan {
     }
 
     /// No neighbor would shake hands with a node whose address is not its certificate's.
-    pub(super) fn check_identity(&self, config: &Config) -> Result<(), SystemError> {
+    pub(super) fn check_identity(&self, config: &Config) -> Result<()> {
         match (self.address, config.certified_address()) {
             (Some(actual), Some(certified)) if actual != certified => Err(SystemError::new(
                 format_args!("the identity is for {certified}, but this node is {actual}"),
@@ -103,6 +103,16 @@ impl Plan {
             )),
             _ => Ok(()),
         }
+    }
+
+    /// Refuses the faults that no waiting would mend. An interface that is not ready is waited for.
+    pub(super) fn check(config: &Config, links: &[Link]) -> Result<()> {
+        let desired = Self::new(config, links, None, &Self::default());
+        desired.check_identity(config)?;
+        let mut hopeless = desired.interfaces.iter().filter(|interface| {
+            matches!(interface.state, InterfaceState::NoPrefix | InterfaceState::NotEthernet)
+        });
+        hopeless.find_map(|interface| interface.trouble(desired.prefix)).map_or(Ok(()), Err)
     }
 
     /// Goes by the default route that the kernel has without us.
@@ -122,7 +132,7 @@ impl Plan {
         };
     }
 
-    /// Notes the administrator's routes that take mesh traffic out of the captures' sight.
+    /// Finds the administrator's routes that take mesh traffic out of the captures' sight.
     pub(super) fn find_diversions(&mut self, kernel: &Snapshot) {
         // A route that discards its packets has no interface.
         let is_other_link =
@@ -139,7 +149,7 @@ impl Plan {
         self.present().filter(|(interface, _)| interface.state == InterfaceState::Up)
     }
 
-    /// The plan as the protocol sees it; `None` while no interface is up.
+    /// The part that the protocol needs; `None` while no interface is up.
     pub(super) fn local(&self, config: &Config) -> Option<LocalConfig> {
         let describe = |(_, link): (_, &Link)| {
             Some(routing::Interface {
@@ -185,9 +195,8 @@ impl Plan {
             destination,
             metric,
             interface,
-            gateway: None,
             source: self.address,
-            broadcast: false,
+            ..Route::default()
         };
         // Reverse-path filtering lets a device without an address hear only those it has a route to.
         let joining = self.usable().next().filter(|_| self.address.is_none());
@@ -309,40 +318,35 @@ impl Interface {
     /// Why the interface is not in use, and what to do about it.
     pub(super) fn trouble(&self, prefix: Option<Ipv4Net>) -> Option<SystemError> {
         let name = &self.name;
-        let (problem, remedy): (String, String) = match self.state {
+        let within = prefix.map(|prefix| format!(" in {prefix}")).unwrap_or_default();
+        let (problem, remedy): (&str, &str) = match self.state {
             InterfaceState::Up => return None,
             InterfaceState::Absent => {
-                ("does not exist".into(), "waiting for it; `ip link` lists the names".into())
+                ("does not exist", "waiting for it; `ip link` lists the names")
             }
-            InterfaceState::Down => {
-                ("is down".into(), format!("waiting for `ip link set {name} up`"))
-            }
+            InterfaceState::Down => ("is down", &format!("waiting for `ip link set {name} up`")),
             InterfaceState::NoCarrier => {
-                ("has no carrier".into(), "waiting for it to join its cell or be plugged in".into())
+                ("has no carrier", "waiting for it to join its cell or be plugged in")
             }
-            InterfaceState::NoAddress => {
-                let within = prefix.map(|prefix| format!(" in {prefix}")).unwrap_or_default();
-                (
-                    format!("has no IPv4 address{within}"),
-                    "waiting for one from `ip address add`, or for a `prefix` that holds it".into(),
-                )
-            }
+            InterfaceState::NoAddress => (
+                &format!("has no IPv4 address{within}"),
+                "waiting for one from `ip address add`, or for a `prefix` that holds it",
+            ),
             InterfaceState::NoPrefix => (
-                "has only a /32 address, which does not tell the mesh's extent".into(),
-                "pass `--prefix 10.77.0.0/24` or the like, or set `prefix`".into(),
+                "has only a /32 address, which does not tell the mesh's extent",
+                "pass `--prefix 10.77.0.0/24` or the like, or set `prefix`",
             ),
-            InterfaceState::NotEthernet => (
-                "does not carry Ethernet frames".into(),
-                "name a Wi-Fi, Ethernet, veth or TAP interface".into(),
-            ),
+            InterfaceState::NotEthernet => {
+                ("does not carry Ethernet frames", "name a Wi-Fi, Ethernet, veth or TAP interface")
+            }
             InterfaceState::Managed => (
-                "is in managed mode".into(),
-                format!(
+                "is in managed mode",
+                &format!(
                     "start aodvd-cell.service or run `iw dev {name} set type ibss`, or set `prefix` to route on it as it is"
                 ),
             ),
             InterfaceState::Failed => {
-                ("could not be set up".into(), "trying again; the log has the cause".into())
+                ("could not be set up", "trying again; the log has the cause")
             }
         };
         Some(SystemError::new(format_args!("{name} {problem}"), remedy))

@@ -1,4 +1,4 @@
-//! Notices that someone else changed a link, an address, a route or a sysctl.
+//! Tells when another program has changed a link, an address, a route or a sysctl.
 
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
@@ -8,6 +8,7 @@ use nix::libc;
 use nix::sys::socket::{NetlinkAddr, bind};
 use socket2::{Domain, Protocol, Socket, Type};
 
+use super::netlink::Netlink;
 use super::readable::Readable;
 
 const GROUPS: [libc::c_uint; 4] = [
@@ -23,20 +24,20 @@ const MOST_AT_ONCE: usize = 1024;
 /// Notifications are not interpreted. The kernel sends none for the routes that go with a link or
 /// an address, and drops some when it overruns, so only a fresh dump tells the truth. That also
 /// makes an overrun nothing special.
-pub(crate) struct Watch {
+pub(crate) struct NetlinkMonitor {
     socket: Readable<Socket>,
     own_port: u32,
 }
 
-impl Watch {
-    /// Changes requested from the netlink port `own_port` are not reported.
-    pub(crate) fn open(own_port: u32) -> io::Result<Self> {
+impl NetlinkMonitor {
+    /// Changes requested through `own` are not reported.
+    pub(crate) fn open(own: &Netlink) -> io::Result<Self> {
         let protocol = Protocol::from(libc::NETLINK_ROUTE);
         let socket =
             Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW.nonblocking(), Some(protocol))?;
         let groups = GROUPS.iter().map(|group| 1 << (group - 1)).sum();
         bind(socket.as_raw_fd(), &NetlinkAddr::new(0, groups))?;
-        Ok(Self { socket: Readable::new(socket)?, own_port })
+        Ok(Self { socket: Readable::new(socket)?, own_port: own.port })
     }
 
     pub(crate) fn poll_arrival(&self, context: &mut task::Context<'_>) -> Poll<()> {

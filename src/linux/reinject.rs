@@ -1,7 +1,7 @@
 //! Sends on the packets that waited for a route.
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::SocketAddrV4;
 use std::num::NonZeroU32;
 
 use nix::libc;
@@ -9,14 +9,14 @@ use nix::sys::socket::{setsockopt, sockopt};
 use pnet_packet::ipv4::Ipv4Packet;
 use socket2::{Domain, Protocol, Socket, Type};
 
-/// Room for a whole queue, which is released at once and then waits for the next hop's ARP answer.
+/// Room for a whole queue, which is sent at once and then waits for the next hop's ARP answer.
 const SEND_BUFFER: usize = 2 * 1024 * 1024;
 
 /// A raw IP socket. It is bound to one interface, so a packet cannot come back through the TUN
 /// device or leave by a default route, even if its own route has just been removed.
-pub(crate) struct ReleaseSocket(Socket);
+pub(crate) struct ReinjectSocket(Socket);
 
-impl ReleaseSocket {
+impl ReinjectSocket {
     pub(crate) fn open(interface: u32) -> io::Result<Self> {
         // IPPROTO_RAW sends the header as it is given, and receives nothing.
         let protocol = Protocol::from(libc::IPPROTO_RAW);
@@ -28,7 +28,7 @@ impl ReleaseSocket {
     }
 
     pub(crate) fn send(&self, packet: &[u8]) -> io::Result<()> {
-        let destination: Ipv4Addr =
+        let destination =
             Ipv4Packet::new(packet).ok_or(io::ErrorKind::InvalidInput)?.get_destination();
         self.0.send_to(packet, &SocketAddrV4::new(destination, 0).into()).map(drop)
     }

@@ -1,43 +1,33 @@
-//! What keyed mode puts into the kernel: permanent neighbor entries, which ARP cannot overwrite,
-//! and rules that stop forwarding for blacklisted nodes. Both carry our protocol number, so the
-//! leftovers of a killed daemon can be told from an administrator's.
+//! Keyed mode's permanent neighbor entries, which ARP cannot overwrite. They carry our protocol
+//! number, so the leftovers of a killed daemon can be told from an administrator's.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::Ipv4Addr;
 
-use futures_util::TryStreamExt;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
-use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
-use rtnetlink::{Handle, IpVersion};
 
-use super::netlink::{Netlink, PROTOCOL, io_error};
+use rtnetlink::Handle;
 
-/// Ahead of the main table, and behind the local one, so that the node itself stays reachable.
-const RULE_PRIORITY: u32 = 165;
+use super::netlink::{Netlink, PROTOCOL, dump, io_error};
 
 /// An interface index and an address on it.
 type Neighbor = (u32, Ipv4Addr);
 
-pub(crate) struct Guards {
+pub(crate) struct StaticNeighbors {
     handle: Handle,
     pins: BTreeMap<Neighbor, [u8; 6]>,
-    blocked: BTreeSet<Ipv4Addr>,
+
     /// Neighbors with a permanent entry of the administrator's, which we leave alone.
     fixed: BTreeSet<Neighbor>,
 }
 
-impl Guards {
+impl StaticNeighbors {
     pub(crate) fn new(netlink: &Netlink) -> Self {
-        Self {
-            handle: netlink.handle.clone(),
-            pins: BTreeMap::new(),
-            blocked: BTreeSet::new(),
-            fixed: BTreeSet::new(),
-        }
+        Self { handle: netlink.handle.clone(), pins: BTreeMap::new(), fixed: BTreeSet::new() }
     }
 
     pub(crate) async fn pin(&mut self, neighbor: Neighbor, mac: Option<[u8; 6]>) -> io::Result<()> {
@@ -48,24 +38,14 @@ impl Guards {
             }
             None => {
                 self.pins.remove(&neighbor);
-                self.reconcile_pins().await
+                self.reconcile().await
             }
         }
     }
 
-    pub(crate) async fn block(&mut self, nodes: Vec<Ipv4Addr>) -> io::Result<()> {
-        self.blocked = nodes.into_iter().collect();
-        self.reconcile_rules().await
-    }
-
-    /// Makes the kernel hold what is wanted. It drops neighbor entries when a link goes down.
-    pub(crate) async fn reconcile(&mut self) -> io::Result<()> {
-        self.reconcile_pins().await.and(self.reconcile_rules().await)
-    }
-
     pub(crate) async fn remove_all(&mut self) -> io::Result<()> {
         self.pins.clear();
-        self.blocked.clear();
+
         self.reconcile().await
     }
 
@@ -84,9 +64,10 @@ impl Guards {
         }
     }
 
-    async fn reconcile_pins(&mut self) -> io::Result<()> {
-        let dump = self.handle.neighbours().get().set_address_family(AddressFamily::Inet).execute();
-        let entries: Vec<NeighbourMessage> = dump.try_collect().await.map_err(io_error)?;
+    /// Makes the kernel hold what is wanted. It drops neighbor entries when a link goes down.
+    pub(crate) async fn reconcile(&mut self) -> io::Result<()> {
+        let request = self.handle.neighbours().get().set_address_family(AddressFamily::Inet);
+        let entries = dump(request.execute()).await?;
         let mut missing = self.pins.clone();
         self.fixed.clear();
         for entry in
@@ -106,33 +87,6 @@ impl Guards {
         }
         for (neighbor, mac) in missing {
             self.add_pin(neighbor, mac).await?;
-        }
-        Ok(())
-    }
-
-    async fn reconcile_rules(&self) -> io::Result<()> {
-        let dump = self.handle.rule().get(IpVersion::V4).execute();
-        let rules: Vec<RuleMessage> = match dump.try_collect().await.map_err(io_error) {
-            // A kernel without policy routing has no rules of ours.
-            Err(_) if self.blocked.is_empty() => return Ok(()),
-            outcome => outcome?,
-        };
-        let mut missing = self.blocked.clone();
-        for rule in rules {
-            let is_ours = rule.attributes.contains(&RuleAttribute::Protocol(PROTOCOL.into()));
-            let names =
-                |node: &Ipv4Addr| rule.attributes.contains(&RuleAttribute::Source((*node).into()));
-            match missing.iter().copied().find(names) {
-                _ if !is_ours => {}
-                Some(node) => drop(missing.remove(&node)),
-                None => self.handle.rule().del(rule).execute().await.map_err(io_error)?,
-            }
-        }
-        for node in missing {
-            let request = self.handle.rule().add().v4().source_prefix(node, 32).table_id(0);
-            let mut request = request.action(RuleAction::Blackhole).priority(RULE_PRIORITY);
-            request.message_mut().attributes.push(RuleAttribute::Protocol(PROTOCOL.into()));
-            request.execute().await.map_err(io_error)?;
         }
         Ok(())
     }
