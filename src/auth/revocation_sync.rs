@@ -30,8 +30,9 @@ const VERDICTS_KEPT: Duration = Duration::from_secs(24 * 3600);
 
 pub struct RevocationSync {
     proofs: TimedMap<PublicKey, Proof>,
-    /// The stamp of the forgery for which each key was last convicted, by key and epoch. Without
-    /// it, two nodes whose entries end at different times would hand one back and forth for ever.
+    /// The timestamp of the forgery for which each key was last convicted, by key and epoch.
+    /// Without it, two nodes whose entries end at different times would hand one back and forth for
+    /// ever.
     judged: TimedMap<(PublicKey, u64), u64>,
     digest: Option<u32>,
     /// Broadcasts that are yet to be sent, in the order of their planning.
@@ -74,7 +75,7 @@ impl RevocationSync {
         let since = self
             .judged
             .get(&(key, trailer.epoch))
-            .map(|stamp| trailer.stamp.saturating_sub(*stamp));
+            .map(|timestamp| trailer.timestamp.saturating_sub(*timestamp));
         if !is_first_hand
             && since.is_some_and(|since| {
                 Duration::from_micros(since) < context.settings.proof_lifetime / 2
@@ -82,7 +83,7 @@ impl RevocationSync {
         {
             return Err(Discard::Duplicate);
         }
-        self.judged.insert((key, trailer.epoch), trailer.stamp, now + VERDICTS_KEPT);
+        self.judged.insert((key, trailer.epoch), trailer.timestamp, now + VERDICTS_KEPT);
         let (destination, sequence, victim) =
             (route.network.addr(), route.sequence, proof.pseudo_header.recipient);
         let message = Message::private(&proof);

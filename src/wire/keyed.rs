@@ -87,7 +87,7 @@ record! {
         /// Random, and new at each start of the sender.
         pub epoch: u64,
         /// Microseconds into the epoch; never the same twice.
-        pub stamp: u64,
+        pub timestamp: u64,
         /// Cheap to check, but every neighbor of the sender could make it.
         pub tag: [u8; 12],
         pub signature: Signature,
@@ -156,7 +156,7 @@ record! {
         pub is_final: u8,
         pub mac: [u8; 6],
         pub epoch: u64,
-        pub stamp: u64,
+        pub timestamp: u64,
         pub tag_key: [u8; 32],
     }
 }

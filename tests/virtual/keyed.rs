@@ -3,7 +3,7 @@
 use aodvd::node::{Input, Settings};
 use aodvd::routing::{Interface, InterfaceId};
 use aodvd::trust::Quorum;
-use aodvd::trust::keys::{Authority, Keyring, SEAL, SignedRoute, sealed_bytes};
+use aodvd::trust::keys::{AUTH_TRAILER, Authority, Keyring, SignedRoute, authenticated_bytes};
 use aodvd::wire::codec::{Blob, Field};
 use aodvd::wire::keyed::{AuthTrailer, HandshakeMessage, Proof, PseudoHeader};
 use aodvd::wire::{Body, Message, Request, RouteError, SequenceNumber, Unreachable};
@@ -241,8 +241,8 @@ fn no_honest_message_makes_a_proof() {
     let mut proof = proof_of(relayed, &forged);
     assert!(judge.check_proof(&proof).is_err());
     let seal = forged.extensions.take::<AuthTrailer>().unwrap();
-    let bytes = sealed_bytes(&proof.pseudo_header, seal.epoch, seal.stamp, &forged);
-    let signature = Keyring::new(keys_for(1), &[]).sign_bytes(SEAL, &bytes);
+    let bytes = authenticated_bytes(&proof.pseudo_header, seal.epoch, seal.timestamp, &forged);
+    let signature = Keyring::new(keys_for(1), &[]).sign_bytes(AUTH_TRAILER, &bytes);
     proof.message = Blob(forged.with(&AuthTrailer { signature, ..seal }).to_bytes());
     let claimed = SignedRoute { network: raised.network(), sequence: raised.destination_sequence };
     assert_eq!(judge.check_proof(&proof).map(|(_, route)| route), Ok(claimed));

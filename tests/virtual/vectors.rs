@@ -1,6 +1,6 @@
 //! The test vectors of docs/protocol.md, which pin the wire format of keyed mode.
 
-use aodvd::trust::keys::{self, Application, Authority, Keyring, Keys, SEAL, SignedRoute};
+use aodvd::trust::keys::{self, AUTH_TRAILER, Application, Authority, Keyring, Keys, SignedRoute};
 use aodvd::wire::codec::Field;
 use aodvd::wire::keyed::{AuthTrailer, PseudoHeader};
 use aodvd::wire::{Body, Message, Reply, SequenceNumber};
@@ -28,12 +28,12 @@ fn manuals_vectors_are_what_the_code_makes() {
     let reply = Reply::from_destination(address(0), route.sequence, address(1), secs(6));
     let message = Message::new(Body::Reply(reply)).with(&a.sign_route(route, [0; 16]).unwrap());
     let pseudo_header = PseudoHeader { sender: address(0), recipient: address(1), ttl: 255 };
-    let bytes = keys::sealed_bytes(&pseudo_header, 5, 6, &message);
+    let bytes = keys::authenticated_bytes(&pseudo_header, 5, 6, &message);
     let seal = AuthTrailer {
         epoch: 5,
-        stamp: 6,
+        timestamp: 6,
         tag: keys::tag(&[4; 32], &bytes),
-        signature: a.sign_bytes(SEAL, &bytes),
+        signature: a.sign_bytes(AUTH_TRAILER, &bytes),
     };
 
     for (name, bytes) in [

@@ -171,7 +171,8 @@ impl Intruder {
         let station = self.stations.get(&victim).cloned();
         let transmitter = station.as_ref().map_or(self.mac, |station| station.mac);
         let seals = station.and_then(|station| station.seal).map(|seal| {
-            let newer = AuthTrailer { stamp: seal.stamp.wrapping_add(1_000_000), ..seal.clone() };
+            let newer =
+                AuthTrailer { timestamp: seal.timestamp.wrapping_add(1_000_000), ..seal.clone() };
             [newer, AuthTrailer { epoch: seal.epoch.wrapping_add(self.plans), ..seal }]
         });
         let sealed: Vec<_> =

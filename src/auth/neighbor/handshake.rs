@@ -186,7 +186,7 @@ impl NeighborAuth {
             .get_mut(&neighbor)
             .filter(|session| (session.key, session.epoch) == (key, secrets.epoch))
         {
-            Some(session) => session.set_clock(now, secrets.stamp),
+            Some(session) => session.set_clock(now, secrets.timestamp),
             None => {
                 let watched = handshake.began - self.opened;
                 self.sessions.insert(
@@ -258,7 +258,7 @@ impl NeighborAuth {
                 is_final: is_final.into(),
                 mac: interface.mac.0,
                 epoch: epoch.number,
-                stamp: epoch.next_stamp(now),
+                timestamp: epoch.next_timestamp(now),
                 tag_key: epoch.tag_key,
             };
             let header = header(router.address(), neighbor.address, !is_unicast, challenge);

@@ -48,7 +48,7 @@ impl Epoch {
         }
     }
 
-    fn next_stamp(&mut self, now: Instant) -> u64 {
+    fn next_timestamp(&mut self, now: Instant) -> u64 {
         self.last_stamp = microseconds(now - self.began).max(self.last_stamp + 1);
         self.last_stamp
     }
@@ -137,7 +137,7 @@ impl NeighborAuth {
         let trailer = message.extensions.take::<AuthTrailer>().ok_or(Discard::Unauthenticated)?;
         // Only a broadcast goes out on several links.
         let has_had_it = |session: &Session| {
-            session.epoch == trailer.epoch && session.has_accepted(trailer.stamp)
+            session.epoch == trailer.epoch && session.has_accepted(trailer.timestamp)
         };
         if !received.broadcast && self.sessions_with(context, sender).any(has_had_it) {
             return Err(Discard::Replayed);
@@ -145,15 +145,15 @@ impl NeighborAuth {
         let session =
             self.sessions.get_mut(&sender).filter(|session| session.epoch == trailer.epoch);
         let session = session.ok_or(Discard::UnknownSession)?;
-        session.check_unseen(trailer.stamp)?;
-        let bytes = keys::sealed_bytes(
+        session.check_unseen(trailer.timestamp)?;
+        let bytes = keys::authenticated_bytes(
             &received.pseudo_header(router.address()),
             trailer.epoch,
-            trailer.stamp,
+            trailer.timestamp,
             &message,
         );
         keys::check_tag(&session.tag_key, &bytes, &trailer.tag)?;
-        session.check_recent(now, trailer.stamp)?;
+        session.check_recent(now, trailer.timestamp)?;
         if context.keyring.is_revoked(&session.key) {
             return Err(Discard::Revoked);
         }
@@ -167,10 +167,10 @@ impl NeighborAuth {
         if !session.signature_checks.take(now) {
             return Err(Discard::RateLimited);
         }
-        if !keys::is_signed_by(&session.key, keys::SEAL, &bytes, &trailer.signature) {
+        if !keys::is_signed_by(&session.key, keys::AUTH_TRAILER, &bytes, &trailer.signature) {
             return Err(Discard::BadSignature);
         }
-        session.accept(now, trailer.stamp);
+        session.accept(now, trailer.timestamp);
         self.sessions.reschedule(&sender, now + SESSION_KEPT);
         Ok(())
     }
@@ -198,15 +198,16 @@ impl NeighborAuth {
         let pseudo_header =
             PseudoHeader { sender: context.router.address(), recipient, ttl: outgoing.ttl };
         let epoch = self.epoch(context);
-        let stamp = epoch.next_stamp(now);
+        let timestamp = epoch.next_timestamp(now);
         outgoing.message.extensions.remove::<AuthTrailer>();
-        let bytes = keys::sealed_bytes(&pseudo_header, epoch.number, stamp, &outgoing.message);
+        let bytes =
+            keys::authenticated_bytes(&pseudo_header, epoch.number, timestamp, &outgoing.message);
 
         outgoing.message.extensions.set(&AuthTrailer {
             epoch: epoch.number,
-            stamp,
+            timestamp,
             tag: keys::tag(&epoch.tag_key, &bytes),
-            signature: context.keyring.sign_bytes(keys::SEAL, &bytes),
+            signature: context.keyring.sign_bytes(keys::AUTH_TRAILER, &bytes),
         });
         context.outputs.push(Output::Transmit(outgoing));
     }

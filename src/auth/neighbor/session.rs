@@ -1,8 +1,8 @@
 //! Freshness without a wall clock.
 //!
 //! The handshake shows what a neighbor's monotonic clock reads now. A message is fresh if its
-//! stamp is near that clock's present reading and has not come before. Order does not matter, so
-//! broadcasts may lag behind unicasts.
+//! timestamp is near that clock's present reading and has not come before. Order does not matter,
+//! so broadcasts may lag behind unicasts.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -26,9 +26,9 @@ pub(super) struct Session {
     pub signature_checks: TokenBucket,
     /// Junk under this neighbor's address cannot use up the budget for strangers.
     pub handshakes: TokenBucket,
-    /// When the message with the least delay came, and its stamp.
+    /// When the message with the least delay came, and its timestamp.
     anchor: (Instant, u64),
-    /// Every stamp up to here counts as seen.
+    /// Every timestamp up to here counts as seen.
     floor: u64,
     seen: BTreeSet<u64>,
     heard_at: Instant,
@@ -44,28 +44,28 @@ impl Session {
             tag_key: secrets.tag_key,
             signature_checks: TokenBucket::new(400, Duration::from_millis(5)),
             handshakes: TokenBucket::new(4, Duration::from_secs(1)),
-            anchor: (now, secrets.stamp),
-            floor: secrets.stamp.saturating_sub(microseconds(watched)),
+            anchor: (now, secrets.timestamp),
+            floor: secrets.timestamp.saturating_sub(microseconds(watched)),
             seen: BTreeSet::new(),
             heard_at: now,
         }
     }
 
     /// After a handshake within the same epoch, as when the neighbor's clock stood still in sleep.
-    pub fn set_clock(&mut self, now: Instant, stamp: u64) {
-        self.anchor = (now, stamp);
+    pub fn set_clock(&mut self, now: Instant, timestamp: u64) {
+        self.anchor = (now, timestamp);
     }
 
-    pub fn check_unseen(&self, stamp: u64) -> Result<(), Discard> {
-        if stamp <= self.floor || self.seen.contains(&stamp) {
+    pub fn check_unseen(&self, timestamp: u64) -> Result<(), Discard> {
+        if timestamp <= self.floor || self.seen.contains(&timestamp) {
             Err(Discard::Replayed)
         } else {
             Ok(())
         }
     }
 
-    pub fn has_accepted(&self, stamp: u64) -> bool {
-        self.seen.contains(&stamp)
+    pub fn has_accepted(&self, timestamp: u64) -> bool {
+        self.seen.contains(&timestamp)
     }
 
     /// Whether the neighbor may be in the middle of testing us.
@@ -73,15 +73,15 @@ impl Session {
         now - self.heard_at < ONE_ANSWER_WITHIN
     }
 
-    pub fn check_recent(&self, now: Instant, stamp: u64) -> Result<(), Discard> {
-        if stamp < self.oldest_fresh(now) { Err(Discard::Expired) } else { Ok(()) }
+    pub fn check_recent(&self, now: Instant, timestamp: u64) -> Result<(), Discard> {
+        if timestamp < self.oldest_fresh(now) { Err(Discard::Expired) } else { Ok(()) }
     }
 
-    pub fn accept(&mut self, now: Instant, stamp: u64) {
-        if stamp > self.clock(now) {
-            self.set_clock(now, stamp);
+    pub fn accept(&mut self, now: Instant, timestamp: u64) {
+        if timestamp > self.clock(now) {
+            self.set_clock(now, timestamp);
         }
-        self.seen.insert(stamp);
+        self.seen.insert(timestamp);
         self.heard_at = now;
         while let Some(&oldest) = self.seen.first()
             && (oldest < self.oldest_fresh(now) || self.seen.len() > MAX_STAMPS)
@@ -113,18 +113,21 @@ mod tests {
             is_final: 0,
             mac: [0; 6],
             epoch: 1,
-            stamp: 5,
+            timestamp: 5,
             tag_key: [0; 32],
         };
         let mut session = Session::new(Instant::ORIGIN, [0; 32], &secrets, Duration::ZERO);
         for hour in 1..=720 {
-            let (now, stamp) =
+            let (now, timestamp) =
                 (Instant::ORIGIN + Duration::from_secs(3600 * hour), hour * 3_599_000_000);
-            assert_eq!(session.check_unseen(stamp).and(session.check_recent(now, stamp)), Ok(()));
-            session.accept(now, stamp);
-            assert_eq!(session.check_unseen(stamp), Err(Discard::Replayed));
-            assert_eq!(session.check_recent(now, stamp - 2_000_000), Ok(()));
-            assert_eq!(session.check_recent(now, stamp - 4_000_000), Err(Discard::Expired));
+            assert_eq!(
+                session.check_unseen(timestamp).and(session.check_recent(now, timestamp)),
+                Ok(())
+            );
+            session.accept(now, timestamp);
+            assert_eq!(session.check_unseen(timestamp), Err(Discard::Replayed));
+            assert_eq!(session.check_recent(now, timestamp - 2_000_000), Ok(()));
+            assert_eq!(session.check_recent(now, timestamp - 4_000_000), Err(Discard::Expired));
         }
     }
 }

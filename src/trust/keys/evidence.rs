@@ -9,7 +9,7 @@ use crate::wire::extension::Subnet;
 use crate::wire::keyed::{AuthTrailer, Proof, PseudoHeader, RouteSignature, Unverified};
 use crate::wire::{Body, Message, SequenceNumber};
 
-pub const SEAL: Purpose = "seal";
+pub const AUTH_TRAILER: Purpose = "seal";
 const ROUTE: Purpose = "route";
 
 /// A longer reply would not fit into a proof, so nobody takes one.
@@ -29,13 +29,13 @@ impl SignedRoute {
 }
 
 /// What the tag and the signature of an [`AuthTrailer`] cover. `message` is without it.
-pub fn sealed_bytes(
+pub fn authenticated_bytes(
     pseudo_header: &PseudoHeader,
     epoch: u64,
-    stamp: u64,
+    timestamp: u64,
     message: &Message,
 ) -> Vec<u8> {
-    [(pseudo_header.clone(), epoch, stamp).to_bytes(), message.to_bytes()].concat()
+    [(pseudo_header.clone(), epoch, timestamp).to_bytes(), message.to_bytes()].concat()
 }
 
 /// Whether every node must come to this result, whatever authorities it trusts and whatever it
@@ -78,11 +78,12 @@ impl Keyring {
         let Body::Reply(reply) = &message.body else { return Err(Discard::BadProof) };
         let route = SignedRoute { network: reply.network(), sequence: reply.destination_sequence };
         let sender = proof.pseudo_header.sender;
-        let bytes = sealed_bytes(&proof.pseudo_header, trailer.epoch, trailer.stamp, &message);
+        let bytes =
+            authenticated_bytes(&proof.pseudo_header, trailer.epoch, trailer.timestamp, &message);
         if forger.address != Some(sender)
             || route.network == sender.into()
             || message.extensions.has::<Unverified>()
-            || !is_signed_by(&forger.key, SEAL, &bytes, &trailer.signature)
+            || !is_signed_by(&forger.key, AUTH_TRAILER, &bytes, &trailer.signature)
         {
             return Err(Discard::BadProof);
         }

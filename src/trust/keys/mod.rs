@@ -11,7 +11,9 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 
 pub use self::authority::{Application, Authority};
-pub use self::evidence::{LONGEST_RELAYED_REPLY, SEAL, SignedRoute, is_forgery, sealed_bytes};
+pub use self::evidence::{
+    AUTH_TRAILER, LONGEST_RELAYED_REPLY, SignedRoute, authenticated_bytes, is_forgery,
+};
 pub use self::identity::{Identity, Keys};
 pub use self::keyring::{Keyring, Signer};
 use crate::support::Discard;
