@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use crate::support::{Fading, Instant};
 
+/// What an AODV message grows by on its way into a frame.
+pub const IP_AND_UDP_HEADERS: usize = 28;
 /// The most airtime that can be saved up.
 const SAVINGS: Duration = Duration::from_secs(1);
 /// How much of them others can make this node spend.
@@ -34,11 +36,11 @@ pub enum Priority {
     Upkeep,
     /// Tests of a relay, and audits.
     Test,
-    /// Searches for addresses that have never answered.
+    /// Discoveries for addresses that have never answered.
     Search,
     /// The one-hop requests that show whether a reply was forged.
     Bait,
-    /// Link checks, searches for known destinations, and sending again what was lost.
+    /// Link checks, discoveries for known destinations, and sending again what was lost.
     Repair,
 }
 

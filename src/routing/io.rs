@@ -86,9 +86,20 @@ pub enum Direction {
     Arrived,
 }
 
+/// One request that belongs to no discovery, and is never retried.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ProbeRreq {
+    pub destination: Ipv4Addr,
+    pub sequence: Option<SequenceNumber>,
+    pub destination_only: bool,
+    pub ttl: u8,
+    /// Keep off this node and all that is avoided, and expect replies as a discovery does.
+    pub without: Option<Ipv4Addr>,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
-    /// Search for a route, unless there is one.
+    /// Look for a route, unless there is one.
     Discover(Ipv4Addr),
     /// Ask the destination for a route around what is avoided. The present route, if any, stays
     /// in use until there is a new one.
@@ -103,7 +114,7 @@ pub enum Command {
         destination: Ipv4Addr,
         without: Ipv4Addr,
     },
-    /// Send one request with TTL 1 that belongs to no search. It is dropped before
+    /// Send one request with TTL 1 that belongs to no discovery. It is dropped before
     /// [`Router::next_probe_at`](super::Router::next_probe_at).
     Ask {
         destination: Ipv4Addr,

@@ -4,8 +4,30 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 
-use super::gateway::{DEFAULT_ROUTE, GATEWAY, GatewayRole};
 use crate::wire::frame::Mac;
+
+/// Stands for every address outside the mesh, in discoveries, replies and errors.
+pub const GATEWAY: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
+pub(super) const DEFAULT_ROUTE: Ipv4Net = Ipv4Net::new_assert(GATEWAY, 0);
+
+/// Whether a route to `network` is one to `destination`. The default route is none to the mesh.
+pub(super) fn serves(network: Ipv4Net, destination: Ipv4Addr) -> bool {
+    network.contains(&destination) && (network != DEFAULT_ROUTE || destination == GATEWAY)
+}
+
+/// A node's part in reaching addresses outside the mesh.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum GatewayRole {
+    /// Outside addresses are none of its business.
+    #[default]
+    Off,
+    /// It looks for a gateway, and relays others' packets to one.
+    Client,
+    Gateway,
+    /// It has a default route of its own that it does not offer. Packets would leave by that, so
+    /// no route to a gateway may lead through it.
+    Bystander,
+}
 
 /// The kernel's interface index.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -78,7 +100,7 @@ impl LocalConfig {
         holding.max_by_key(|subnet| subnet.prefix_len()).copied()
     }
 
-    /// Whether this node is the destination of a search for `address`, or its subnet router.
+    /// Whether this node is the destination of a discovery for `address`, or its subnet router.
     pub fn answers_for(&self, address: Ipv4Addr) -> bool {
         self.is_own(address) || self.advertised_subnet(address).is_some()
     }
@@ -96,7 +118,7 @@ impl LocalConfig {
             && !inside.any(|network| network.contains(&address))
     }
 
-    /// What to search for to reach `address`: itself, or [`GATEWAY`].
+    /// What to ask for to reach `address`: itself, or [`GATEWAY`].
     pub fn routed_as(&self, address: Ipv4Addr) -> Ipv4Addr {
         if self.gateway == GatewayRole::Client && self.is_outside(address) {
             GATEWAY

@@ -51,9 +51,9 @@ pub struct Parameters {
     /// A forwarded request waits up to this long, and a longer message in proportion.
     #[serde(with = "humantime_serde")]
     pub broadcast_jitter: Duration,
-    /// Set the D flag on every search.
+    /// Set the D flag on every discovery.
     pub destination_only: bool,
-    /// Set the G flag on every search.
+    /// Set the G flag on every discovery.
     pub gratuitous_reply: bool,
     pub local_repair: bool,
     /// The shortest pause between two checks of a link that carries data.

@@ -40,16 +40,16 @@ pub struct Route {
     pub(super) incremented: bool,
     /// The number may be forged, so only the destination can be trusted to overtake it.
     pub(super) doubtful: bool,
-    /// A whole search for this number has failed, so further ones do not keep the entry alive.
-    pub(super) sought_in_vain: bool,
-    /// A packet that finds the route invalid may have one search made for it (section 6.12).
+    /// A whole discovery for this number has failed, so further ones do not keep the entry alive.
+    pub(super) discovery_failed: bool,
+    /// A packet that finds the route invalid may have one discovery made for it (section 6.12).
     pub(super) repairable: bool,
     pub(super) last_use: Option<Use>,
-    /// How far passing a reply on may stretch the lifetime without news from the next hop.
-    pub(super) stretch_limit: Instant,
-    unshared: Option<Unshared>,
+    /// How far relaying a reply may extend the lifetime without news from the next hop.
+    pub(super) lifetime_limit: Instant,
+    unadvertised: Option<Unadvertised>,
     /// Some neighbor has been told of this route, under whatever number.
-    passed_on: bool,
+    advertised: bool,
 }
 
 /// A data packet that left by the route.
@@ -61,11 +61,11 @@ pub(super) struct Use {
     pub own_at: Option<Instant>,
 }
 
-/// A number that one neighbor told us and that we have told nobody, so we can still take it back.
+/// A sequence number that we have not advertised yet, and so can still forget.
 #[derive(Clone, Copy, Debug)]
-struct Unshared {
-    teacher: Ipv4Addr,
-    /// Beyond every number that we did pass on.
+struct Unadvertised {
+    learned_from: Ipv4Addr,
+    /// What to fall back to. It is beyond every number that we did advertise.
     before: Option<SequenceNumber>,
 }
 
@@ -102,18 +102,18 @@ impl Route {
             review_at: Instant::ORIGIN,
             incremented: true,
             doubtful: false,
-            sought_in_vain: false,
+            discovery_failed: false,
             repairable: false,
             last_use: None,
-            stretch_limit: Instant::ORIGIN,
-            unshared: None,
-            passed_on: false,
+            lifetime_limit: Instant::ORIGIN,
+            unadvertised: None,
+            advertised: false,
         }
     }
 
     /// Whether the offer beats this entry (RFC 3561 section 6.2). Under the same number the hop
     /// count never rises, whatever the cost: only a newer number opens a longer path.
-    pub(super) fn yields_to(&self, offer: Offer) -> bool {
+    pub(super) fn should_update(&self, offer: Offer) -> bool {
         let is_better = match offer.hops.cmp(&self.hops) {
             Ordering::Less => offer.cost() <= self.cost(),
             Ordering::Equal => offer.cost().times(HYSTERESIS) < self.cost(),
@@ -136,9 +136,10 @@ impl Route {
     }
 
     pub(super) fn adopt(&mut self, offer: Offer) {
-        let teacher = offer.next_hop.address;
-        if self.unshared.is_none_or(|unshared| unshared.teacher != teacher) {
-            self.unshared = Some(Unshared { teacher, before: self.number_once_invalid() });
+        let learned_from = offer.next_hop.address;
+        if self.unadvertised.is_none_or(|unadvertised| unadvertised.learned_from != learned_from) {
+            self.unadvertised =
+                Some(Unadvertised { learned_from, before: self.sequence_once_invalid() });
         }
         self.sequence = Some(offer.sequence);
         self.hops = offer.hops;
@@ -147,7 +148,7 @@ impl Route {
         self.valid = true;
         self.incremented = false;
         self.doubtful = false;
-        self.sought_in_vain = false;
+        self.discovery_failed = false;
     }
 
     /// A route straight to the destination can be part of no loop, whatever its number.
@@ -161,16 +162,16 @@ impl Route {
     }
 
     /// Call it before telling a neighbor of this route under the number `told`.
-    pub(super) fn pass_on(&mut self, told: SequenceNumber) {
-        self.unshared = None;
-        self.passed_on = true;
+    pub(super) fn mark_advertised(&mut self, told: SequenceNumber) {
+        self.unadvertised = None;
+        self.advertised = true;
         if self.sequence == Some(told) {
             self.incremented = false;
         }
     }
 
-    pub(super) fn was_passed_on(&self) -> bool {
-        self.passed_on
+    pub(super) fn was_advertised(&self) -> bool {
+        self.advertised
     }
 
     /// The number with which this node may answer for the destination.
@@ -178,9 +179,9 @@ impl Route {
         self.sequence.filter(|_| self.valid && !self.incremented)
     }
 
-    /// The number rises once, so that nobody who routes through us can answer our next search.
+    /// The number rises once, so that nobody who routes through us can answer our next discovery.
     pub(super) fn invalidate(&mut self) {
-        self.sequence = self.number_once_invalid();
+        self.sequence = self.sequence_once_invalid();
         self.incremented = true;
         self.valid = false;
         self.repairable = true;
@@ -192,14 +193,14 @@ impl Route {
     }
 
     pub(super) fn can_forget_claim_of(&self, node: Ipv4Addr) -> bool {
-        self.unshared.is_some_and(|unshared| unshared.teacher == node)
+        self.unadvertised.is_some_and(|unadvertised| unadvertised.learned_from == node)
     }
 
     /// Takes back an invalid entry's number if `liar` gave it to us and we gave it to nobody.
     /// This is the only way in which a stored number falls.
     pub(super) fn forget_claim_of(&mut self, liar: Ipv4Addr) {
-        match self.unshared.take_if(|unshared| unshared.teacher == liar) {
-            Some(unshared) => self.sequence = unshared.before,
+        match self.unadvertised.take_if(|unadvertised| unadvertised.learned_from == liar) {
+            Some(unadvertised) => self.sequence = unadvertised.before,
             None => self.doubtful = true,
         }
     }
@@ -221,7 +222,7 @@ impl Route {
         (self.is_poor, self.reminder) = (false, None);
     }
 
-    fn number_once_invalid(&self) -> Option<SequenceNumber> {
+    fn sequence_once_invalid(&self) -> Option<SequenceNumber> {
         self.sequence.map(|sequence| if self.incremented { sequence } else { sequence.next() })
     }
 }

@@ -62,6 +62,11 @@ impl<K: Ord + Clone, V> TimedMap<K, V> {
         self.entries.get(key).map(|(deadline, _)| *deadline)
     }
 
+    /// Whether there is an entry for `key` that is not yet due.
+    pub fn is_live(&self, now: Instant, key: &K) -> bool {
+        self.deadline_of(key).is_some_and(|deadline| now < deadline)
+    }
+
     pub fn reschedule(&mut self, key: &K, deadline: Instant) {
         if let Some((old, _)) = self.entries.get_mut(key)
             && *old != deadline

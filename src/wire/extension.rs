@@ -21,7 +21,7 @@ pub trait Extension: Field {
 
 /// A message's extensions in their order on the wire, the unknown ones too.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Extensions(Vec<(u8, Vec<u8>)>);
+pub struct Extensions(pub(super) Vec<(u8, Vec<u8>)>);
 
 impl Extensions {
     /// The first extension of this type, if it is well formed.

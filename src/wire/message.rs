@@ -42,6 +42,18 @@ impl Message {
         Self::new(Body::Private(PrivateMessage::new(contents)))
     }
 
+    /// The length of [`to_bytes`](Field::to_bytes), without making them.
+    pub fn wire_length(&self) -> usize {
+        let body = match &self.body {
+            Body::Request(_) => 24,
+            Body::Reply(_) => 20,
+            Body::Error(error) => 4 + 8 * error.unreachable.len(),
+            Body::Acknowledgment => 2,
+            Body::Private(private) => 4 + private.contents.0.len(),
+        };
+        body + self.extensions.0.iter().map(|(_, data)| 2 + data.len()).sum::<usize>()
+    }
+
     #[must_use]
     pub fn with<E: Extension>(mut self, extension: &E) -> Self {
         self.extensions.set(extension);
@@ -168,6 +180,7 @@ mod tests {
     fn literal_vectors_hold_both_ways() {
         for (message, bytes) in vectors() {
             assert_eq!(message.to_bytes(), bytes);
+            assert_eq!(message.wire_length(), bytes.len());
             assert_eq!(Message::from_bytes(&bytes), Ok(message));
         }
     }

@@ -19,7 +19,7 @@ pub trait Content: Field {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PrivateMessage {
     pub(super) kind: u8,
-    contents: Blob,
+    pub(super) contents: Blob,
 }
 
 impl PrivateMessage {
