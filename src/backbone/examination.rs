@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::NAME;
 use crate::defense::Context;
-use crate::routing::{Command, Received};
+use crate::routing::{Command, ProbeRreq, Received};
 use crate::support::{Instant, TimedMap};
 use crate::trust::{Finding, Severity};
 
@@ -146,7 +146,7 @@ impl Examiner {
             }
         };
         if let Some(destination) = destination {
-            context.command(Command::Ask { destination, sequence: None, destination_only: false });
+            context.command(Command::ProbeRreq(ProbeRreq::new(destination, 1)));
         }
     }
 

@@ -162,7 +162,9 @@ impl Defense for Backbone {
                     self.wakes_at = now;
                 }
             }
-            Event::Routing(routing::Event::SearchStarted(_)) => self.schedule.searched = Some(now),
+            Event::Routing(routing::Event::DiscoveryStarted(_)) => {
+                self.schedule.searched = Some(now)
+            }
             Event::Verdict(verdict) => self.take_verdict(&mut turn, verdict),
             _ => {}
         }

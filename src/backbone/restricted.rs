@@ -10,7 +10,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use crate::defense::Context;
-use crate::routing::{Command, NeighborId, Outgoing, Received};
+use crate::routing::{Command, NeighborId, Outgoing, ProbeRreq, Received};
 use crate::support::{Instant, TimedMap, TokenBucket};
 use crate::wire::Message;
 use crate::wire::backbone::{Trace, Traced};
@@ -56,14 +56,16 @@ impl Tracer {
             Trail { is_traced: true, ..Trail::default() },
             ends,
         );
-        context.command(Command::AskEveryone(address));
+        let probe = ProbeRreq::new(address, router.parameters().net_diameter);
+        let destination_only = router.parameters().destination_only;
+        context.command(Command::ProbeRreq(ProbeRreq { destination_only, ..probe }));
     }
 
     pub fn is_bait_answer(&mut self, context: &Context, received: &Received) -> bool {
         self.baits.expire(context.now);
         received.answer_to(context.router.address()).is_some_and(|reply| {
             self.baits.contains(&reply.destination)
-                && !context.router.has_searched_lately(context.now, reply.destination)
+                && !context.router.has_requested_lately(context.now, reply.destination)
         })
     }
 

@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 use super::{Context, Defense, Event, Probe, ProbeEvent, ProbeKind};
 use crate::auth::Verified;
-use crate::routing::{Command, Outgoing};
+use crate::routing::{Command, Outgoing, ProbeRreq};
 use crate::support::{Discard, Instant, Invalid, TimedMap, check_span};
 use crate::trust::{Finding, Severity};
 use crate::wire::extension::MaliciousNodeList;
@@ -226,7 +226,14 @@ impl Peak {
             return Some(check.start_hold(now, &self.settings));
         };
         if std::mem::take(&mut check.wants_second_opinion) {
-            context.command(Command::Confirm { destination, without: neighbor });
+            let router = context.router;
+            context.command(Command::ProbeRreq(ProbeRreq {
+                destination,
+                sequence: router.entry_for(destination).and_then(|(_, route)| route.sequence),
+                destination_only: true,
+                ttl: router.parameters().net_diameter,
+                without: Some(neighbor),
+            }));
         }
         let release_at = asked_at + check.hold_time;
         if now < release_at {

@@ -167,7 +167,7 @@ impl ReverseDiscovery {
         }
         // Plain replies first, as they tell their path who is going to use it.
         self.release(context, ends);
-        context.command(Command::RelayFlood(received.into_inner()));
+        context.command(Command::RelayFloodedReply(received.into_inner()));
     }
 
     fn handle_plain(
@@ -210,7 +210,7 @@ impl ReverseDiscovery {
             if is_passed_over {
                 context.discard::<()>(Discard::PassedOver);
             } else if received.message.extensions.has::<Reverse>() {
-                context.command(Command::RelayFlood(received.into_inner()));
+                context.command(Command::RelayFloodedReply(received.into_inner()));
             } else {
                 context.pass(received);
             }
@@ -287,7 +287,7 @@ impl Defense for ReverseDiscovery {
     }
 
     fn observe(&mut self, context: &mut Context, event: &Event) {
-        if let Event::Routing(routing::Event::SearchEnded { destination, hops }) = *event {
+        if let Event::Routing(routing::Event::DiscoveryEnded { destination, hops }) = *event {
             let (history, kept) = match hops {
                 Ok(_) => (History::Found, context.router.parameters().path_discovery_time()),
                 Err(_) if context.router.route_to(destination).is_some() => return,

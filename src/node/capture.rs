@@ -96,7 +96,7 @@ impl Node {
                     router.keep_until_confirmed(now, &packet, bytes)
                 }
                 (Some(bytes), Direction::Arrived, Some(from)) => {
-                    router.take_back(now, &packet, bytes, from)
+                    router.handle_returned(now, &packet, bytes, from)
                 }
                 _ => {}
             }

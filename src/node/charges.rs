@@ -3,11 +3,9 @@
 use std::time::Duration;
 
 use super::Node;
-use crate::routing::{Outgoing, Recipient, broadcast_time, unicast_time};
+use crate::routing::{IP_AND_UDP_HEADERS, Outgoing, Recipient, broadcast_time, unicast_time};
 use crate::wire::Body;
 
-/// IP and UDP.
-const HEADERS: usize = 28;
 const ARP: usize = 28;
 const ETHERNET: usize = 14;
 /// How many forwards of a flood its originator's neighborhood hears.
@@ -16,8 +14,8 @@ const FORWARDS_NEARBY: u8 = 6;
 impl Node {
     pub(super) fn charge_for_message(&mut self, outgoing: &Outgoing, length: usize) {
         let airtime = match outgoing.recipient {
-            Recipient::Neighbor(_) => unicast_time(HEADERS + length),
-            _ => broadcast_time(HEADERS + length),
+            Recipient::Neighbor(_) => unicast_time(IP_AND_UDP_HEADERS + length),
+            _ => broadcast_time(IP_AND_UDP_HEADERS + length),
         };
         match outgoing.message.body {
             Body::Request(request) if request.hop_count == 0 => {
@@ -45,7 +43,11 @@ impl Node {
     }
 
     pub(super) fn note_broadcast(&mut self, length: usize) {
-        self.shared.router.borrow_mut().airtime_mut().hear_broadcast(self.now, HEADERS + length);
+        self.shared
+            .router
+            .borrow_mut()
+            .airtime_mut()
+            .hear_broadcast(self.now, IP_AND_UDP_HEADERS + length);
     }
 
     fn charge(&mut self, airtime: Duration) {

@@ -19,6 +19,7 @@ impl Node {
         } else {
             self.auth = None;
             self.command(Command::UnpinAll);
+            self.command(Command::ScreenTransit(false));
         }
         self.shared.keyring.replace(keyring);
     }

@@ -200,13 +200,13 @@ impl From<Event> for Activity {
                 destination.addr(),
                 format!("{}{cause}", subnet(destination)),
             ),
-            Event::SearchStarted(destination) => {
+            Event::DiscoveryStarted(destination) => {
                 Self::new("search_started", destination, String::new())
             }
-            Event::SearchEnded { destination, hops: Ok(hops) } => {
+            Event::DiscoveryEnded { destination, hops: Ok(hops) } => {
                 Self::new("search_succeeded", destination, format!("{hops} hop(s)"))
             }
-            Event::SearchEnded { destination, hops: Err(reason) } => {
+            Event::DiscoveryEnded { destination, hops: Err(reason) } => {
                 Self::new("search_failed", destination, reason.to_string())
             }
             Event::LinkLost(neighbor) => {

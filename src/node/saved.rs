@@ -69,7 +69,7 @@ impl Saver {
 impl Node {
     pub(super) fn save(&mut self) {
         self.saver.is_wanted = false;
-        let routing = self.shared.router.borrow().memory();
+        let routing = self.shared.router.borrow().persistent_state();
         let offenders = self.shared.ledger.borrow().offenders(self.now);
         self.collect_revocations();
         let revocations = self.revocations.iter().cloned().map(Hex).collect();

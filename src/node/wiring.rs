@@ -112,7 +112,7 @@ impl Node {
     }
 
     fn publish_routing_event(&mut self, event: routing::Event) {
-        if let routing::Event::SearchEnded { destination, hops } = event {
+        if let routing::Event::DiscoveryEnded { destination, hops } = event {
             self.outputs.push_back(Output::Discovered { destination, hops });
         }
         self.publish(Activity::from(event));

@@ -37,9 +37,9 @@ pub enum Priority {
     /// Tests of a relay, and audits.
     Test,
     /// Discoveries for addresses that have never answered.
-    Search,
+    Discovery,
     /// The one-hop requests that show whether a reply was forged.
-    Bait,
+    Probe,
     /// Link checks, discoveries for known destinations, and sending again what was lost.
     Repair,
 }
@@ -50,8 +50,8 @@ impl Priority {
         SAVINGS.mul_f32(match self {
             Self::Upkeep => 0.3,
             Self::Test => 0.6,
-            Self::Search => 0.75,
-            Self::Bait => 0.9,
+            Self::Discovery => 0.75,
+            Self::Probe => 0.9,
             Self::Repair => 1.0,
         })
     }
@@ -156,7 +156,7 @@ mod tests {
                 airtime.spend(now, FRAME);
                 spent += FRAME;
             }
-            assert!(airtime.allows(now, Priority::Search));
+            assert!(airtime.allows(now, Priority::Discovery));
         }
         assert!(spent.abs_diff(Duration::from_millis(600 + 5000)) <= 2 * FRAME, "{spent:?}");
     }

@@ -97,6 +97,13 @@ pub struct ProbeRreq {
     pub without: Option<Ipv4Addr>,
 }
 
+impl ProbeRreq {
+    /// A request that any node with a route may answer.
+    pub fn new(destination: Ipv4Addr, ttl: u8) -> Self {
+        Self { destination, sequence: None, destination_only: false, ttl, without: None }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
     /// Look for a route, unless there is one.
@@ -109,20 +116,8 @@ pub enum Command {
         destination: Ipv4Addr,
         until: Instant,
     },
-    /// Get a second opinion: ask the destination, now, by a path that leaves out one neighbor.
-    Confirm {
-        destination: Ipv4Addr,
-        without: Ipv4Addr,
-    },
-    /// Send one request with TTL 1 that belongs to no discovery. It is dropped before
-    /// [`Router::next_probe_at`](super::Router::next_probe_at).
-    Ask {
-        destination: Ipv4Addr,
-        sequence: Option<SequenceNumber>,
-        destination_only: bool,
-    },
-    /// As [`Ask`](Self::Ask), but through the whole mesh.
-    AskEveryone(Ipv4Addr),
+    /// It is dropped before [`Router::next_probe_at`](super::Router::next_probe_at).
+    ProbeRreq(ProbeRreq),
     /// Steer around these, and only these, while another path exists. The worst come first.
     Avoid(Vec<Avoided>),
     /// Steer around a node or link that delivers poorly, for a while and without blaming it.
@@ -130,19 +125,23 @@ pub enum Command {
     /// Drop the routes through a node, forget what it claimed, and ignore it.
     Blacklist(Ipv4Addr),
     Unblacklist(Ipv4Addr),
-    /// Take this MAC for the neighbor, whatever ARP says.
+    /// Take this MAC for the neighbor, whatever ARP says, and have its daemon prove the link now
+    /// and then.
     Pin(NeighborId, Mac),
     UnpinAll,
+    /// While on, a packet in transit causes a RERR or a repair only if a known neighbor has lately
+    /// handed us data for its destination.
+    ScreenTransit(bool),
     /// The neighbor has just shown that it hears us, which answers a link check.
     LinkWorks(NeighborId),
     /// A request that was dropped as a copy still shows that its sender has it.
-    NoteCopy(Received),
+    NoteDuplicate(Received),
     /// Ask the neighbor's daemon for a sign of life.
     RequestRrepAck(NeighborId),
     /// Broadcast after the same jitter as a forwarded request.
     Flood(Outgoing),
     /// Take a reply that is flooded toward its originator, and flood it on.
-    RelayFlood(Received),
+    RelayFloodedReply(Received),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -157,7 +156,7 @@ pub enum Effect {
     Reinject(InterfaceId, Vec<u8>),
     /// Hand an ICMP error to the kernel.
     Deliver(Vec<u8>),
-    /// Store [`Router::memory`](super::Router::memory) before any later effect.
+    /// Store [`Router::persistent_state`](super::Router::persistent_state) before any later effect.
     Save,
     /// The radio's queue has held a packet for long.
     Congested,
@@ -169,8 +168,8 @@ pub enum Effect {
 pub enum Event {
     RouteUp { destination: Ipv4Net, next_hop: Ipv4Addr, hops: u8 },
     RouteDown { destination: Ipv4Net, cause: &'static str },
-    SearchStarted(Ipv4Addr),
-    SearchEnded { destination: Ipv4Addr, hops: Result<u8, Discard> },
+    DiscoveryStarted(Ipv4Addr),
+    DiscoveryEnded { destination: Ipv4Addr, hops: Result<u8, Discard> },
     LinkLost(Ipv4Addr),
     Bypassed(Avoided),
 }

@@ -23,7 +23,7 @@ mod table;
 
 pub use airtime::{Airtime, IP_AND_UDP_HEADERS, Priority, broadcast_time, unicast_time};
 pub use discovery::ONE_ANSWER_WITHIN;
-pub use io::{Command, Direction, Effect, Event, Outgoing, Received, Recipient};
+pub use io::{Command, Direction, Effect, Event, Outgoing, ProbeRreq, Received, Recipient};
 pub use local::{GATEWAY, GatewayRole, Interface, InterfaceId, LocalConfig, NeighborId};
 pub use neighbors::{Neighbor, Transmissions};
 pub use parameters::{Parameters, RebootWait};

@@ -154,6 +154,8 @@ impl NeighborAuth {
         let may_answer = !is_final && handshake.answers.take(now);
         if let Some(secrets) = &fresh {
             context.command(Command::Pin(neighbor, Mac(secrets.mac)));
+            // From the first pin on, a neighbor's data can be told from a stranger's.
+            context.command(Command::ScreenTransit(true));
         }
         let is_done = fresh.filter(|_| !received.broadcast).is_some_and(|secrets| {
             context.keyring.note_neighbor(neighbor.address, &step.certificate);

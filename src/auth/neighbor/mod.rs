@@ -123,7 +123,7 @@ impl NeighborAuth {
                 if is_held { None } else { context.discard(Discard::UnknownSession) }
             }
             Err(Discard::Duplicate) => {
-                context.command(Command::NoteCopy(received));
+                context.command(Command::NoteDuplicate(received));
                 context.discard(Discard::Duplicate)
             }
             Err(reason) => context.discard(reason),

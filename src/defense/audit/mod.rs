@@ -228,7 +228,7 @@ impl Defense for Audit {
             Event::EndToEnd { sender, message } => {
                 self.handle_end_to_end(context, *sender, message)
             }
-            Event::Routing(routing::Event::SearchEnded { destination, hops }) => {
+            Event::Routing(routing::Event::DiscoveryEnded { destination, hops }) => {
                 self.votes.handle_discovery_result(*destination, hops.is_ok());
             }
             _ => return,

@@ -17,7 +17,7 @@ use rand::RngExt;
 use self::answers::{BaitProbe, Outcome};
 use super::{Context, Defense, Event, Probe, ProbeEvent, ProbeKind as Kind};
 use crate::auth::Verified;
-use crate::routing::Command;
+use crate::routing::{Command, ProbeRreq};
 use crate::support::{Discard, Instant, TimedMap};
 use crate::trust::{Finding, Severity};
 use crate::wire::{Body, Reply};
@@ -211,7 +211,8 @@ impl Prober {
             }
         };
         let destination_only = matches!(kind, Kind::DestinationOnly(_));
-        context.command(Command::Ask { destination, sequence, destination_only });
+        let probe = ProbeRreq { sequence, destination_only, ..ProbeRreq::new(destination, 1) };
+        context.command(Command::ProbeRreq(probe));
         Some(())
     }
 

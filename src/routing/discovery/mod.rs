@@ -246,7 +246,7 @@ impl Discoveries {
         let turn_at = self.limit.free_at(rreq_ratelimit).max(match discovery.standing {
             Standing::Known => airtime.free_at(Priority::Repair),
             _ => airtime
-                .free_at(Priority::Search)
+                .free_at(Priority::Discovery)
                 .max(self.unknown.free_at(unknown_limit(&self.parameters))),
         });
         if turn_at.max(wait_end) <= now || discovery.plan.is_empty() {
@@ -338,7 +338,7 @@ impl Discoveries {
     pub fn probe_at(&self, airtime: &Airtime) -> Instant {
         let by_rate = self.limit.free_at(self.parameters.rreq_ratelimit);
         // One a second in any case, or a neighbor could spend our airtime to escape its test.
-        let by_airtime = airtime.free_at(Priority::Bait).min(self.probes.free_at(1));
+        let by_airtime = airtime.free_at(Priority::Probe).min(self.probes.free_at(1));
         by_rate.max(self.probes.free_at(probe_limit(&self.parameters))).max(by_airtime)
     }
 

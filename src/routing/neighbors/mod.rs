@@ -200,10 +200,6 @@ impl NeighborTable {
         oldest.map(|(hop, _)| hop)
     }
 
-    pub fn has_pins(&self) -> bool {
-        !self.pins.is_empty()
-    }
-
     pub fn unpin_all(&mut self) -> Vec<NeighborId> {
         std::mem::replace(&mut self.pins, TimedMap::new(MAX_PINS)).keys_where(|_, _| true)
     }

@@ -58,8 +58,7 @@ impl Router {
     fn transit_without_route(&mut self, now: Instant, destination: Ipv4Addr) -> Outcome {
         let network =
             self.entry_for(destination).map_or(destination.into(), |(network, _)| network);
-        if self.neighbors.has_pins() && !self.handed_to_us.is_live(now, &destination) {
-            // In a keyed mesh, a stranger's packet sets nothing off.
+        if self.screens_transit && !self.handed_to_us.is_live(now, &destination) {
             return Err(Discard::NoRoute);
         }
         self.table.keep_invalid_entry(now, network);
@@ -210,7 +209,13 @@ impl Router {
 
     /// Takes a whole packet that has arrived. A relay's new route may lead back through the source
     /// of the packets that it held, whose kernel refuses to forward its own address.
-    pub fn take_back(&mut self, now: Instant, packet: &Packet, bytes: &[u8], from: NeighborId) {
+    pub fn handle_returned(
+        &mut self,
+        now: Instant,
+        packet: &Packet,
+        bytes: &[u8],
+        from: NeighborId,
+    ) {
         if self.local.is_own(packet.source)
             && self.retransmit.has_returned(packet, bytes)
             && self.route_to(packet.destination).is_none_or(|(_, route)| route.next_hop != from)

@@ -7,8 +7,7 @@ use ipnet::Ipv4Net;
 use super::Router;
 use crate::routing::discovery::plan::{Attempt, Kind, Plan};
 use crate::routing::discovery::{Purpose, plan};
-use crate::routing::io::ProbeRreq;
-use crate::routing::{Event, GATEWAY, Outcome, Outgoing};
+use crate::routing::{Event, GATEWAY, Outcome, Outgoing, ProbeRreq};
 use crate::support::{Discard, Instant};
 use crate::wire::cost::PathCost;
 use crate::wire::extension::{AvoidList, Avoided};
@@ -16,14 +15,15 @@ use crate::wire::{Body, Cost, Message, Reply, Request, SequenceNumber};
 
 impl Router {
     /// Whether a reply about this destination may be one that we want.
-    pub fn has_searched_lately(&self, now: Instant, destination: Ipv4Addr) -> bool {
+    pub fn has_requested_lately(&self, now: Instant, destination: Ipv4Addr) -> bool {
         self.discoveries.awaits_replies(now, destination)
     }
 
     /// Whether an honest neighbor may relay a reply about this destination to us, so that one
     /// proves nothing against it.
     pub fn may_get_relayed_replies(&self, now: Instant, destination: Ipv4Addr) -> bool {
-        self.has_searched_lately(now, destination) || self.discoveries.has_flooded(now, destination)
+        self.has_requested_lately(now, destination)
+            || self.discoveries.has_flooded(now, destination)
     }
 
     /// The earliest time at which a request that belongs to no discovery is sent.
@@ -56,7 +56,7 @@ impl Router {
                 Err(reason) => Err(reason),
             },
         };
-        self.announce(Event::SearchEnded { destination, hops });
+        self.announce(Event::DiscoveryEnded { destination, hops });
     }
 
     /// Makes sure that a full discovery is under way.
@@ -95,7 +95,7 @@ impl Router {
             self.end_discovery(now, displaced, Err(Discard::TableFull));
         }
         self.discoveries.start(now, destination, purpose, standing, plan);
-        self.announce(Event::SearchStarted(destination));
+        self.announce(Event::DiscoveryStarted(destination));
         self.advance_discovery(now, destination);
         Ok(())
     }
@@ -224,7 +224,7 @@ impl Router {
     fn end_discovery(&mut self, now: Instant, destination: Ipv4Addr, hops: Result<u8, Discard>) {
         if let Some(id) = self.discoveries.end(now, destination, hops.ok()) {
             self.floods.note_reply(self.address(), id);
-            self.announce(Event::SearchEnded { destination, hops });
+            self.announce(Event::DiscoveryEnded { destination, hops });
             self.flush_queue(now, destination);
         }
     }

@@ -31,7 +31,6 @@ use self::subnet::SubnetRouters;
 use super::avoidance::Avoidance;
 use super::buffers::{Queue, RetransmitBuffer};
 use super::discovery::{Discoveries, Floods, Postponed, RequestHistory};
-use super::io::ProbeRreq;
 use super::neighbors::{NeighborTable, Qualities, RadioStatus, Reporter};
 use super::own_numbers::OwnNumbers;
 use super::pending_errors::PendingErrors;
@@ -66,6 +65,7 @@ pub struct Router {
     discoveries: Discoveries,
     /// The destinations of the data that known neighbors have lately handed to us.
     handed_to_us: TimedMap<Ipv4Addr, ()>,
+    screens_transit: bool,
     queue: Queue,
     retransmit: RetransmitBuffer,
     errors: PendingErrors,
@@ -102,6 +102,7 @@ impl Router {
             floods: Floods::new(),
             requests: RequestHistory::default(),
             handed_to_us: TimedMap::new(MAX_ROUTES),
+            screens_transit: false,
             queue: Queue::default(),
             retransmit: RetransmitBuffer::default(),
             errors: PendingErrors::default(),
@@ -214,27 +215,7 @@ impl Router {
             Command::DeferRetry { destination, until } => {
                 self.discoveries.defer_retry(destination, until)
             }
-            Command::Confirm { destination, without } => {
-                let sequence = self.sequence_to_ask_for(destination, false);
-                let (ttl, without) = (self.parameters.net_diameter, Some(without));
-                self.probe(
-                    now,
-                    ProbeRreq { destination, sequence, destination_only: true, ttl, without },
-                );
-            }
-            Command::Ask { destination, sequence, destination_only } => {
-                self.probe(
-                    now,
-                    ProbeRreq { destination, sequence, destination_only, ttl: 1, without: None },
-                );
-            }
-            Command::AskEveryone(destination) => {
-                let Parameters { destination_only, net_diameter: ttl, .. } = self.parameters;
-                self.probe(
-                    now,
-                    ProbeRreq { destination, sequence: None, destination_only, ttl, without: None },
-                );
-            }
+            Command::ProbeRreq(probe) => self.probe(now, probe),
             Command::Avoid(avoided) => self.avoid(now, avoided),
             Command::Bypass(avoided) => self.bypass(now, avoided),
             Command::Blacklist(node) => self.blacklist(now, node),
@@ -244,14 +225,15 @@ impl Router {
                 let unpinned = self.neighbors.unpin_all();
                 self.effects.extend(unpinned.into_iter().map(|hop| Effect::Pin(hop, None)));
             }
+            Command::ScreenTransit(is_on) => self.screens_transit = is_on,
             Command::LinkWorks(neighbor) => self.forward_overheard(now, neighbor),
-            Command::NoteCopy(received) => self.note_copy(now, &received),
+            Command::NoteDuplicate(received) => self.note_copy(now, &received),
             Command::RequestRrepAck(neighbor) => self.challenge(now, neighbor),
             Command::Flood(outgoing) => {
                 let outcome = self.send_after_jitter(now, outgoing);
                 self.count(outcome);
             }
-            Command::RelayFlood(received) => {
+            Command::RelayFloodedReply(received) => {
                 let outcome = self.on_flooded_reply(now, received);
                 self.count(outcome);
             }

@@ -83,7 +83,7 @@ impl Router {
         self.wait_end
     }
 
-    /// Retracts every route. From here on [`memory`](Self::memory) is that of a clean stop.
+    /// Retracts every route. From here on [`persistent_state`](Self::persistent_state) is that of a clean stop.
     pub fn stop(&mut self, now: Instant) {
         for network in self.table.valid_where(|_, _| true) {
             self.invalidate(now, network, "the daemon stops");
@@ -103,7 +103,7 @@ impl Router {
         self.emit(Effect::Save);
     }
 
-    pub fn memory(&self) -> PersistentState {
+    pub fn persistent_state(&self) -> PersistentState {
         let numbers = if self.stopped_cleanly { self.own.current } else { self.own.reserved() };
         let known =
             self.table.iter().filter_map(|(network, route)| Some((network, route.sequence?)));
