@@ -1,21 +1,23 @@
 //! `backbone`: the mobile backbone of Ibrahim, Omar and William. `docs/backbone.md` explains it.
 //!
-//! Whatever the backbone decides is a signed statement in a [`book`] that [`gossip`] keeps the
-//! same on every node, and the [`hierarchy`] follows from the book. No duty has a state machine of
-//! its own: at each review a node compares the book with what it sees, and states what is missing.
-//! So lost messages, restarts and healed partitions need no handling of their own.
+//! Whatever the backbone decides is a signed record that the [`replicator`] copies to every node,
+//! and the [`hierarchy`] follows from the records. At each review a node compares them with what it
+//! sees, and originates what is missing. So lost messages, restarts and healed partitions need no
+//! handling of their own. This file only hands each input to the part that it concerns.
 
-mod book;
+mod appointer;
+mod context;
+mod database;
 mod equations;
 mod examination;
-mod gossip;
 mod hierarchy;
-mod inputs;
-mod leasing;
-mod members;
+pub(crate) mod leasing;
+mod member;
+mod mtv_history;
 mod neighborhood;
-mod records;
+mod replicator;
 mod restricted;
+mod roster;
 mod schedule;
 mod seed;
 mod settings;
@@ -23,228 +25,294 @@ mod verdicts;
 pub mod view;
 
 use std::net::Ipv4Addr;
+use std::rc::Rc;
 use std::time::Duration;
 
+use self::appointer::Appointer;
+use self::context::{KeyedContext, Own};
 use self::examination::Examiner;
-use self::gossip::Spreader;
-use self::hierarchy::{Hierarchy, Seat};
-use self::leasing::Leasing;
+use self::hierarchy::RoleAssignment;
+use self::leasing::{Exchange, Outline};
+use self::member::MemberDuties;
 use self::neighborhood::Neighborhood;
-use self::records::Records;
 use self::restricted::Tracer;
+use self::roster::Roster;
 use self::schedule::Schedule;
+use self::seed::SeedDuties;
 pub use self::settings::Settings;
-use crate::defense::{Context, Event, Readings};
-use crate::support::{Instant, TimedMap, earliest};
-use crate::trust::keys::Keyring;
-use crate::wire::backbone::{BackboneRecord, Role};
-use crate::wire::keyed::{CertificateBody, PublicKey};
-use crate::wire::statement::StatementId;
+use self::verdicts::Verdicts;
+use self::view::View;
+use crate::auth::Verified;
+use crate::defense::{Context, Defense, Event, Readings, Status};
+use crate::routing::{self, Received};
+use crate::support::{Discard, Instant, earliest};
+use crate::trust::{Finding, Severity, Verdict};
+use crate::wire::Body;
+use crate::wire::backbone::{Beacon, Charge, Role, Traced};
+use crate::wire::statement::Gossip;
 
 pub const NAME: &str = "backbone";
 
-const MAX_WEIGHED: usize = 4096;
-const MAX_LONE_HEADS: usize = 256;
 const REVIEW_OF_MEMBERS: Duration = Duration::from_millis(200);
 const REVIEW_OF_OTHERS: Duration = Duration::from_secs(1);
-/// Lets a burst of statements end before it is acted on.
+/// Lets a burst of records end before it is acted on.
 const REVIEW_DELAY: Duration = Duration::from_millis(10);
-/// A head's and a vice's appointment last this many times as long as a capable node's, since the
-/// cluster depends on them while its seed is away.
-const LONG_TERM: u32 = 6;
 
 pub struct Backbone {
     settings: Settings,
-    started: Instant,
     readings: Readings,
-    acts: Spreader<BackboneRecord>,
-    hierarchy: Hierarchy,
-    /// When a neighbor, or this node, last got or lost a seat.
-    seats_changed: Instant,
-    /// This node's own, as last announced.
-    seat: Option<Seat>,
-    /// The vice of a head or the head of a vice, and when it was last heard.
-    partner: Option<(Ipv4Addr, Instant)>,
+    started: Instant,
+    roster: Roster,
     neighborhood: Neighborhood,
-    records: Records,
     examiner: Examiner,
     tracer: Tracer,
-    leasing: Leasing,
-    /// The reports that have been acted on.
-    weighed: TimedMap<StatementId, ()>,
-    /// A seed's heads that lately found nobody to appoint.
-    lone_heads: TimedMap<Ipv4Addr, ()>,
+    verdicts: Verdicts,
+    member: MemberDuties,
+    seed: SeedDuties,
     schedule: Schedule,
+    leasing: Rc<Exchange>,
     /// `None` in a mesh without a seed, where the backbone does nothing at all.
     next_review: Option<Instant>,
-    wakes_at: Instant,
-    recruits_at: Option<Instant>,
-    resigns_at: Option<Instant>,
-}
-
-/// A [`Context`] in keyed mode.
-struct Turn<'turn, 'context> {
-    context: &'turn mut Context<'context>,
-    keyring: &'context Keyring,
-}
-
-impl<'turn, 'context> Turn<'turn, 'context> {
-    fn new(context: &'turn mut Context<'context>) -> Option<Self> {
-        Some(Self { keyring: context.keyring?, context })
-    }
-
-    fn now(&self) -> Instant {
-        self.context.now
-    }
-
-    /// Unspecified until the node has one.
-    fn address(&self) -> Ipv4Addr {
-        self.context.router.address()
-    }
-
-    fn body(&self) -> &'context CertificateBody {
-        &self.keyring.certificate().body
-    }
-
-    fn key(&self) -> PublicKey {
-        self.body().key
-    }
-
-    fn is_seed(&self) -> bool {
-        self.body().has(CertificateBody::SEED)
-            && self.body().fixed_address() == Some(self.address())
-    }
 }
 
 impl Backbone {
-    pub fn new(settings: Settings) -> Self {
+    pub(crate) fn new(settings: Settings, leasing: Rc<Exchange>) -> Self {
         Self {
             settings,
-            started: Instant::NEVER,
             readings: Readings::default(),
-            acts: Spreader::new(),
-            hierarchy: Hierarchy::default(),
-            seats_changed: Instant::ORIGIN,
-            seat: None,
-            partner: None,
+            started: Instant::NEVER,
+            roster: Roster::new(),
             neighborhood: Neighborhood::new(),
-            records: Records::new(),
             examiner: Examiner::new(),
             tracer: Tracer::new(),
-            leasing: Leasing::new(),
-            weighed: TimedMap::new(MAX_WEIGHED),
-            lone_heads: TimedMap::new(MAX_LONE_HEADS),
+            verdicts: Verdicts::new(),
+            member: MemberDuties::default(),
+            seed: SeedDuties::new(),
             schedule: Schedule::default(),
+            leasing,
             next_review: Some(Instant::ORIGIN),
-            wakes_at: Instant::ORIGIN,
-            recruits_at: None,
-            resigns_at: None,
         }
     }
 
-    fn review(&mut self, turn: &mut Turn) {
-        let (now, own) = (turn.now(), turn.address());
+    fn keyed<'a, 'b>(&self, inner: &'a mut Context<'b>) -> Option<KeyedContext<'a, 'b>> {
+        let (keyring, &Self { settings, readings, started, .. }) = (inner.keyring?, self);
+        let own = Own::new(inner.router.address(), keyring);
+        Some(KeyedContext { inner, keyring, own, settings, readings, started })
+    }
+
+    fn review(&mut self, context: &mut KeyedContext) {
+        let (now, own) = (context.now, context.own);
         self.next_review = None;
-        if turn.context.router.local().interfaces.is_empty() {
+        if context.router.local().interfaces.is_empty() {
             // An interface that comes up brings a review. The wait for the neighbors starts then.
             self.started = Instant::NEVER;
-            return self.review_own_lease(turn);
+            return;
         }
         self.started = self.started.min(now);
-        self.acts.book.expire(now);
+        context.started = self.started;
         self.neighborhood.expire(now);
-        self.digest_acts(turn);
-        self.review_leases(turn);
-        if !own.is_unspecified() && (turn.is_seed() || !self.hierarchy.is_empty()) {
-            self.do_duties(turn);
-            let pause = if self.seat.is_some() { REVIEW_OF_MEMBERS } else { REVIEW_OF_OTHERS };
-            self.next_review = Some(self.schedule.next_beacon.min(now + pause));
+        self.roster.expire(context);
+        self.follow_hierarchy(context);
+        if !own.address.is_unspecified() && (own.is_seed || !self.roster.hierarchy().is_empty()) {
+            self.do_duties(context);
+            self.follow_hierarchy(context);
+            let pause = self.roster.own().map_or(REVIEW_OF_OTHERS, |_| REVIEW_OF_MEMBERS);
+            self.next_review = Some(self.schedule.next_beacon().min(now + pause));
         }
-        self.next_review = earliest([self.next_review, self.leasing.next_review(now)]);
+        let (hierarchy, branch) = (Rc::clone(self.roster.hierarchy()), self.neighborhood.branch());
+        self.leasing.outline.set(Some(Outline { hierarchy, branch }));
     }
 
-    fn do_duties(&mut self, turn: &mut Turn) {
-        let own = turn.address();
-        self.neighborhood.regroup(own, self.readings.position, &self.hierarchy, &self.acts.book);
-        let seat = if turn.is_seed() { Some(Seat::of_seed(own, turn.key())) } else { self.seat };
-        if let Some(seat) = seat {
-            if matches!(seat.role, Role::Seed | Role::Head) {
-                self.send_pulse_if_due(turn, seat);
-            }
-            if self.hierarchy.leaders().any(|leader| leader.node == own) {
-                self.bait_if_due(turn, seat);
-            }
-            match seat.role {
-                Role::Seed => self.act_as_seed(turn, seat),
-                _ => self.act_as_member(turn, seat),
+    fn do_duties(&mut self, context: &mut KeyedContext) {
+        let Self { roster, neighborhood, examiner, verdicts, schedule, .. } = self;
+        let Own { address, key, is_seed } = context.own;
+        neighborhood.regroup(address, context.readings.position, roster.hierarchy());
+        let held = if is_seed { Some(RoleAssignment::of_seed(address, key)) } else { roster.own() };
+        if held.is_some_and(|held| matches!(held.role, Role::Seed | Role::Head)) {
+            schedule::send_heartbeat_if_due(context, roster, neighborhood, self.leasing.pool.get());
+            if let Some(address) = schedule.bait_if_due(context, roster.hierarchy()) {
+                self.tracer.send_bait(context, address);
             }
         }
-        self.tend_appointees(turn);
-        self.send_beacon_if_due(turn);
+        let appointer = &mut Appointer { context, roster, neighborhood, examiner, verdicts };
+        match held {
+            Some(seed) if seed.role == Role::Seed => self.seed.act(appointer, seed),
+            Some(held) => self.member.act(appointer, held),
+            None => {}
+        }
+        appointer.tend_appointees();
+        schedule.send_beacon_if_due(context, roster, neighborhood);
     }
 
     fn review_soon(&mut self, now: Instant) {
         self.next_review = earliest([self.next_review, Some(now + REVIEW_DELAY)]);
     }
 
-    fn state(&mut self, turn: &mut Turn, act: BackboneRecord) {
-        let lifetime = match &act {
-            BackboneRecord::Appointment(appointment) if appointment.role == Role::Capable => {
-                self.settings.appointment_time
+    fn follow_hierarchy(&mut self, context: &mut KeyedContext) {
+        if self.roster.take_change() {
+            self.member.follow(context, &self.roster, &self.neighborhood);
+            let accused = self.verdicts.weigh_reports(context, self.roster.hierarchy());
+            let is_near = accused.iter().any(|node| self.neighborhood.get(*node).is_some());
+            if is_near && self.roster.hierarchy().is_monitor(context.own.address) {
+                self.examiner.examine(context.now);
             }
-            BackboneRecord::Appointment(_) | BackboneRecord::Resignation(_) => {
-                self.settings.appointment_time * LONG_TERM
+            self.review_soon(context.now);
+        }
+    }
+
+    /// `None` if the message is not one of the backbone's.
+    fn handle_private(
+        &mut self,
+        context: &mut KeyedContext,
+        received: &Received,
+    ) -> Option<Result<(), Discard>> {
+        let (now, sender, message) = (context.now, received.sender, &received.message);
+        Some(if let Some(beacon) = message.open() {
+            beacon.map(|beacon| self.handle_beacon(context, sender.address, beacon))
+        } else if let Some(record) = message.open::<Gossip<_>>() {
+            record.and_then(|record| {
+                // If we missed its flood others may have too, and will see that from our digest.
+                let was_missed = !record.is_news;
+                self.roster.handle_record(context, record)?;
+                if was_missed {
+                    self.schedule.hurry(now);
+                }
+                Ok(())
+            })
+        } else if let Some(inventory) = message.open() {
+            inventory.map(|inventory| self.roster.handle_inventory(context, &inventory))
+        } else if let Some(trace) = message.open() {
+            trace.map(|trace| {
+                if self.tracer.follow(context, sender, &trace, now - self.started) {
+                    self.examiner.examine(now);
+                }
+            })
+        } else {
+            message.open()?.map(|traced| self.handle_traced(context, sender.address, &traced))
+        })
+    }
+
+    fn handle_beacon(&mut self, context: &mut KeyedContext, sender: Ipv4Addr, beacon: Beacon) {
+        let (now, is_behind) = (context.now, beacon.digest == 0);
+        self.roster.handle_digest(context, sender, beacon.digest);
+        let is_new = self.neighborhood.hear(now, sender, beacon);
+        if is_new && self.neighborhood.iter().count() == 1 || is_behind {
+            self.schedule.hurry(now);
+        }
+        if !self.roster.hierarchy().is_empty() && (is_new || is_behind) {
+            self.review_soon(now);
+        }
+    }
+
+    fn handle_traced(&mut self, context: &mut KeyedContext, sender: Ipv4Addr, traced: &Traced) {
+        if self.tracer.is_admission(context.now, sender, traced) {
+            let reason = format!(
+                "it sent a reply for the restricted address {}, and had it from nobody",
+                traced.address
+            );
+            context.report(Finding::new(sender, NAME, Severity::Suspicion, reason));
+            self.report_neighbor(context, sender, Charge::Suspicious);
+        }
+    }
+
+    fn report_neighbor(&mut self, context: &mut KeyedContext, node: Ipv4Addr, charge: Charge) {
+        if let Some(key) = context.keyring.neighbor_key(node) {
+            self.verdicts.report(context, &mut self.roster, node, key, charge);
+        }
+    }
+
+    fn handle_verdict(&mut self, context: &mut KeyedContext, verdict: &Verdict) {
+        match verdict {
+            Verdict::Suspected(finding) => {
+                if finding.severity == Severity::Suspicion {
+                    self.seed.wake(context.now);
+                }
+                // Every neighbor is a possible first-hand voter, whether or not it is a member.
+                if finding.subject.node().and_then(|node| self.neighborhood.get(node)).is_some() {
+                    self.examiner.examine(context.now);
+                }
             }
-            BackboneRecord::Report(_) => verdicts::REPORT_LIFETIME,
-            BackboneRecord::Heartbeat(_) => schedule::PULSE_LIFETIME,
-        };
-        if let Some(entry) = self.acts.sign(turn.now(), turn.keyring, act, lifetime) {
-            gossip::flood(turn.context, &entry);
-            self.digest_acts(turn);
+            Verdict::Blacklisted { node, on_own_evidence, .. } => {
+                // While anybody can speak in a neighbor's name, evidence may have been planted.
+                if *on_own_evidence && !context.keyring.accepts_open() {
+                    self.report_neighbor(context, *node, Charge::Convicted);
+                }
+                self.roster.rebuild(context);
+            }
+            Verdict::Released(_) => self.roster.rebuild(context),
+            Verdict::Avoid(_) => {}
         }
     }
+}
 
-    fn digest_acts(&mut self, turn: &mut Turn) {
-        if self.acts.book.take_change() {
-            self.rebuild_hierarchy(turn);
+impl Defense for Backbone {
+    fn screen(&mut self, context: &mut Context, received: Verified) -> Option<Verified> {
+        let (now, context) = (context.now, &mut self.keyed(context)?);
+        self.member.hear(now, received.sender.address);
+        match &received.message.body {
+            Body::Request(request) => {
+                let is_bait = self.roster.hierarchy().is_leader(request.originator);
+                if !is_bait && (received.ttl > 1 || request.hop_count > 0) {
+                    self.schedule.note_discovery(now);
+                }
+            }
+            Body::Reply(_) => {
+                if self.tracer.note_reply(context, &received) {
+                    self.examiner.examine(now);
+                }
+                if self.tracer.is_bait_answer(context, &received) {
+                    return context.discard(Discard::BaitAnswer);
+                }
+            }
+            Body::Private(_) => {
+                if let Some(outcome) = self.handle_private(context, &received) {
+                    self.follow_hierarchy(context);
+                    return context.discard(outcome.err()?);
+                }
+            }
+            Body::Error(_) | Body::Acknowledgment => {}
         }
+        Some(received)
     }
 
-    fn rebuild_hierarchy(&mut self, turn: &mut Turn) {
-        let (now, own, router) = (turn.now(), turn.address(), turn.context.router);
-        let book = &mut self.acts.book;
-        book.strike_where(|entry| turn.keyring.is_revoked(&entry.author().key));
-        let hierarchy = Hierarchy::of(book, |node| router.is_blacklisted(node));
-        book.strike_where(|entry| !hierarchy.allows(entry));
-        book.take_change();
-
-        let mut nearby = self.neighborhood.iter().map(|(node, _)| node).chain([own]);
-        if nearby.any(|node| hierarchy.is_monitor(node) != self.hierarchy.is_monitor(node)) {
-            self.seats_changed = now;
+    fn observe(&mut self, context: &mut Context, event: &Event) {
+        let (now, Some(context)) = (context.now, &mut self.keyed(context)) else { return };
+        match event {
+            Event::Attached => self.review_soon(now),
+            Event::Probe(event) => self.examiner.handle_probe(now, *event),
+            Event::Sensed(readings) => self.readings = *readings,
+            &Event::Rated(neighbor, rating) => {
+                self.schedule.note_data(now);
+                self.verdicts.note_rating(context, neighbor, rating);
+                if verdicts::is_unfit(context, self.roster.hierarchy().member(neighbor), rating.mtv)
+                {
+                    self.seed.wake(now);
+                }
+            }
+            Event::Routing(routing::Event::DiscoveryStarted(_)) => {
+                self.schedule.note_discovery(now)
+            }
+            Event::Verdict(verdict) => self.handle_verdict(context, verdict),
+            _ => {}
         }
-        drop(nearby);
-        self.hierarchy = hierarchy;
-        let seat = self.hierarchy.seat(own).copied().filter(|seat| seat.key == turn.key());
-        let office = |seat: Option<Seat>| seat.map(|seat| (seat.role, seat.cluster, seat.term));
-        if office(seat) != office(self.seat) {
-            let (role, cluster, term) =
-                office(seat).unwrap_or((Role::Regular, Ipv4Addr::UNSPECIFIED, 0));
-            turn.context.publish(Event::Seated { role, cluster, term });
-        }
-        self.seat = seat;
-        let partner = seat.and_then(|seat| match seat.role {
-            Role::Head => Some(self.hierarchy.holder(seat.cluster, Role::Vice)?.node),
-            Role::Vice => Some(seat.appointer),
-            _ => None,
-        });
-        if partner != self.partner.map(|(node, _)| node) {
-            self.partner = partner.map(|node| (node, now));
-        }
-        self.weigh_reports(turn);
-        self.review_soon(now);
+        self.follow_hierarchy(context);
     }
 
-    fn partner_silence(&self, now: Instant) -> Duration {
-        self.partner.map_or(Duration::ZERO, |(_, heard)| now - heard)
+    fn tick(&mut self, context: &mut Context) {
+        let Some(context) = &mut self.keyed(context) else { return };
+        self.roster.tick(context);
+        if self.next_review.is_some_and(|due| due <= context.now) {
+            self.review(context);
+        }
+        self.examiner.tick(context);
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        earliest([self.next_review, self.roster.deadline(), self.examiner.deadline()])
+    }
+
+    fn describe(&self, context: &mut Context, status: &mut Status) {
+        let (own, hierarchy) = (context.router.address(), self.roster.hierarchy());
+        status.add(View::of(own, hierarchy, &self.neighborhood, &self.settings));
     }
 }

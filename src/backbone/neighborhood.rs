@@ -3,31 +3,30 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::book::Book;
-use super::hierarchy::{Hierarchy, Seat, pulse_of};
+use super::hierarchy::{Hierarchy, RoleAssignment};
 use crate::support::{Instant, TimedMap};
 use crate::wire::Position;
-use crate::wire::backbone::{BackboneRecord, Beacon, Branch, Census};
+use crate::wire::backbone::{Beacon, Branch, Census};
 
 const MAX_NEIGHBORS: usize = 512;
 const LONGEST_INTERVAL: Duration = Duration::from_secs(10);
 /// A neighbor is gone after this many intervals, which lets it lose one beacon.
-const PATIENCE: f32 = 2.2;
-/// Also where the counting ends when a head has gone.
+const INTERVALS_TO_EXPIRY: f32 = 2.2;
+/// Ends the count to infinity when a head has gone.
 const MOST_HOPS: u8 = 32;
 /// A node changes cluster only for a center that is nearer by this factor, so it does not flap.
-const LOYALTY: f64 = 0.9;
+const HYSTERESIS: f64 = 0.9;
 
 pub struct Neighbor {
     pub beacon: Beacon,
-    heard: Instant,
+    pub heard: Instant,
     /// The share of its beacons that arrive, which stands in for the strength of its signal.
     pub quality: f64,
 }
 
 pub struct Neighborhood {
     neighbors: TimedMap<Ipv4Addr, Neighbor>,
-    pub branch: Option<Branch>,
+    branch: Option<Branch>,
 }
 
 impl Neighborhood {
@@ -42,8 +41,10 @@ impl Neighborhood {
             let is_on_time = now - known.heard <= known.beacon.interval.mul_f32(1.2);
             0.8 * known.quality + 0.2 * f64::from(u8::from(is_on_time))
         });
-        let (is_new, gone) =
-            (known.is_none(), now + beacon.interval.min(LONGEST_INTERVAL).mul_f32(PATIENCE));
+        let (is_new, gone) = (
+            known.is_none(),
+            now + beacon.interval.min(LONGEST_INTERVAL).mul_f32(INTERVALS_TO_EXPIRY),
+        );
         self.neighbors.insert(sender, Neighbor { beacon, heard: now, quality }, gone);
         is_new
     }
@@ -56,8 +57,9 @@ impl Neighborhood {
         self.neighbors.get(&node)
     }
 
-    pub fn silence_of(&self, now: Instant, node: Ipv4Addr) -> Duration {
-        self.get(node).map_or(Duration::MAX, |known| now - known.heard)
+    /// This node's place in its cluster's tree.
+    pub fn branch(&self) -> Option<Branch> {
+        self.branch
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Ipv4Addr, &Neighbor)> {
@@ -67,6 +69,10 @@ impl Neighborhood {
     /// How many neighbors watch this node.
     pub fn monitors(&self, hierarchy: &Hierarchy) -> usize {
         self.iter().filter(|(node, _)| hierarchy.is_monitor(*node)).count()
+    }
+
+    pub fn is_covered(&self, own: Ipv4Addr, hierarchy: &Hierarchy) -> bool {
+        hierarchy.is_monitor(own) || self.monitors(hierarchy) > 0
     }
 
     /// How many neighbors are neither members nor beside one.
@@ -79,23 +85,16 @@ impl Neighborhood {
     /// Joins the best cluster that a neighbor leads to, and counts those who have joined by us.
     ///
     /// With positions this is a round of k-means, spread over the mesh. Each node joins the
-    /// nearest center, the means gather along the trees, and each head's pulse gives the new one.
-    pub fn regroup(
-        &mut self,
-        own: Ipv4Addr,
-        position: Option<Position>,
-        hierarchy: &Hierarchy,
-        book: &Book<BackboneRecord>,
-    ) {
+    /// nearest center, the means gather along the trees, and each head's heartbeat gives the new one.
+    pub fn regroup(&mut self, own: Ipv4Addr, position: Option<Position>, hierarchy: &Hierarchy) {
         let leading = hierarchy.leaders().find(|leader| leader.node == own);
         let place = match leading {
-            Some(seat) => Some((seat.cluster, 0, own)),
-            None => self.choose_parent(own, position, hierarchy, book),
+            Some(leader) => Some((leader.cluster, 0, own)),
+            None => self.choose_parent(own, position, hierarchy),
         };
-        let is_covered = hierarchy.is_monitor(own) || self.monitors(hierarchy) > 0;
         let alone = Census {
             nodes: 1,
-            covered: is_covered.into(),
+            covered: self.is_covered(own, hierarchy).into(),
             located: position.is_some().into(),
             center: position,
         };
@@ -104,12 +103,8 @@ impl Neighborhood {
                 self.iter().filter_map(|(_, known)| known.beacon.branch).filter(|branch| {
                     (branch.cluster, branch.parent) == (cluster, own) && branch.hops > hops
                 });
-            Branch {
-                cluster,
-                hops,
-                parent,
-                census: children.map(|child| child.census).fold(alone, add),
-            }
+            let census = children.map(|child| child.census).fold(alone, add);
+            Branch { cluster, hops, parent, census }
         });
     }
 
@@ -118,9 +113,9 @@ impl Neighborhood {
         own: Ipv4Addr,
         position: Option<Position>,
         hierarchy: &Hierarchy,
-        book: &Book<BackboneRecord>,
     ) -> Option<(Ipv4Addr, u8, Ipv4Addr)> {
-        let distance = |leader: &Seat| Some(position?.distance_to(pulse_of(book, leader)?.center?));
+        let distance =
+            |leader: &RoleAssignment| Some(position?.distance_to(leader.heartbeat?.center?));
         let by_distance = hierarchy.leaders().all(|leader| distance(leader).is_some());
         let choices = self.iter().filter_map(|(node, known)| {
             let branch = known
@@ -130,8 +125,8 @@ impl Neighborhood {
             let leader = hierarchy.leaders().find(|leader| leader.cluster == branch.cluster)?;
             let is_present = self.branch.is_some_and(|present| present.cluster == branch.cluster);
             let metres = distance(leader).filter(|_| by_distance).unwrap_or(0.0);
-            let metres = if is_present { metres * LOYALTY } else { metres };
-            let power = pulse_of(book, leader).map_or(0, |pulse| pulse.power);
+            let metres = if is_present { metres * HYSTERESIS } else { metres };
+            let power = leader.heartbeat.map_or(0, |heartbeat| heartbeat.power);
             // Coarse steps, so that small changes in either move nobody.
             let (weakness, faintness) =
                 (10 - power.min(100) / 10, ((1.0 - known.quality) * 3.0) as u8);

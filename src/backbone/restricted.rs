@@ -20,7 +20,7 @@ const MAX_SOURCES: usize = 16;
 /// A node that has just started has forgotten what it relayed.
 const SHORTEST_MEMORY: Duration = Duration::from_secs(10);
 
-/// The neighbors that gave us replies to one search.
+/// The neighbors that gave us replies to one route discovery.
 #[derive(Default)]
 struct Trail {
     sources: BTreeSet<NeighborId>,
@@ -47,15 +47,12 @@ impl Tracer {
         }
     }
 
-    pub fn cast(&mut self, context: &mut Context, address: Ipv4Addr) {
+    pub fn send_bait(&mut self, context: &mut Context, address: Ipv4Addr) {
         let (now, router) = (context.now, context.router);
         let ends = now + router.parameters().path_discovery_time();
         self.baits.insert(address, (), ends);
-        self.trails.insert(
-            (router.address(), address),
-            Trail { is_traced: true, ..Trail::default() },
-            ends,
-        );
+        let trail = Trail { is_traced: true, ..Trail::default() };
+        self.trails.insert((router.address(), address), trail, ends);
         let probe = ProbeRreq::new(address, router.parameters().net_diameter);
         let destination_only = router.parameters().destination_only;
         context.command(Command::ProbeRreq(ProbeRreq { destination_only, ..probe }));
@@ -76,14 +73,8 @@ impl Tracer {
         };
         let (now, ends) = (context.now, (reply.originator, reply.destination));
         self.trails.expire(now);
-        if !self.trails.contains(&ends) {
-            self.trails.insert(
-                ends,
-                Trail::default(),
-                now + context.router.parameters().path_discovery_time(),
-            );
-        }
-        let Some(trail) = self.trails.get_mut(&ends) else { return false };
+        let kept_until = now + context.router.parameters().path_discovery_time();
+        let trail = self.trails.get_or_insert(ends, kept_until);
         let is_wanted = trail.sources.len() < MAX_SOURCES
             && trail.sources.insert(received.sender)
             && trail.is_traced;
@@ -128,8 +119,8 @@ impl Tracer {
     }
 
     fn ask(&mut self, context: &mut Context, source: NeighborId, trace: Trace) {
-        let patience = context.router.parameters().net_traversal_time();
-        self.awaited.insert((source.address, trace.address), (), context.now + patience);
+        let timeout = context.router.parameters().net_traversal_time();
+        self.awaited.insert((source.address, trace.address), (), context.now + timeout);
         context.send(Outgoing::to(source, Message::private(&trace)));
     }
 }

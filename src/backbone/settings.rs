@@ -8,17 +8,17 @@ use crate::support::{Invalid, check_count};
 
 const TABLE: &str = "defense.backbone";
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    /// The least MTV with which a node gets a seat. The paper has one for each role.
+    /// The least MTV with which a node gets a role. The paper has one for each role.
     pub appointment_threshold: f64,
-    /// A member whose MTV falls below this loses its seat.
+    /// A member whose MTV falls below this loses its role.
     pub demotion_threshold: f64,
     pub suspicion_threshold: f64,
     /// The combined trust of equation 5 at which witnesses make a quorum.
     pub removal_threshold: f64,
-    /// Below this charge, in percent, a node gets no seat and a head hands over.
+    /// Below this charge, in percent, a node gets no role and a head hands over.
     pub low_power: u32,
     /// Between two baits of a head while the mesh searches for routes.
     #[serde(with = "humantime_serde")]
@@ -53,21 +53,12 @@ impl Default for Settings {
 
 impl Settings {
     pub fn check(&self) -> Result<(), Invalid> {
+        let (appointment, demotion) = (self.appointment_threshold, self.demotion_threshold);
         for (key, value, most, name_of_most) in [
             ("removal_threshold", self.removal_threshold, 1.0, "1"),
-            ("appointment_threshold", self.appointment_threshold, 1.0, "1"),
-            (
-                "demotion_threshold",
-                self.demotion_threshold,
-                self.appointment_threshold,
-                "appointment_threshold",
-            ),
-            (
-                "suspicion_threshold",
-                self.suspicion_threshold,
-                self.demotion_threshold,
-                "demotion_threshold",
-            ),
+            ("appointment_threshold", appointment, 1.0, "1"),
+            ("demotion_threshold", demotion, appointment, "appointment_threshold"),
+            ("suspicion_threshold", self.suspicion_threshold, demotion, "demotion_threshold"),
         ] {
             if !(0.0..=most).contains(&value) {
                 let problem = format!("{key} is {value}; set it between 0 and {name_of_most}");

@@ -4,145 +4,151 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::equations::combined_trust;
-use super::hierarchy::Testimony;
-use super::{Backbone, NAME, Turn};
+use super::hierarchy::{Hierarchy, RoleAssignment, VerifiedReport};
+use super::mtv_history::{MtvHistory, MtvRecord};
+use super::roster::{REPORT_LIFETIME, Roster};
+use super::{KeyedContext, NAME};
 use crate::defense::Action;
+use crate::observe::Rating;
+use crate::support::{Instant, TimedMap};
 use crate::trust::{Finding, Severity};
 use crate::wire::backbone::{BackboneRecord, Charge, Report, Role};
 use crate::wire::keyed::PublicKey;
-use crate::wire::statement::Topic;
+use crate::wire::statement::{StatementId, Topic};
 
-pub const REPORT_LIFETIME: Duration = Duration::from_secs(600);
+const MAX_WEIGHED: usize = 4096;
 const ROUNDING: f64 = 0.001;
 /// A figure older than this has been judged already, or says little of the present.
 const FRESH: Duration = Duration::from_secs(60);
 
-impl Backbone {
-    pub(super) fn judge_neighbors(&mut self, turn: &mut Turn) {
-        let now = turn.now();
-        let neighbors: Vec<Ipv4Addr> =
-            turn.context.router.neighbors().map(|(hop, _)| hop.address).collect();
-        for node in neighbors {
-            let record = self.records.get(now, node).filter(|record| now - record.at < FRESH);
-            let (Some(record), Some(key)) = (record, turn.keyring.neighbor_key(node)) else {
-                continue;
-            };
-            let (mtv, threshold) = (record.mtv, self.settings.suspicion_threshold);
-            if mtv < threshold {
-                if self.testify(turn, node, key, Charge::Suspicious) {
-                    let reason = format!(
-                        "its MTV is {mtv:.2}, below the suspicion threshold of {threshold}"
-                    );
-                    turn.context.report(Finding::new(node, NAME, Severity::Suspicion, reason));
-                }
-            } else if mtv < self.least_mtv_for_a_seat(turn, node)
-                && !matches!(self.hierarchy.role(node), Role::Regular | Role::Seed)
-            {
-                self.testify(turn, node, key, Charge::Unfit);
-            }
-        }
+pub struct Verdicts {
+    history: MtvHistory,
+    /// The reports that have been acted on.
+    weighed: TimedMap<StatementId, ()>,
+}
+
+impl Verdicts {
+    pub fn new() -> Self {
+        Self { history: MtvHistory::new(), weighed: TimedMap::new(MAX_WEIGHED) }
     }
 
-    /// Traffic leaves a node that we suspect, so its MTV stops falling. It must then not have
-    /// fallen at all since its appointment.
-    pub(super) fn least_mtv_for_a_seat(&self, turn: &Turn, node: Ipv4Addr) -> f64 {
-        let mut notes = turn.context.ledger.findings_on(node).iter();
-        match notes.any(|note| {
-            note.finding.severity == Severity::Suspicion && turn.now() - note.at < FRESH
-        }) {
-            true => self
-                .hierarchy
-                .seat(node)
-                .map_or(0.0, |seat| seat.mtv - ROUNDING)
-                .max(self.settings.appointment_threshold),
-            false => self.settings.demotion_threshold,
+    pub fn note_rating(&mut self, context: &KeyedContext, node: Ipv4Addr, rating: Rating) {
+        self.history.note(context.now, node, rating, context.settings.demotion_threshold);
+    }
+
+    pub fn mtv_of(&self, now: Instant, node: Ipv4Addr) -> Option<MtvRecord> {
+        self.history.get(now, node)
+    }
+
+    pub fn judge_neighbors(&self, context: &mut KeyedContext, roster: &mut Roster) {
+        let (now, threshold) = (context.now, context.settings.suspicion_threshold);
+        for node in context.inner.router.neighbors().map(|(neighbor, _)| neighbor.address) {
+            let record = self.mtv_of(now, node).filter(|record| now - record.at < FRESH);
+            let Some((MtvRecord { mtv, .. }, key)) = record.zip(context.keyring.neighbor_key(node))
+            else {
+                continue;
+            };
+            let member = roster.hierarchy().member(node).filter(|held| held.role != Role::Seed);
+            if mtv >= threshold {
+                if is_unfit(context, member, mtv) {
+                    self.report(context, roster, node, key, Charge::Unfit);
+                }
+            } else if self.report(context, roster, node, key, Charge::Suspicious) {
+                let reason =
+                    format!("its MTV is {mtv:.2}, below the suspicion threshold of {threshold}");
+                context.report(Finding::new(node, NAME, Severity::Suspicion, reason));
+            }
         }
     }
 
     /// Reports a neighbor if this node is a member and has not said as much. Says whether it did.
-    pub(super) fn testify(
-        &mut self,
-        turn: &mut Turn,
+    pub fn report(
+        &self,
+        context: &mut KeyedContext,
+        roster: &mut Roster,
         node: Ipv4Addr,
         key: PublicKey,
         charge: Charge,
     ) -> bool {
-        let mtv = self.records.get(turn.now(), node).map(|record| record.mtv.into());
+        let mtv = self.mtv_of(context.now, node).map(|record| record.mtv.into());
         let report = BackboneRecord::Report(Report { node, key, charge, mtv });
-        let earlier = self.acts.book.get(&turn.key(), report.subject());
-        let is_said = earlier.is_some_and(
-            |entry| matches!(entry.says(), BackboneRecord::Report(said) if said.charge >= charge),
-        );
-        let is_news = !is_said && self.hierarchy.seat(turn.address()).is_some();
-        if is_news {
-            self.state(turn, report);
+        let earlier = roster.db().get(&context.own.key, report.subject()).map(|entry| entry.says());
+        let is_new = !matches!(earlier, Some(BackboneRecord::Report(said)) if said.charge >= charge)
+            && roster.hierarchy().member(context.own.address).is_some();
+        if is_new {
+            roster.originate(context, report);
         }
-        is_news
+        is_new
     }
 
-    /// Acts once on each report, all of which have been checked back to a seed.
-    pub(super) fn weigh_reports(&mut self, turn: &mut Turn) {
-        let (now, own) = (turn.now(), turn.address());
+    /// Acts once on each accusation. Returns the nodes against which there are new ones.
+    pub fn weigh_reports(
+        &mut self,
+        context: &mut KeyedContext,
+        hierarchy: &Hierarchy,
+    ) -> Vec<Ipv4Addr> {
+        let (now, own, mut accused) = (context.now, context.own.address, Vec::new());
         self.weighed.expire(now);
-        for (node, testimonies) in self.hierarchy.accused().filter(|(node, _)| *node != own) {
+        for (node, mut reports) in hierarchy.accused().filter(|(node, _)| *node != own) {
             // The address may have passed to another key since.
-            let holder = turn.keyring.neighbor_key(node);
-            let accusations: Vec<&Testimony> = accusations(testimonies)
-                .filter(|testimony| holder.is_none_or(|key| key == testimony.report.key))
-                .collect();
-            let news: Vec<&Testimony> = accusations
-                .iter()
-                .copied()
-                .filter(|testimony| !self.weighed.contains(&testimony.id))
-                .collect();
-            if news.is_empty() {
-                continue;
-            }
-            for testimony in &news {
-                self.weighed.insert(testimony.id, (), now + REPORT_LIFETIME);
-            }
-            let by_seed = news.iter().find(|testimony| {
-                testimony.witness.role == Role::Seed && testimony.report.charge == Charge::Convicted
+            let holder = context.keyring.neighbor_key(node);
+            reports.retain(|said| holder.is_none_or(|key| key == said.report.key));
+            let new: Vec<_> =
+                reports.iter().filter(|said| !self.weighed.contains(&said.id)).collect();
+            let Some(first) = new.first() else { continue };
+            accused.push(node);
+            new.iter().for_each(|said| self.weighed.insert(said.id, (), now + REPORT_LIFETIME));
+            let by_seed = new.iter().find(|said| {
+                (said.witness.role, said.report.charge) == (Role::Seed, Charge::Convicted)
             });
-            let finding = match by_seed.filter(|testimony| testimony.witness.node != own) {
-                Some(&&Testimony { witness, ref report, .. }) => {
-                    let seed = witness.node;
+            let (key, severity, reason) = match by_seed.filter(|said| said.witness.node != own) {
+                Some(said) => {
+                    let seed = said.witness.node;
                     let reason = format!("the seed {seed} has convicted it on evidence of its own");
-                    Some((report.key, Severity::SeedConviction, reason))
+                    (said.report.key, Severity::SeedConviction, reason)
                 }
-                None => quorum(&accusations, self.settings.removal_threshold)
-                    .map(|reason| (news[0].report.key, Severity::Quorum, reason)),
+                None => match quorum(&reports, context.settings.removal_threshold) {
+                    Some(reason) => (first.report.key, Severity::Quorum, reason),
+                    None => continue,
+                },
             };
-            if let Some((key, severity, reason)) = finding {
-                // So that a sentence ends when the address goes to a new key. Witnesses who may not
-                // convict may not name the key either, as that could bring a convict's sentence.
-                if turn.context.ledger.convicts_on(severity)
-                    && !turn.context.router.is_blacklisted(node)
-                {
-                    turn.context.actions.push(Action::Identify(node, key));
-                }
-                turn.context.report(Finding::new(node, NAME, severity, reason));
+            // Bind the key only for a finding that blacklists; else accusers could move a
+            // blacklisted key's entry onto this address.
+            if context.ledger.convicts_on(severity) && !context.router.is_blacklisted(node) {
+                context.actions.push(Action::Identify(node, key));
             }
-            if self.hierarchy.is_monitor(own) && self.neighborhood.get(node).is_some() {
-                self.examiner.examine(now);
-            }
+            context.report(Finding::new(node, NAME, severity, reason));
         }
+        accused
     }
 }
 
-pub fn accusations(testimonies: &[Testimony]) -> impl Iterator<Item = &Testimony> {
-    testimonies.iter().filter(|testimony| testimony.report.charge != Charge::Unfit)
+/// Whether a member's MTV is too low for it to keep its role. Traffic leaves a node that we
+/// suspect, so its MTV stops falling. It must then not have fallen at all since its appointment.
+pub fn is_unfit(context: &KeyedContext, member: Option<&RoleAssignment>, mtv: f64) -> bool {
+    let Some(member) = member else { return false };
+    let mut findings = context.ledger.findings_on(member.node).iter();
+    match findings.any(|record| {
+        record.finding.severity == Severity::Suspicion && context.now - record.at < FRESH
+    }) {
+        true => mtv < context.settings.appointment_threshold.max(member.mtv - ROUNDING),
+        false => mtv < context.settings.demotion_threshold,
+    }
+}
+
+pub fn trust_of(reports: &[&VerifiedReport]) -> f64 {
+    combined_trust(reports.iter().map(|said| said.witness.standing.trust))
 }
 
 /// The reason, if the witnesses make a quorum. One never does, nor one with its own appointee.
-fn quorum(accusations: &[&Testimony], threshold: f64) -> Option<String> {
-    let witnesses: Vec<_> = accusations.iter().map(|testimony| testimony.witness).collect();
+fn quorum(reports: &[&VerifiedReport], threshold: f64) -> Option<String> {
+    let witnesses: Vec<_> = reports.iter().map(|said| said.witness).collect();
     let are_independent = match witnesses[..] {
         [] | [_] => false,
         [one, other] => one.appointer != other.node && other.appointer != one.node,
         _ => true,
     };
-    let trust = combined_trust(witnesses.iter().map(|witness| witness.standing.trust));
+    let trust = trust_of(reports);
     (are_independent && trust > threshold).then(|| {
         let names: Vec<String> = witnesses.iter().map(|witness| witness.node.to_string()).collect();
         format!(

@@ -5,12 +5,11 @@ use std::net::Ipv4Addr;
 
 use serde::{Deserialize, Serialize};
 
-use super::Backbone;
-use super::equations::combined_trust;
-use super::hierarchy::pulse_of;
-use super::verdicts::accusations;
-use crate::defense::Context;
-use crate::wire::backbone::Role;
+use super::Settings;
+use super::hierarchy::Hierarchy;
+use super::neighborhood::Neighborhood;
+use super::verdicts::trust_of;
+use crate::wire::backbone::{self, Role};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct View {
@@ -66,77 +65,70 @@ pub struct Pool {
     pub has_room: bool,
 }
 
-impl Backbone {
-    pub(super) fn view(&self, context: &Context) -> View {
-        let (own, hierarchy) = (context.router.address(), &self.hierarchy);
-        let (seat, branch) = (hierarchy.seat(own), self.neighborhood.branch);
-        let cluster = branch.map(|branch| branch.cluster).or(seat.map(|seat| seat.cluster));
-        let holder = |role| Some(hierarchy.holder(cluster?, role)?.node);
+impl View {
+    /// Without what only leasing knows.
+    pub(super) fn of(
+        own: Ipv4Addr,
+        hierarchy: &Hierarchy,
+        neighborhood: &Neighborhood,
+        settings: &Settings,
+    ) -> Self {
+        let (held, branch) = (hierarchy.member(own), neighborhood.branch());
+        let cluster = branch.map(|branch| branch.cluster).or(held.map(|held| held.cluster));
+        let [head, vice] =
+            [Role::Head, Role::Vice].map(|role| Some(hierarchy.holder(cluster?, role)?.node));
         let census = branch.filter(|branch| branch.hops == 0).map(|branch| branch.census);
-        let members = hierarchy.members().map(|seat| Member {
-            address: seat.node,
-            role: seat.role,
-            level: seat.standing.level,
-            trust: rounded(seat.standing.trust),
-            cluster: seat.cluster,
-            appointed_by: seat.appointer,
+        let members = hierarchy.members().map(|member| Member {
+            address: member.node,
+            role: member.role,
+            level: member.standing.level,
+            trust: rounded(member.standing.trust),
+            cluster: member.cluster,
+            appointed_by: member.appointer,
         });
-        let suspicious = hierarchy.accused().map(|(address, testimonies)| {
-            let figures = accusations(testimonies).filter_map(|testimony| testimony.report.mtv);
-            let witnesses = || accusations(testimonies).map(|testimony| testimony.witness);
+        let suspicious = hierarchy.accused().map(|(address, reports)| {
+            let figures = reports.iter().filter_map(|said| said.report.mtv);
             Suspect {
                 address,
-                witnesses: witnesses().map(|witness| witness.node).collect(),
+                witnesses: reports.iter().map(|said| said.witness.node).collect(),
                 mtv: figures.map(f64::from).reduce(f64::min).map(rounded),
-                combined_trust: rounded(combined_trust(
-                    witnesses().map(|witness| witness.standing.trust),
-                )),
+                combined_trust: rounded(trust_of(&reports)),
             }
         });
-        let pools = hierarchy.members().filter(|seat| seat.role == Role::Seed).filter_map(|seed| {
-            let pool = pulse_of(&self.acts.book, seed)?.pool?;
-            Some(Pool {
-                seed: seed.node,
-                first: pool.first,
-                last: pool.last,
-                has_room: pool.has_room,
-            })
+        let pools = hierarchy.members().filter(|held| held.role == Role::Seed).filter_map(|seed| {
+            let backbone::Pool { first, last, has_room } = seed.pool()?;
+            Some(Pool { seed: seed.node, first, last, has_room })
         });
-        View {
+        let relay_beside = |node, role| {
+            format!(
+                "a neighbor of {node} to be seen relaying data with an MTV of {} or more, which can then be {role}",
+                settings.appointment_threshold,
+            )
+        };
+        let waiting_for = match (cluster, head, vice) {
+            (None, ..) if hierarchy.is_empty() => {
+                Some("a seed; `aodvctl keys issue --seed` makes one".into())
+            }
+            (None, ..) => Some("a neighbor that has joined a cluster".into()),
+            (Some(seed), None, _) => Some(relay_beside(seed, "head")),
+            (_, Some(head), None) => Some(relay_beside(head, "vice")),
+            _ => None,
+        };
+        Self {
             role: hierarchy.role(own),
-            level: seat.map(|seat| seat.standing.level),
-            trust: seat.map(|seat| rounded(seat.standing.trust)),
+            level: held.map(|held| held.standing.level),
+            trust: held.map(|held| rounded(held.standing.trust)),
             cluster,
-            head: holder(Role::Head),
-            vice: holder(Role::Vice),
+            head,
+            vice,
             members: members.collect(),
-            covered: hierarchy.is_monitor(own) || self.neighborhood.monitors(hierarchy) > 0,
+            covered: neighborhood.is_covered(own, hierarchy),
             cluster_nodes: census.map(|census| census.nodes),
             cluster_covered: census.map(|census| census.covered),
             suspicious: suspicious.filter(|suspect| !suspect.witnesses.is_empty()).collect(),
             pools: pools.collect(),
-            leases: self.leasing.register.leases().count(),
-            waiting_for: self.leasing.trouble.clone().or_else(|| self.waiting_for(cluster)),
-        }
-    }
-
-    fn waiting_for(&self, cluster: Option<Ipv4Addr>) -> Option<String> {
-        let relay_beside = |node, office| {
-            format!(
-                "a neighbor of {node} to be seen relaying data with an MTV of {} or more, which can then be {office}",
-                self.settings.appointment_threshold,
-            )
-        };
-        let Some(cluster) = cluster else {
-            return Some(match self.hierarchy.is_empty() {
-                true => "a seed; `aodvctl keys issue --seed` makes one".into(),
-                false => "a neighbor that has joined a cluster".into(),
-            });
-        };
-        match [Role::Head, Role::Vice].map(|role| self.hierarchy.holder(cluster, role)) {
-            [None, _] => Some(relay_beside(cluster, "head")),
-            [Some(head), None] => Some(relay_beside(head.node, "vice")),
-            _ => None,
+            leases: 0,
+            waiting_for,
         }
     }
 }

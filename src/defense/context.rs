@@ -16,8 +16,6 @@ use crate::trust::keys::Keyring;
 use crate::trust::{Finding, Ledger, Severity, Verdict};
 use crate::wire::backbone::Role;
 use crate::wire::keyed::PublicKey;
-use crate::wire::lease::LeaseRecord;
-use crate::wire::statement::Statement;
 use crate::wire::{Message, frame};
 
 /// The router and the ledger can be read here. They change only by [`Action`]s.
@@ -43,10 +41,6 @@ pub enum Action {
     Publish(Event),
     /// This key holds this address.
     Identify(Ipv4Addr, PublicKey),
-    /// Store these in place of the last ones, before anything else is sent.
-    Keep(Vec<Statement<LeaseRecord>>),
-    /// The node is to have this address, or none.
-    Lease(Option<Ipv4Addr>),
 }
 
 impl Context<'_> {
@@ -177,16 +171,12 @@ pub enum Event {
     },
     /// Comes when the readings change, and after every reload.
     Sensed(super::Readings),
-    /// What was last stored by [`Action::Keep`]. Comes at the start and after every reload.
-    Kept(Vec<Statement<LeaseRecord>>),
     /// This node has a new role in the backbone.
     Seated {
         role: Role,
         cluster: Ipv4Addr,
         term: u32,
     },
-    /// This node has no address, and waits for this.
-    Waiting(&'static str),
     /// A neighbor passed something on with its content changed.
     Mismatch {
         neighbor: Ipv4Addr,

@@ -1,8 +1,11 @@
 //! Which defenses there are, and the `[defense]` table that switches them on.
 
+use std::rc::Rc;
+
 use serde::{Deserialize, Serialize};
 
 use super::monitor;
+use crate::backbone::leasing::Exchange;
 use crate::defense::{self, Defense, alert, probe};
 use crate::observe::{Mtv, MtvSettings};
 use crate::support::Invalid;
@@ -90,7 +93,7 @@ impl Settings {
     }
 
     /// The enabled defenses and the stages that serve them, from the wire inward.
-    pub(super) fn stages(&self, is_keyed: bool) -> Vec<StageConfig> {
+    pub(super) fn stages(&self, is_keyed: bool, leasing: &Rc<Exchange>) -> Vec<StageConfig> {
         let (defends, has_backbone) = (!self.active(is_keyed).is_empty(), self.leases(is_keyed));
         let prober = probe::Settings {
             addresses_to_convict: self.bait.addresses_to_convict,
@@ -102,7 +105,9 @@ impl Settings {
                 .then(|| StageConfig::new(20, monitor::NAME, &self.mtv, Mtv::new)),
             defends.then(|| StageConfig::new(50, probe::NAME, &prober, probe::Prober::new)),
             has_backbone.then(|| {
-                StageConfig::new(60, backbone::NAME, &self.backbone, backbone::Backbone::new)
+                let leasing = Rc::clone(leasing);
+                let new = |settings| backbone::Backbone::new(settings, leasing);
+                StageConfig::new(60, backbone::NAME, &self.backbone, new)
             }),
         ];
         let mut stages: Vec<_> =
@@ -126,7 +131,7 @@ impl StageConfig {
         position: u8,
         name: &'static str,
         settings: &S,
-        new: fn(S) -> D,
+        new: impl FnOnce(S) -> D + 'static,
     ) -> Self {
         let (settings, own) = (format!("{settings:?}"), settings.clone());
         Self { position, name, settings, build: Box::new(move || Box::new(new(own))) }

@@ -2,6 +2,7 @@
 
 use super::worker::JobInput;
 use super::{Input, Node, Settings};
+use crate::backbone::leasing::Leasing;
 use crate::defense::Event;
 use crate::observe::CaptureEvent;
 use crate::routing::{Command, NeighborId, Received};
@@ -15,6 +16,7 @@ impl Node {
         match input {
             Input::Attach(local) => {
                 self.with_router(|router| router.attach(now, local));
+                self.with_leasing(Leasing::review);
                 self.announce_attachment();
             }
             Input::Revoke(revocation) => {
@@ -24,15 +26,8 @@ impl Node {
             Input::Configure(settings) => self.configure(*settings),
             Input::Datagram { interface, sender, ttl, broadcast, bytes } => {
                 let sender = NeighborId { address: sender, interface };
-                match self.decode(sender, &bytes) {
-                    Ok(Some(message)) => {
-                        if broadcast {
-                            self.note_broadcast(bytes.len());
-                        }
-                        self.authenticate(Received { sender, ttl, broadcast, message })
-                    }
-                    Ok(None) => {}
-                    Err(reason) => self.counters.count_drop(reason),
+                if let Err(reason) = self.handle_datagram(sender, ttl, broadcast, &bytes) {
+                    self.counters.count_drop(reason);
                 }
             }
             Input::NoRoute(packet) => self.handle_no_route(packet),
@@ -83,33 +78,42 @@ impl Node {
             self.load_keys();
             self.announce_attachment();
         }
-        self.hand_back_deeds();
+        self.adjust_leasing();
         self.adjust_blocking();
     }
 
-    /// `None` for the echo of a broadcast of our own.
-    fn decode(&mut self, sender: NeighborId, bytes: &[u8]) -> Result<Option<Message>, Discard> {
+    fn handle_datagram(
+        &mut self,
+        sender: NeighborId,
+        ttl: u8,
+        broadcast: bool,
+        bytes: &[u8],
+    ) -> Result<(), Discard> {
         let router = self.shared.router.borrow();
         let local = router.local();
         if local.is_own(sender.address) {
-            return Ok(None);
+            // The echo of a broadcast of our own.
+            return Ok(());
         }
         local.interface(sender.interface).ok_or(Discard::NoInterface)?;
         if !local.is_peer(sender.address) && !sender.address.is_unspecified() {
             return Err(Discard::BadSender);
         }
-        let message = Message::from_datagram(bytes)?;
+        let received = Received { sender, ttl, broadcast, message: Message::from_datagram(bytes)? };
         // A node without an address can do nothing but get one.
-        if !is_leasing(&message) || !self.settings.defense.leases(self.settings.keys.is_some()) {
-            if sender.address.is_unspecified() {
-                return Err(Discard::BadSender);
-            } else if local.address.is_unspecified() {
-                return Err(Discard::NoInterface);
-            } else if is_leasing(&message) {
-                return Err(Discard::UnknownType);
-            }
+        let handle: fn(&mut Self, Received) = match is_leasing(&received.message) {
+            true if self.leasing.is_some() => Self::handle_leasing_message,
+            _ if sender.address.is_unspecified() => return Err(Discard::BadSender),
+            _ if local.address.is_unspecified() => return Err(Discard::NoInterface),
+            true => return Err(Discard::UnknownType),
+            false => Self::authenticate,
+        };
+        drop(router);
+        self.counters.count_received(&received.message, bytes.len());
+        if broadcast {
+            self.note_broadcast(bytes.len());
         }
-        self.counters.count_received(&message, bytes.len());
-        Ok(Some(message))
+        handle(self, received);
+        Ok(())
     }
 }

@@ -62,10 +62,6 @@ impl Node {
         Some(result)
     }
 
-    pub(super) fn hand_back_deeds(&mut self) {
-        self.tell_defenses(&Event::Kept(self.deeds.clone()));
-    }
-
     pub(super) fn collect_revocations(&mut self) {
         for revocation in self.shared.keyring.borrow().iter().flat_map(Keyring::revocations) {
             if !self.revocations.contains(&revocation) {

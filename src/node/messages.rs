@@ -15,15 +15,10 @@ use crate::routing::{Outgoing, Received, Recipient};
 use crate::support::Discard;
 use crate::wire::MAX_MESSAGE_LENGTH;
 use crate::wire::codec::Field;
-use crate::wire::lease::is_leasing;
 
 impl Node {
     /// Keyed mode hears even a blacklisted address, which may have passed to a new key.
     pub(super) fn authenticate(&mut self, received: Received) {
-        if is_leasing(&received.message) {
-            let job = JobInput::Screen(auth::verify_open(received));
-            return self.jobs.push_back((crate::backbone::NAME, job));
-        }
         let authenticated = match self.auth {
             Some(_) => {
                 self.with_auth(|auth, context| auth.authenticate(context, received)).flatten()
@@ -64,7 +59,7 @@ impl Node {
     }
 
     /// The blacklist is consulted at every step, as a message may have been held meanwhile.
-    fn admits(&mut self, received: &Received) -> bool {
+    pub(super) fn admits(&mut self, received: &Received) -> bool {
         let is_blacklisted = self.inspect(|router| router.is_blacklisted(received.sender.address));
         if is_blacklisted {
             self.counters.count_drop(Discard::Blacklisted);
@@ -74,7 +69,6 @@ impl Node {
 
     pub(super) fn pass_outward(&mut self, after: Option<WorkerName>, outgoing: Outgoing) {
         match self.pipeline.outward_of(after) {
-            _ if is_leasing(&outgoing.message) => self.transmit(&outgoing),
             Some(stage) => self.jobs.push_back((stage, JobInput::Outgoing(outgoing))),
             None if after == Some(INTERCEPTOR) => self.add_trailer(outgoing),
             None => self.sign(outgoing),

@@ -10,6 +10,7 @@ mod defenses;
 mod end_to_end;
 mod inputs;
 mod keyed;
+mod leasing;
 mod messages;
 mod monitor;
 mod pipeline;
@@ -30,12 +31,14 @@ use rand::rngs::StdRng;
 pub use self::boundary::{Input, Output, Settings};
 use self::counters::Counters;
 pub use self::defenses::{Name, Settings as DefenseSettings};
+use self::leasing::RunningLeasing;
 use self::pipeline::Pipeline;
 pub use self::saved::Saved;
 use self::saved::Saver;
 pub use self::worker::{Interceptor, Job, JobResult, Worker, WorkerName};
 use self::worker::{JobInput, Shared};
 use crate::auth::Auth;
+use crate::backbone::leasing::Exchange;
 use crate::observe::{OverheardStations, Sampler};
 use crate::routing::Router;
 pub use crate::routing::Start;
@@ -58,6 +61,9 @@ pub struct Node {
     shared: Rc<Shared>,
     /// Present in keyed mode.
     auth: Option<Auth>,
+    /// Present while the backbone runs.
+    leasing: Option<RunningLeasing>,
+    exchange: Rc<Exchange>,
     pipeline: Pipeline,
     sampler: Sampler,
     stations: OverheardStations,
@@ -65,7 +71,7 @@ pub struct Node {
     saver: Saver,
     /// All that were ever saved, also those that the present keys give no meaning to.
     revocations: Vec<Revocation>,
-    deeds: Vec<Statement<LeaseRecord>>,
+    saved_leases: Vec<Statement<LeaseRecord>>,
     blocked: Vec<Ipv4Addr>,
     counters: Counters,
     random: StdRng,
@@ -85,7 +91,7 @@ impl Node {
         interceptor: Option<Box<dyn Interceptor>>,
     ) -> Self {
         let mut random = StdRng::from_seed(seed);
-        let deeds = saved::deeds(&start);
+        let saved_leases = saved::leases(&start);
         let (memory, offenders, revocations) = saved::split(start);
         let router = Router::new(now, settings.aodv.clone(), memory, StdRng::from_rng(&mut random));
         let ledger = Ledger::new(now, settings.defense.ledger.clone(), offenders);
@@ -97,13 +103,15 @@ impl Node {
                 keyring: RefCell::default(),
             }),
             auth: None,
+            leasing: None,
+            exchange: Rc::default(),
             pipeline: Pipeline::default(),
             sampler: Sampler::default(),
             stations: OverheardStations::default(),
             routed_budget: end_to_end::BUDGET,
             saver: Saver::default(),
             revocations,
-            deeds,
+            saved_leases,
             blocked: Vec::new(),
             counters: Counters::default(),
             random,
@@ -114,7 +122,7 @@ impl Node {
         };
         node.load_keys();
         node.start_workers(interceptor);
-        node.hand_back_deeds();
+        node.adjust_leasing();
         node.drain_router();
         node
     }
@@ -124,6 +132,7 @@ impl Node {
         if self.auth.as_ref().and_then(Auth::deadline).is_some_and(|due| due <= now) {
             self.with_auth(|auth, context| auth.tick(context));
         }
+        self.tick_leasing();
         self.wake_workers();
         if self.shared.router.borrow().deadline().is_some_and(|due| due <= now) {
             self.with_router(|router| router.tick(now));
@@ -136,6 +145,7 @@ impl Node {
         earliest([
             self.shared.router.borrow().deadline(),
             self.auth.as_ref().and_then(Auth::deadline),
+            self.leasing.as_ref().and_then(RunningLeasing::deadline),
             self.pipeline.deadline(),
             self.sampler.deadline(),
             self.saver.deadline(),

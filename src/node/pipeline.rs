@@ -83,7 +83,7 @@ impl Node {
     /// Follows the settings. A stage whose own are unchanged keeps running.
     pub(super) fn adjust_pipeline(&mut self) {
         let mut former = std::mem::take(&mut self.pipeline.stages);
-        for config in self.settings.defense.stages(self.settings.keys.is_some()) {
+        for config in self.settings.defense.stages(self.settings.keys.is_some(), &self.exchange) {
             let running = former.extract_if(.., |stage| stage.name == config.name).next();
             let unchanged = running.filter(|stage| stage.settings == config.settings);
             let stage = unchanged.unwrap_or_else(|| {

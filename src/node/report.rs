@@ -8,7 +8,6 @@ use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
 use crate::backbone::view::View;
-use crate::defense::{self};
 use crate::node::Name;
 use crate::routing::Event;
 use crate::trust::{Subject, Verdict};
@@ -142,25 +141,12 @@ pub struct Activity {
 }
 
 impl Activity {
-    fn new(event: &str, address: Ipv4Addr, detail: String) -> Self {
+    pub(super) fn new(event: &str, address: Ipv4Addr, detail: String) -> Self {
         Self { event: event.into(), address, next_hop: None, detector: None, detail }
     }
 
     fn by(self, detector: &str) -> Self {
         Self { detector: Some(detector.into()), ..self }
-    }
-
-    /// `address` is the node's own.
-    pub(super) fn of_backbone(address: Ipv4Addr, event: &defense::Event) -> Option<Self> {
-        match event {
-            defense::Event::Seated { role, .. } => {
-                Some(Self::new("role", address, role.name().into()))
-            }
-            defense::Event::Waiting(what) => {
-                Some(Self::new("unaddressed", address, format!("waiting for {what}")))
-            }
-            _ => None,
-        }
     }
 
     pub(super) fn of_verdict(verdict: &Verdict) -> Option<Self> {

@@ -42,7 +42,7 @@ pub(super) fn split(
     }
 }
 
-pub(super) fn deeds(start: &Start<Saved>) -> Vec<Statement<LeaseRecord>> {
+pub(super) fn leases(start: &Start<Saved>) -> Vec<Statement<LeaseRecord>> {
     match start {
         Start::Saved(saved) => saved.deeds.iter().map(|stored| stored.0.clone()).collect(),
         Start::First | Start::Amnesia => Vec::new(),
@@ -73,7 +73,7 @@ impl Node {
         let offenders = self.shared.ledger.borrow().offenders(self.now);
         self.collect_revocations();
         let revocations = self.revocations.iter().cloned().map(Hex).collect();
-        let deeds = self.deeds.iter().cloned().map(Hex).collect();
+        let deeds = self.saved_leases.iter().cloned().map(Hex).collect();
         self.outputs.push_back(Output::Save(Box::new(Saved {
             routing,
             offenders,

@@ -21,7 +21,8 @@ impl Node {
             blacklist: blacklist(self.now, ledger),
             records: records(self.now, router, ledger),
             stats: self.counters.0.clone(),
-            backbone: description.get().cloned(),
+            backbone: (description.get().cloned().zip(self.leasing.as_ref()))
+                .map(|(view, running)| running.machine.describe(view)),
         }
     }
 

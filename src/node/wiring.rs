@@ -35,20 +35,16 @@ impl Node {
                 Action::Report(finding) => self.tell_ledger(JobInput::Report(finding)),
                 Action::Discarded(reason) => self.counters.count_drop(reason),
                 Action::Identify(node, key) => self.tell_ledger(JobInput::Identify(node, key)),
-                Action::Keep(deeds) => {
-                    self.deeds = deeds;
-                    self.save();
-                }
-                Action::Lease(address) => self.outputs.push_back(Output::Lease(address)),
                 Action::Publish(event) => {
-                    let address = self.inspect(|router| router.address());
-                    Activity::of_backbone(address, &event)
-                        .into_iter()
-                        .for_each(|activity| self.publish(activity));
+                    if let Event::Seated { role, .. } = event {
+                        let address = self.inspect(|router| router.address());
+                        self.publish(Activity::new("role", address, role.name().into()));
+                    }
                     self.tell_defenses(&event);
                 }
             }
         }
+        self.follow_backbone();
         if let Some(received) = done.intercepted {
             self.verify(received);
         }
@@ -145,7 +141,7 @@ impl Node {
         self.tell_defenses(&Event::Verdict(verdict));
     }
 
-    fn publish(&mut self, activity: Activity) {
+    pub(super) fn publish(&mut self, activity: Activity) {
         self.counters.count_event(&activity.event);
         self.outputs.push_back(Output::Activity(activity));
     }

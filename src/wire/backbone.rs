@@ -108,6 +108,7 @@ record! {
 
 record! {
     /// A seed or a head says that it is alive, and where its cluster is.
+    #[derive(Copy)]
     pub struct Heartbeat {
         pub power: u8,
         /// The mean position of the cluster's nodes.

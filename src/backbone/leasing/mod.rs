@@ -1,28 +1,36 @@
-//! Leasing addresses from the seeds' pools, and telling the keyring which key has which.
+//! Leasing addresses from the seeds' pools. It is no defense: the node calls it directly, since
+//! its messages must reach nodes that have no address yet and so cannot authenticate.
 
-mod lessor;
-mod register;
-mod tenant;
+mod client;
+mod server;
+mod store;
+mod table;
 
+use std::cell::Cell;
 use std::net::Ipv4Addr;
+use std::rc::Rc;
 use std::time::Duration;
 
 use rand::RngExt;
+use rand::rngs::StdRng;
 
-use self::register::{Register, allows};
-use self::tenant::Tenant;
-use super::book::Entry;
-use super::gossip::{self, Spreader};
-use super::{Backbone, Turn};
-use crate::defense::Action;
-use crate::routing::{Command, Outgoing, Received};
-use crate::support::{Discard, Instant};
+use self::client::LeaseClient;
+use self::server::LeaseServer;
+use self::store::LeaseStore;
+use self::table::Title;
+use super::hierarchy::Hierarchy;
+use super::replicator::broadcast;
+use super::view::View;
+use super::{Own, REVIEW_DELAY, Settings};
+use crate::routing::{LocalConfig, Outgoing};
+use crate::support::{Discard, Instant, earliest};
+use crate::trust::keys::Keyring;
 use crate::wire::Message;
-use crate::wire::backbone::Pool;
-use crate::wire::lease::{Advice, LeaseRecord, Summary};
+use crate::wire::backbone::{Branch, Pool};
+use crate::wire::keyed::PublicKey;
+use crate::wire::lease::{Advice, Lease, LeaseRecord, Summary};
 use crate::wire::statement::{Gossip, Inventory, Statement};
 
-const APPLICATION_LIFETIME: Duration = Duration::from_secs(5);
 const SUMMARY_WHILE_WANTING: Duration = Duration::from_secs(1);
 const SUMMARY_INTERVAL: Duration = Duration::from_secs(10);
 /// Anybody can ask for a summary, so this bounds what an outsider can make us send.
@@ -30,16 +38,62 @@ const LEAST_SUMMARY_GAP: Duration = Duration::from_millis(500);
 const REVIEW_WHILE_WANTING: Duration = Duration::from_millis(200);
 const LARGEST_POOL: usize = 1024;
 
+/// All that leasing reads of the backbone.
+#[derive(Default)]
+pub struct Outline {
+    pub(super) hierarchy: Rc<Hierarchy>,
+    pub(super) branch: Option<Branch>,
+}
+
+/// Where the backbone, which runs in a task of its own, and the node leave values for each other.
+#[derive(Default)]
+pub struct Exchange {
+    /// From the backbone, after each of its reviews.
+    pub outline: Cell<Option<Outline>>,
+    /// From leasing, for a seed's heartbeat.
+    pub pool: Cell<Option<Pool>>,
+}
+
+pub struct Context<'a> {
+    pub now: Instant,
+    pub settings: &'a Settings,
+    pub local: &'a LocalConfig,
+    pub keyring: &'a Keyring,
+    pub outline: &'a Outline,
+    pub random: &'a mut StdRng,
+    pub outputs: Vec<Output>,
+}
+
+impl Context<'_> {
+    fn own(&self) -> Own {
+        Own::new(self.local.address, self.keyring)
+    }
+}
+
+/// To be carried out in order.
+pub enum Output {
+    Send(Outgoing),
+    /// Send after a random delay, since the neighbors may be about to send the same.
+    Flood(Outgoing),
+    /// Store these in place of the last ones.
+    Save(Vec<Statement<LeaseRecord>>),
+    /// The node is to have this address, or none.
+    Address(Option<Ipv4Addr>),
+    /// Which key has which address.
+    Holders(Vec<(Ipv4Addr, PublicKey)>),
+    /// The node has no address, and waits for this.
+    Waiting(&'static str),
+}
+
+/// Call [`tick`](Self::tick) at the [`deadline`](Self::deadline), and [`review`](Self::review)
+/// when there is a new outline or the node's interfaces change.
 pub struct Leasing {
-    pub deeds: Spreader<LeaseRecord>,
-    pub register: Register,
-    /// What the node is waiting for.
-    pub trouble: Option<String>,
-    tenant: Tenant,
-    /// When this node last was a head or a vice.
-    in_office: Instant,
-    /// How many revocations the register reflects.
-    revocations: usize,
+    store: LeaseStore,
+    client: LeaseClient,
+    server: LeaseServer,
+    /// When the first interface came up.
+    started: Instant,
+    next_review: Option<Instant>,
     last_summary: Instant,
     next_summary: Option<Instant>,
 }
@@ -47,174 +101,135 @@ pub struct Leasing {
 impl Leasing {
     pub fn new() -> Self {
         Self {
-            deeds: Spreader::new(),
-            register: Register::default(),
-            trouble: None,
-            tenant: Tenant::default(),
-            in_office: Instant::ORIGIN,
-            revocations: 0,
+            store: LeaseStore::new(),
+            client: LeaseClient::default(),
+            server: LeaseServer::default(),
+            started: Instant::NEVER,
+            next_review: None,
             last_summary: Instant::ORIGIN,
             next_summary: None,
         }
     }
 
-    pub fn next_review(&self, now: Instant) -> Option<Instant> {
-        self.tenant.wanting.map(|_| now + REVIEW_WHILE_WANTING).or(self.next_summary)
-    }
-
-    fn hurry(&mut self, now: Instant) {
-        let soon = now.max(self.last_summary + LEAST_SUMMARY_GAP);
-        self.next_summary = Some(self.next_summary.map_or(soon, |planned| planned.min(soon)));
-    }
-}
-
-pub fn addresses(pool: Pool) -> impl Iterator<Item = Ipv4Addr> {
-    (pool.first.to_bits()..=pool.last.to_bits()).take(LARGEST_POOL).map(Ipv4Addr::from)
-}
-
-impl Backbone {
-    pub(super) fn review_leases(&mut self, turn: &mut Turn) {
-        self.leasing.deeds.book.expire(turn.now());
-        self.digest_deeds(turn);
-        self.review_own_lease(turn);
-        self.apply_if_needed(turn);
-        if !turn.address().is_unspecified() {
-            self.claim_static_address(turn);
-            self.act_as_lessor(turn);
+    /// Takes what was last saved. Call it after a reload too, which may bring a new keyring.
+    pub fn restore(&mut self, context: &mut Context, saved: Vec<Statement<LeaseRecord>>) {
+        for statement in saved {
+            self.store.records.restore(context.now, context.keyring, statement);
         }
-        self.send_summary_if_due(turn);
+        self.store.rebuild(context);
+        self.review(context);
     }
 
-    pub(super) fn take_leasing_message(
+    pub fn handle_message(
         &mut self,
-        turn: &mut Turn,
-        received: &Received,
+        context: &mut Context,
+        sender: Ipv4Addr,
+        message: &Message,
     ) -> Result<(), Discard> {
-        let (now, sender, message) = (turn.now(), received.sender.address, &received.message);
-        if let Some(gossip) = message.open::<Gossip<LeaseRecord>>().transpose()? {
-            let is_news = gossip.is_news;
-            let entry = self.leasing.deeds.receive(turn.context, turn.keyring, gossip, allows)?;
-            self.digest_deeds(turn);
-            if self.must_keep(turn, &entry) {
-                self.keep_deeds(turn);
+        let (now, records) = (context.now, &mut self.store.records);
+        if let Some(record) = message.open::<Gossip<_>>().transpose()? {
+            // If we missed its flood others may have too, and will see that from our digest.
+            let was_missed = !record.is_news;
+            self.store.handle_record(context, record)?;
+            self.review_soon(now, was_missed);
+        } else if let Some(asked) = message.open::<Inventory<_>>().transpose()? {
+            if asked.target == context.local.address {
+                records.answer(now, &asked, |entry| usize::from(!entry.is_by_seed()));
             }
-            if !is_news {
-                self.leasing.hurry(now);
-            }
-            self.review_soon(now);
-        } else if let Some(inventory) = message.open::<Inventory<LeaseRecord>>().transpose()? {
-            self.leasing
-                .deeds
-                .answer(turn.context, &inventory, |entry| usize::from(!entry.is_by_seed()));
-        } else if let Some(summary) = message.open::<Summary>().transpose()? {
-            self.leasing.tenant.take_advice(now, summary.advice);
+        } else if let Some(Summary { digest, advice }) = message.open().transpose()? {
+            self.client.handle_advice(now, advice);
             if !sender.is_unspecified() {
-                self.leasing.deeds.compare(turn.context, sender, summary.digest);
+                let inventories = records.compare(now, sender, digest);
+                context.outputs.extend(inventories.into_iter().map(Output::Send));
             }
-            let can_help = !self.hierarchy.is_empty() || self.leasing.deeds.book.digest() != 0;
-            if can_help
-                && (summary.advice == Advice::Wanted
-                    || self.leasing.deeds.should_show(now, summary.digest))
-            {
-                self.leasing.hurry(now);
-                self.review_soon(now);
+            let can_help = !context.outline.hierarchy.is_empty() || records.db.digest() != 0;
+            if can_help && (advice == Advice::Wanted || records.should_show(now, digest)) {
+                self.review_soon(now, true);
             }
         }
         Ok(())
     }
 
-    /// Also after a reload, which may have brought a new keyring.
-    pub(super) fn restore_leases(&mut self, turn: &mut Turn, deeds: &[Statement<LeaseRecord>]) {
-        for statement in deeds {
-            self.leasing.deeds.restore(turn.now(), turn.keyring, statement.clone());
+    pub fn tick(&mut self, context: &mut Context) {
+        context.outputs.extend(self.store.records.poll(context.now).map(Output::Send));
+        if self.next_review.is_some_and(|due| due <= context.now) {
+            self.review(context);
         }
-        self.rebuild_register(turn);
-        self.review_own_lease(turn);
-        self.review_soon(turn.now());
     }
 
-    /// They are stored before they are sent, so a crash cannot make us lease an address twice.
-    fn state_deeds(&mut self, turn: &mut Turn, deeds: Vec<LeaseRecord>) {
-        let mut entries = Vec::new();
-        for deed in deeds {
-            let lifetime = if matches!(deed, LeaseRecord::Application(_)) {
-                APPLICATION_LIFETIME
-            } else {
-                Duration::ZERO
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.next_review, self.store.records.deadline()])
+    }
+
+    pub fn review(&mut self, context: &mut Context) {
+        let now = context.now;
+        self.store.expire(context);
+        self.client.review_lease(context, &self.store);
+        if context.local.interfaces.is_empty() {
+            (self.started, self.next_review) = (Instant::NEVER, None);
+            return;
+        }
+        self.started = self.started.min(now);
+        self.client.apply(context, &mut self.store, self.started);
+        if !context.local.address.is_unspecified() {
+            self.claim_static_address(context);
+            self.server.act(context, &mut self.store, self.started);
+        }
+        self.send_summary_if_due(context);
+        self.next_review =
+            self.client.is_wanting().then(|| now + REVIEW_WHILE_WANTING).or(self.next_summary);
+    }
+
+    /// A seed's own.
+    pub fn pool(&self) -> Option<Pool> {
+        self.server.pool()?.ok()
+    }
+
+    /// Adds its part to what `aodvctl backbone` shows.
+    pub fn describe(&self, view: View) -> View {
+        let own = self.client.waiting_for().map(String::from).or_else(|| self.server.pool()?.err());
+        let leases = self.store.table().leases().count();
+        View { leases, waiting_for: own.or(view.waiting_for), ..view }
+    }
+
+    fn review_soon(&mut self, now: Instant, with_summary: bool) {
+        let summary = with_summary.then(|| now.max(self.last_summary + LEAST_SUMMARY_GAP));
+        self.next_summary = earliest([self.next_summary, summary]);
+        self.next_review = earliest([self.next_review, Some(now + REVIEW_DELAY)]);
+    }
+
+    /// A node with a static address inside a pool says so, and nobody is given that address.
+    fn claim_static_address(&mut self, context: &mut Context) {
+        let Some(address) = context.keyring.certificate().body.fixed_address() else { return };
+        let key = context.own().key;
+        let title = self.store.table().title(address);
+        let is_in = |pool: Pool| (pool.first..=pool.last).contains(&address);
+        let is_pooled =
+            context.outline.hierarchy.members().filter_map(|held| held.pool()).any(is_in);
+        if title.map_or(is_pooled, |title| title != Title::Static) {
+            self.store.originate(context, vec![LeaseRecord::Lease(Lease { address, key })]);
+        }
+    }
+
+    fn send_summary_if_due(&mut self, context: &mut Context) {
+        let (now, digest) = (context.now, self.store.records.db.digest());
+        let is_wanting = self.client.is_wanting();
+        let interval = if is_wanting { SUMMARY_WHILE_WANTING } else { SUMMARY_INTERVAL };
+        let next = (is_wanting || digest != 0)
+            .then(|| now + interval.mul_f32(context.random.random_range(0.75..1.0)));
+        if self.next_summary.map_or(next.is_some(), |due| due <= now) {
+            let advice = match is_wanting {
+                true => Advice::Wanted,
+                false => server::advice(context, self.store.table()),
             };
-            entries.extend(self.leasing.deeds.sign(turn.now(), turn.keyring, deed, lifetime));
-        }
-        self.digest_deeds(turn);
-        if entries.iter().any(Entry::is_lasting) {
-            self.keep_deeds(turn);
-        }
-        entries.iter().for_each(|entry| gossip::flood(turn.context, entry));
-    }
-
-    fn digest_deeds(&mut self, turn: &mut Turn) {
-        let revocations = turn.keyring.revocation_count();
-        let has_revoked =
-            std::mem::replace(&mut self.leasing.revocations, revocations) != revocations;
-        if self.leasing.deeds.book.take_change() || has_revoked {
-            self.rebuild_register(turn);
-        }
-    }
-
-    fn rebuild_register(&mut self, turn: &mut Turn) {
-        let (book, keyring) = (&mut self.leasing.deeds.book, turn.keyring);
-        book.strike_where(|entry| keyring.is_revoked(&entry.author().key));
-        let void: Vec<_> =
-            book.iter().filter(|entry| !allows(book, entry)).map(|entry| entry.id).collect();
-        book.strike_where(|entry| void.contains(&entry.id));
-        book.take_change();
-        self.leasing.register = Register::of(book, |key| keyring.is_revoked(key));
-        keyring.update_leases(&self.leasing.register.holders().collect::<Vec<_>>());
-        // Far from an address, this is the only sign that it has passed from a convict to another.
-        for (address, key) in self.leasing.register.holders() {
-            if turn.context.ledger.blacklisted_key(address).is_some_and(|convict| convict != key) {
-                turn.context.actions.push(Action::Identify(address, key));
-            }
-        }
-    }
-
-    /// What this node has signed and what proves its own address. The rest it can learn again.
-    fn must_keep(&self, turn: &Turn, entry: &Entry<LeaseRecord>) -> bool {
-        let own_lease = self.leasing.register.address_of(&turn.key());
-        match entry.says() {
-            LeaseRecord::Application(_) => false,
-            _ if entry.author().key == turn.key() => true,
-            LeaseRecord::Lease(lease) => {
-                lease.key == turn.key() || turn.is_seed() && lease.key == entry.author().key
-            }
-            LeaseRecord::Block(block) => {
-                block.key == turn.key()
-                    || own_lease.is_some_and(|address| block.addresses.contains(&address))
-            }
-            LeaseRecord::Return(_) => false,
-        }
-    }
-
-    fn keep_deeds(&self, turn: &mut Turn) {
-        let kept = self.leasing.deeds.book.iter().filter(|entry| self.must_keep(turn, entry));
-        let statements = kept.map(|entry| entry.statement.clone()).collect();
-        turn.context.actions.push(Action::Keep(statements));
-    }
-
-    fn send_summary_if_due(&mut self, turn: &mut Turn) {
-        let (now, leasing) = (turn.now(), &self.leasing);
-        let interval = match leasing.tenant.wanting {
-            Some(_) => Some(SUMMARY_WHILE_WANTING),
-            None => (leasing.deeds.book.digest() != 0).then_some(SUMMARY_INTERVAL),
-        };
-        let next = interval
-            .map(|interval| now + interval.mul_f32(turn.context.random.random_range(0.75..1.0)));
-        if leasing.next_summary.map_or(next.is_some(), |due| due <= now) {
-            let summary = Summary { digest: leasing.deeds.book.digest(), advice: self.advice() };
-            turn.context
-                .command(Command::Flood(Outgoing::broadcast(1, Message::private(&summary))));
-            (self.leasing.last_summary, self.leasing.next_summary) = (now, next);
+            context.outputs.push(Output::Flood(broadcast(&Summary { digest, advice })));
+            (self.last_summary, self.next_summary) = (now, next);
         } else {
-            self.leasing.next_summary = crate::support::earliest([leasing.next_summary, next]);
+            self.next_summary = earliest([self.next_summary, next]);
         }
     }
+}
+
+pub(super) fn addresses(pool: Pool) -> impl Iterator<Item = Ipv4Addr> {
+    (pool.first.to_bits()..=pool.last.to_bits()).take(LARGEST_POOL).map(Ipv4Addr::from)
 }

@@ -16,7 +16,7 @@ const PLAIN_REQUEST: usize = 30;
 impl Router {
     /// The span over which neighbors spread their forwards of a message. Two that cannot hear each
     /// other collide unless it is many times as long as the frame.
-    pub(super) fn jitter_window(&self, message: &Message) -> Duration {
+    pub(crate) fn jitter_window(&self, message: &Message) -> Duration {
         let time = |length| broadcast_time(IP_AND_UDP_HEADERS + length);
         let frames = time(message.wire_length()).div_duration_f32(time(PLAIN_REQUEST));
         let window = self.parameters.broadcast_jitter.mul_f32(frames.max(1.0));

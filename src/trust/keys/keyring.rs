@@ -126,6 +126,10 @@ impl Keyring {
         })
     }
 
+    pub fn is_leased(&self, address: Ipv4Addr) -> bool {
+        self.leases.borrow().values().any(|leased| *leased == address)
+    }
+
     /// Takes the holders of addresses, in ascending order. A key with two keeps the lower. One
     /// that is not listed keeps its address until that goes to another.
     pub fn update_leases(&self, holders: &[(Ipv4Addr, PublicKey)]) {

@@ -1,6 +1,7 @@
-//! A node's copy of the statements on one topic.
+//! A node's copy of the signed statements on one topic, like a link-state database.
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use crate::support::{Discard, Instant};
@@ -8,7 +9,6 @@ use crate::trust::keys;
 use crate::wire::codec::Field;
 use crate::wire::keyed::{CertificateBody, PublicKey};
 use crate::wire::statement::{Statement, StatementId, Subject, Topic};
-use std::net::Ipv4Addr;
 
 const MAX_ENTRIES: usize = 4096;
 /// Beyond this an author's oldest statement gives way, unless the author is a seed.
@@ -30,7 +30,7 @@ pub struct Entry<T> {
 }
 
 impl<T: Topic> Entry<T> {
-    /// `left` is a neighbor's word, and cannot exceed what the author signed.
+    /// `left` is the lifetime that a neighbor claims. It is capped at what the author signed.
     pub fn new(now: Instant, statement: Statement<T>, left: Duration) -> Self {
         let id = u32::from_be_bytes(keys::digest(&statement.to_bytes()));
         let expires = match statement.text.lifetime {
@@ -74,18 +74,18 @@ impl<T: Topic> Entry<T> {
     }
 }
 
-pub struct Book<T> {
+pub struct StatementDb<T> {
     entries: BTreeMap<(PublicKey, Subject), Entry<T>>,
+    /// The XOR of the live statements' ids.
     digest: u32,
-    has_changed: bool,
 }
 
-impl<T: Topic> Book<T> {
+impl<T: Topic> StatementDb<T> {
     pub fn new() -> Self {
-        Self { entries: BTreeMap::new(), digest: 0, has_changed: false }
+        Self { entries: BTreeMap::new(), digest: 0 }
     }
 
-    /// The statements that stand.
+    /// The statements that have not expired.
     pub fn iter(&self) -> impl Iterator<Item = &Entry<T>> {
         self.entries.values().filter(|entry| entry.is_live)
     }
@@ -107,15 +107,10 @@ impl<T: Topic> Book<T> {
         self.digest
     }
 
-    /// Whether the statements that stand have changed since this was last asked.
-    pub fn take_change(&mut self) -> bool {
-        std::mem::take(&mut self.has_changed)
-    }
-
     /// The cheap test, for before a signature is checked.
     pub fn check_is_new(&self, now: Instant, entry: &Entry<T>) -> Result<(), Discard> {
         match self.rival_of(entry) {
-            // A neighbor may have cut its life short, to keep it from us.
+            // The first sender may have understated its lifetime, to make us drop it early.
             Some(held) if held.id == entry.id => {
                 let expires = entry.expires.min(held.came + held.lifetime());
                 let lasts_longer = expires > held.expires.max(now) + LEAST_EXTENSION;
@@ -139,29 +134,33 @@ impl<T: Topic> Book<T> {
             None => self.make_room_for(&entry)?,
         }
         self.entries.insert(entry.slot(), entry);
-        self.note_change();
+        self.update_digest();
         Ok(())
     }
 
-    /// Forgets the statements whose authors have no right to them any more.
-    pub fn strike_where(&mut self, is_void: impl Fn(&Entry<T>) -> bool) {
+    /// Forgets the statements whose authors have no right to them any more. Says whether any went.
+    pub fn remove_where(&mut self, is_void: impl Fn(&Entry<T>) -> bool) -> bool {
         let count = self.entries.len();
         self.entries.retain(|_, entry| !(entry.is_live && is_void(entry)));
-        if self.entries.len() != count {
-            self.note_change();
-        }
+        self.update_digest();
+        self.entries.len() != count
     }
 
-    pub fn expire(&mut self, now: Instant) {
+    /// Says whether any statement has just expired.
+    pub fn expire(&mut self, now: Instant) -> bool {
         let mut has_expired = false;
         self.entries.retain(|_, entry| {
-            has_expired |= entry.is_live && entry.expires <= now;
-            entry.is_live &= now < entry.expires;
+            if entry.is_live && entry.expires <= now {
+                (entry.is_live, has_expired) = (false, true);
+                self.digest ^= entry.id;
+            }
             now < entry.expires + entry.lifetime() * LIFETIMES_REMEMBERED
         });
-        if has_expired {
-            self.note_change();
-        }
+        has_expired
+    }
+
+    fn update_digest(&mut self) {
+        self.digest = self.iter().fold(0, |digest, entry| digest ^ entry.id);
     }
 
     fn all_by(&self, author: &PublicKey) -> impl Iterator<Item = &Entry<T>> + use<'_, T> {
@@ -184,10 +183,5 @@ impl<T: Topic> Book<T> {
         let slot = victim.ok_or(Discard::TableFull)?.slot();
         self.entries.remove(&slot);
         Ok(())
-    }
-
-    fn note_change(&mut self) {
-        self.digest = self.iter().fold(0, |digest, entry| digest ^ entry.id);
-        self.has_changed = true;
     }
 }

@@ -13,23 +13,23 @@ const FEWEST_PACKETS: u32 = 20;
 const KEPT: Duration = Duration::from_secs(600);
 /// The time in which good conduct would raise a record from 0 to 1.
 const RECOVERY: Duration = Duration::from_secs(1200);
-/// Silence earns nothing, so no gap between two figures counts for more than this.
+/// Only relaying raises a record, so no gap between two figures counts for more than this.
 const LONGEST_CREDIT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy)]
-pub struct Record {
+pub struct MtvRecord {
     pub mtv: f64,
     pub assured: f64,
-    /// It falls with the MTV at once and rises slowly, so a gray hole cannot wash it.
+    /// It falls with the MTV at once and rises slowly, so a gray hole cannot reset it.
     pub lasting: f64,
     pub at: Instant,
 }
 
-pub struct Records {
-    records: TimedMap<Ipv4Addr, Record>,
+pub struct MtvHistory {
+    records: TimedMap<Ipv4Addr, MtvRecord>,
 }
 
-impl Records {
+impl MtvHistory {
     pub fn new() -> Self {
         Self { records: TimedMap::new(MAX_RECORDS) }
     }
@@ -44,10 +44,14 @@ impl Records {
         let ceiling = marked.map_or(1.0, |record| {
             record.lasting + (now - record.at).min(LONGEST_CREDIT).div_duration_f64(RECOVERY)
         });
-        self.records.insert(node, Record { mtv, assured, lasting: mtv.min(ceiling), at: now }, now);
+        self.records.insert(
+            node,
+            MtvRecord { mtv, assured, lasting: mtv.min(ceiling), at: now },
+            now,
+        );
     }
 
-    pub fn get(&self, now: Instant, node: Ipv4Addr) -> Option<Record> {
+    pub fn get(&self, now: Instant, node: Ipv4Addr) -> Option<MtvRecord> {
         self.records.get(&node).copied().filter(|record| now - record.at < KEPT)
     }
 }
@@ -59,7 +63,7 @@ mod tests {
     const NODE: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 2);
 
     fn lasting_after(figures: impl IntoIterator<Item = (u64, f64)>) -> f64 {
-        let (mut records, mut now) = (Records::new(), Instant::ORIGIN);
+        let (mut records, mut now) = (MtvHistory::new(), Instant::ORIGIN);
         for (gap_s, mtv) in figures {
             now += Duration::from_secs(gap_s);
             records.note(now, NODE, Rating { mtv, assured: mtv, packets: 100 }, 0.8);

@@ -1,4 +1,4 @@
-//! Keeping every node's [`Book`] the same.
+//! Keeping every node's [`StatementDb`] the same.
 //!
 //! A new statement is flooded. For those who miss it, neighbors compare digests, and one whose
 //! digest differs lists what it holds and is sent the rest.
@@ -8,19 +8,19 @@ use std::marker::PhantomData;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::book::{Book, Entry};
-use crate::defense::Context;
-use crate::routing::{Command, Outgoing};
+use super::database::{Entry, StatementDb};
+use crate::routing::Outgoing;
 use crate::support::{Discard, Instant, TimedMap, TokenBucket};
 use crate::trust::keys::Keyring;
 use crate::wire::Message;
 use crate::wire::keyed::PublicKey;
+use crate::wire::private::Content;
 use crate::wire::statement::{Gossip, Inventory, Statement, StatementId, Text, Topic};
 
 const MAX_REMEMBERED: usize = 1024;
 const MAX_QUEUED: usize = 512;
 const IDS_PER_INVENTORY: usize = 150;
-/// Keeps a briefing within the neighbor's budget for signature checks.
+/// Keeps a resync within the neighbor's budget for signature checks.
 const PACE: Duration = Duration::from_millis(15);
 /// Digests differ for this long whenever a flood is under way.
 const SETTLING: Duration = Duration::from_millis(250);
@@ -30,9 +30,9 @@ const SHOW_AGAIN_AFTER: Duration = Duration::from_secs(10);
 /// A seed's leases for a crowd that starts at once fit into the burst.
 const AUTHOR_BUDGET: TokenBucket = TokenBucket::new(512, Duration::from_millis(250));
 
-pub struct Spreader<T> {
-    pub book: Book<T>,
-    /// The highest of our own. After a restart the neighbors tell us what it was.
+pub struct Replicator<T> {
+    pub db: StatementDb<T>,
+    /// The highest that we have used. After a restart the neighbors tell us what it was.
     serial: u32,
     changed: Instant,
     queue: VecDeque<Entry<T>>,
@@ -46,10 +46,10 @@ pub struct Spreader<T> {
     signature_checks: TokenBucket,
 }
 
-impl<T: Topic> Spreader<T> {
+impl<T: Topic> Replicator<T> {
     pub fn new() -> Self {
         Self {
-            book: Book::new(),
+            db: StatementDb::new(),
             serial: 0,
             changed: Instant::ORIGIN,
             queue: VecDeque::new(),
@@ -63,7 +63,7 @@ impl<T: Topic> Spreader<T> {
         }
     }
 
-    /// Signs a statement and files it. Nobody has heard of it until it is [flooded](flood).
+    /// Signs a statement and stores it. The caller floods it.
     pub fn sign(
         &mut self,
         now: Instant,
@@ -75,32 +75,32 @@ impl<T: Topic> Spreader<T> {
         let text = Text { serial: self.serial, lifetime, says };
         let credential = keyring.sign(T::PURPOSE, &text);
         let entry = Entry::new(now, Statement { text, credential }, lifetime);
-        self.book.insert(entry.clone()).ok()?;
+        self.db.insert(entry.clone()).ok()?;
         self.changed = now;
         Some(entry)
     }
 
-    /// Files a statement from the state file.
+    /// Stores a statement from the state file.
     pub fn restore(&mut self, now: Instant, keyring: &Keyring, statement: Statement<T>) {
         let entry = Entry::new(now, statement, Duration::ZERO);
-        if self.book.check_is_new(now, &entry).is_ok() {
-            self.verify(keyring, &entry).and_then(|()| self.book.insert(entry)).ok();
+        if self.db.check_is_new(now, &entry).is_ok() {
+            self.verify(keyring, &entry).and_then(|()| self.db.insert(entry)).ok();
         }
     }
 
-    /// `has_right` says whether the author, if the signature is good, may state this.
+    /// `has_right` says whether the author, if the signature is good, may state this. The
+    /// caller floods the statement on if it came in a flood.
     pub fn receive(
         &mut self,
-        context: &mut Context,
+        now: Instant,
         keyring: &Keyring,
         gossip: Gossip<T>,
-        has_right: impl Fn(&Book<T>, &Entry<T>) -> bool,
+        has_right: impl Fn(&Entry<T>) -> bool,
     ) -> Result<Entry<T>, Discard> {
-        let now = context.now;
         let entry = Entry::new(now, gossip.statement, gossip.left);
-        if let Err(reason) = self.book.check_is_new(now, &entry) {
+        if let Err(reason) = self.db.check_is_new(now, &entry) {
             if reason == Discard::Stale && now - self.changed > SETTLING {
-                let newer = self.book.rival_of(&entry).cloned();
+                let newer = self.db.rival_of(&entry).cloned();
                 self.enqueue(now, newer);
             } else if reason == Discard::Duplicate {
                 // Another neighbor has sent it already.
@@ -108,49 +108,43 @@ impl<T: Topic> Spreader<T> {
             }
             return Err(reason);
         }
-        if !has_right(&self.book, &entry) {
+        if !has_right(&entry) {
             return Err(Discard::NoAuthority);
         }
         if !self.signature_checks.take(now) {
             return Err(Discard::RateLimited);
         }
         self.verify(keyring, &entry)?;
-        self.charge_author(now, entry.author().key)?;
-        self.book.insert(entry.clone())?;
+        let mut budget = self.authors.remove(&entry.author().key).unwrap_or(AUTHOR_BUDGET);
+        let is_within_budget = budget.take(now);
+        self.authors.insert(entry.author().key, budget, now);
+        is_within_budget.then_some(()).ok_or(Discard::RateLimited)?;
+        self.db.insert(entry.clone())?;
         self.changed = now;
-        if gossip.is_news && !context.router.address().is_unspecified() {
-            flood(context, &entry);
-        }
         Ok(entry)
     }
 
     /// Asks a neighbor whose digest differs for what we lack.
-    pub fn compare(&mut self, context: &mut Context, neighbor: Ipv4Addr, digest: u32) {
-        let (now, digests) = (context.now, (self.book.digest(), digest));
+    pub fn compare(&mut self, now: Instant, target: Ipv4Addr, digest: u32) -> Vec<Outgoing> {
+        let digests = (self.db.digest(), digest);
         let (due, pause) = self.asked.get(&digests).copied().unwrap_or((now, FIRST_RETRY));
         if digest == 0
-            || digest == self.book.digest()
+            || digest == self.db.digest()
             || now < due.max(self.changed + SETTLING)
             || !self.inventories.take(now)
         {
-            return;
+            return Vec::new();
         }
         self.asked.insert(digests, (now + pause, SLOWEST_RETRY.min(2 * pause)), now);
-        let mut ids: Vec<StatementId> = self.book.iter().map(|entry| entry.id).collect();
+        let mut ids: Vec<StatementId> = self.db.iter().map(|entry| entry.id).collect();
         ids.sort_unstable();
-        let (mut first, mut rest) = (0, ids.as_slice());
+        let (mut first, mut rest, mut inventories) = (0, ids.as_slice(), Vec::new());
         loop {
             let (held, later) = rest.split_at(rest.len().min(IDS_PER_INVENTORY));
             let last = later.first().map_or(StatementId::MAX, |next| next.saturating_sub(1));
-            let inventory = Inventory::<T> {
-                target: neighbor,
-                first,
-                last,
-                held: held.to_vec(),
-                topic: PhantomData,
-            };
-            context.send(Outgoing::broadcast(1, Message::private(&inventory)));
-            let Some(next) = later.first() else { return };
+            let (held, topic) = (held.to_vec(), PhantomData::<T>);
+            inventories.push(broadcast(&Inventory { target, first, last, held, topic }));
+            let Some(next) = later.first() else { return inventories };
             (first, rest) = (*next, later);
         }
     }
@@ -158,7 +152,7 @@ impl<T: Topic> Spreader<T> {
     /// Whether a neighbor with this other digest should be shown ours, so that it can ask. That is
     /// so once for each pair of digests, and not while a flood may be under way.
     pub fn should_show(&mut self, now: Instant, digest: u32) -> bool {
-        let digests = (self.book.digest(), digest);
+        let digests = (self.db.digest(), digest);
         let is_due = digests.0 != digest
             && self.changed + SETTLING <= now
             && self.shown.deadline_of(&digests).is_none_or(|until| until <= now);
@@ -171,29 +165,23 @@ impl<T: Topic> Spreader<T> {
     /// Statements go out by `rank`, so that each comes after those which give it its right.
     pub fn answer(
         &mut self,
-        context: &Context,
-        inventory: &Inventory<T>,
+        now: Instant,
+        asked: &Inventory<T>,
         rank: impl Fn(&Entry<T>) -> usize,
     ) {
-        if inventory.target != context.router.address() {
-            return;
-        }
-        let lacking = self.book.iter().filter(|entry| {
-            (inventory.first..=inventory.last).contains(&entry.id)
-                && !inventory.held.contains(&entry.id)
+        let lacking = self.db.iter().filter(|entry| {
+            (asked.first..=asked.last).contains(&entry.id) && !asked.held.contains(&entry.id)
         });
         let lacking: Vec<Entry<T>> = lacking.cloned().collect();
-        self.enqueue(context.now, lacking);
+        self.enqueue(now, lacking);
         self.queue.make_contiguous().sort_by_cached_key(rank);
     }
 
-    pub fn tick(&mut self, context: &mut Context) {
-        if self.next_send <= context.now
-            && let Some(entry) = self.queue.pop_front()
-        {
-            self.next_send = context.now + PACE;
-            context.send(outgoing(context.now, &entry, false));
-        }
+    /// The next statement that a neighbor lacks, if it is time for one.
+    pub fn poll(&mut self, now: Instant) -> Option<Outgoing> {
+        self.deadline().filter(|due| *due <= now)?;
+        self.next_send = now + PACE;
+        Some(gossip(now, &self.queue.pop_front()?, false))
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -216,20 +204,12 @@ impl<T: Topic> Spreader<T> {
         }
         Ok(())
     }
-
-    fn charge_author(&mut self, now: Instant, author: PublicKey) -> Result<(), Discard> {
-        let mut budget = self.authors.remove(&author).unwrap_or(AUTHOR_BUDGET);
-        let is_within = budget.take(now);
-        self.authors.insert(author, budget, now);
-        if is_within { Ok(()) } else { Err(Discard::RateLimited) }
-    }
 }
 
-pub fn flood<T: Topic>(context: &mut Context, entry: &Entry<T>) {
-    context.command(Command::Flood(outgoing(context.now, entry, true)));
+pub fn gossip<T: Topic>(now: Instant, entry: &Entry<T>, is_news: bool) -> Outgoing {
+    broadcast(&Gossip { is_news, left: entry.expires - now, statement: entry.statement.clone() })
 }
 
-fn outgoing<T: Topic>(now: Instant, entry: &Entry<T>, is_news: bool) -> Outgoing {
-    let gossip = Gossip { is_news, left: entry.expires - now, statement: entry.statement.clone() };
-    Outgoing::broadcast(1, Message::private(&gossip))
+pub fn broadcast(content: &impl Content) -> Outgoing {
+    Outgoing::broadcast(1, Message::private(content))
 }
