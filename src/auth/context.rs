@@ -9,7 +9,7 @@ use crate::routing::{Command, Outgoing, Received, Router};
 use crate::support::{Discard, Instant};
 use crate::trust::keys::Keyring;
 use crate::trust::{Finding, Ledger};
-use crate::wire::keyed::PublicKey;
+use crate::wire::keyed::{PseudoHeader, PublicKey};
 
 pub(crate) struct Context<'a> {
     pub now: Instant,
@@ -40,6 +40,13 @@ pub(crate) enum Output {
 }
 
 impl Context<'_> {
+    /// What the trailer of a message that arrived covers beside the message.
+    pub(super) fn pseudo_header(&self, received: &Received) -> PseudoHeader {
+        let recipient =
+            if received.broadcast { Ipv4Addr::BROADCAST } else { self.router.address() };
+        PseudoHeader { sender: received.sender.address, recipient, ttl: received.ttl }
+    }
+
     pub(super) fn command(&mut self, command: Command) {
         self.outputs.push(Output::Command(command));
     }

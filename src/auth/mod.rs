@@ -42,8 +42,8 @@ impl Auth {
     pub fn new(now: Instant) -> Self {
         Self {
             neighbors: NeighborAuth::new(now),
-            signatures: Signatures::new(),
-            sync: RevocationSync::new(),
+            signatures: Signatures::default(),
+            sync: RevocationSync::default(),
         }
     }
 

@@ -11,7 +11,7 @@ use rand::RngExt;
 
 use super::{Context, Output};
 use crate::routing::{Command, NeighborId, Outgoing, Received};
-use crate::support::{Discard, Instant, TimedMap, earliest};
+use crate::support::{Discard, Instant, Outcome, TimedMap, earliest};
 use crate::trust::keys;
 use crate::trust::{Finding, Severity};
 use crate::wire::Message;
@@ -28,43 +28,31 @@ const RESYNC_PACE: Duration = Duration::from_millis(20);
 const RESYNC_AGAIN_AFTER: Duration = Duration::from_secs(30);
 const VERDICTS_KEPT: Duration = Duration::from_secs(24 * 3600);
 
+#[derive(Default)]
 pub struct RevocationSync {
-    proofs: TimedMap<PublicKey, Proof>,
+    proofs: TimedMap<PublicKey, Proof, MAX_ENTRIES>,
     /// The timestamp of the forgery for which each key was last convicted, by key and epoch.
     /// Without it, two nodes whose entries end at different times would hand one back and forth for
     /// ever.
-    judged: TimedMap<(PublicKey, u64), u64>,
+    judged: TimedMap<(PublicKey, u64), u64, { 4 * MAX_ENTRIES }>,
     digest: Option<u32>,
     /// Broadcasts that are yet to be sent, in the order of their planning.
-    planned: TimedMap<u64, Message>,
+    planned: TimedMap<u64, Message, MAX_ENTRIES>,
     plans: u64,
     /// Our digest at the time of each neighbor's last resync.
-    resynced: TimedMap<NeighborId, Option<u32>>,
+    resynced: TimedMap<NeighborId, Option<u32>, MAX_ENTRIES>,
     /// Each neighbor that is being resynced, and the index of its next item.
     resyncs: VecDeque<(NeighborId, usize)>,
     next_resync: Instant,
 }
 
 impl RevocationSync {
-    pub fn new() -> Self {
-        Self {
-            proofs: TimedMap::new(MAX_ENTRIES),
-            judged: TimedMap::new(4 * MAX_ENTRIES),
-            digest: None,
-            planned: TimedMap::new(MAX_ENTRIES),
-            plans: 0,
-            resynced: TimedMap::new(MAX_ENTRIES),
-            resyncs: VecDeque::new(),
-            next_resync: Instant::ORIGIN,
-        }
-    }
-
     pub fn handle_proof(
         &mut self,
         context: &mut Context,
         proof: Proof,
         is_first_hand: bool,
-    ) -> Result<(), Discard> {
+    ) -> Outcome {
         let (now, key, forger) =
             (context.now, proof.certificate.body.key, proof.pseudo_header.sender);
         if self.proofs.contains(&key) || !context.router.local().is_peer(forger) {
@@ -100,11 +88,7 @@ impl RevocationSync {
         Ok(())
     }
 
-    pub fn handle_revocation(
-        &mut self,
-        context: &mut Context,
-        revocation: &Revocation,
-    ) -> Result<(), Discard> {
+    pub fn handle_revocation(&mut self, context: &mut Context, revocation: &Revocation) -> Outcome {
         context.keyring.revoke(revocation)?;
         context.outputs.push(Output::Save);
         self.flood(context, Message::private(revocation));
@@ -204,17 +188,12 @@ impl RevocationSync {
         if context.keyring.neighbor_key(sender.address).is_some() {
             self.compare_digests(context.now, sender, theirs, is_solicit);
         }
-        match outcome {
-            None => Some(received),
-            Some(Ok(())) => None,
-            Some(Err(reason)) => context.discard(reason),
-        }
+        let Some(outcome) = outcome else { return Some(received) };
+        context.discard(outcome.err()?)
     }
 
     pub fn forget_proofs_against(&mut self, context: &Context, node: Ipv4Addr) {
-        for key in self.proofs.keys_where(|_, proof| proof.pseudo_header.sender == node) {
-            self.proofs.remove(&key);
-        }
+        self.proofs.remove_where(|_, proof| proof.pseudo_header.sender == node);
         self.update_digest(context);
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use crate::support::{Discard, Instant};
+use crate::support::{Discard, Instant, Outcome};
 use crate::trust::keys;
 use crate::wire::codec::Field;
 use crate::wire::keyed::{CertificateBody, PublicKey};
@@ -80,11 +80,13 @@ pub struct StatementDb<T> {
     digest: u32,
 }
 
-impl<T: Topic> StatementDb<T> {
-    pub fn new() -> Self {
+impl<T> Default for StatementDb<T> {
+    fn default() -> Self {
         Self { entries: BTreeMap::new(), digest: 0 }
     }
+}
 
+impl<T: Topic> StatementDb<T> {
     /// The statements that have not expired.
     pub fn iter(&self) -> impl Iterator<Item = &Entry<T>> {
         self.entries.values().filter(|entry| entry.is_live)
@@ -108,7 +110,7 @@ impl<T: Topic> StatementDb<T> {
     }
 
     /// The cheap test, for before a signature is checked.
-    pub fn check_is_new(&self, now: Instant, entry: &Entry<T>) -> Result<(), Discard> {
+    pub fn check_is_new(&self, now: Instant, entry: &Entry<T>) -> Outcome {
         match self.rival_of(entry) {
             // The first sender may have understated its lifetime, to make us drop it early.
             Some(held) if held.id == entry.id => {
@@ -124,7 +126,7 @@ impl<T: Topic> StatementDb<T> {
     }
 
     /// Takes a statement whose signature is good and that [is new](Self::check_is_new).
-    pub fn insert(&mut self, mut entry: Entry<T>) -> Result<(), Discard> {
+    pub fn insert(&mut self, mut entry: Entry<T>) -> Outcome {
         match self.rival_of(&entry) {
             Some(held) if held.id == entry.id => {
                 (entry.came, entry.expires) =
@@ -170,7 +172,7 @@ impl<T: Topic> StatementDb<T> {
     }
 
     /// All nodes drop the same statement of an author, so their digests still agree.
-    fn make_room_for(&mut self, entry: &Entry<T>) -> Result<(), Discard> {
+    fn make_room_for(&mut self, entry: &Entry<T>) -> Outcome {
         let author = &entry.author().key;
         let victim = if !entry.is_by_seed() && self.all_by(author).count() >= MAX_PER_AUTHOR {
             let oldest = self.all_by(author).min_by_key(|held| (held.is_live, held.serial()));

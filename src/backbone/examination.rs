@@ -15,6 +15,7 @@ const PAUSE: Duration = Duration::from_secs(2);
 const CLEARED_FOR: Duration = Duration::from_secs(10);
 const ANSWERS_KEPT: Duration = Duration::from_secs(60);
 
+#[derive(Default)]
 pub struct Examiner {
     first_at: Option<Instant>,
     second_at: Option<Instant>,
@@ -23,15 +24,10 @@ pub struct Examiner {
     /// The probes are broadcasts, so one examination serves for every neighbor.
     next_start: Instant,
     finished: Option<Instant>,
-    answers: TimedMap<Ipv4Addr, u32>,
+    answers: TimedMap<Ipv4Addr, u32, MAX_ANSWERERS>,
 }
 
 impl Examiner {
-    pub fn new() -> Self {
-        let (next_start, answers) = (Instant::ORIGIN, TimedMap::new(MAX_ANSWERERS));
-        Self { first_at: None, second_at: None, unsent: 0, next_start, finished: None, answers }
-    }
-
     pub fn examine(&mut self, now: Instant) {
         self.first_at.get_or_insert(self.next_start.max(now));
     }

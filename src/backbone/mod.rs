@@ -45,7 +45,7 @@ use self::view::View;
 use crate::auth::Verified;
 use crate::defense::{Context, Defense, Event, Readings, Status};
 use crate::routing::{self, Received};
-use crate::support::{Discard, Instant, earliest};
+use crate::support::{Discard, Instant, Outcome, earliest};
 use crate::trust::{Finding, Severity, Verdict};
 use crate::wire::Body;
 use crate::wire::backbone::{Beacon, Charge, Role, Traced};
@@ -58,6 +58,7 @@ const REVIEW_OF_OTHERS: Duration = Duration::from_secs(1);
 /// Lets a burst of records end before it is acted on.
 const REVIEW_DELAY: Duration = Duration::from_millis(10);
 
+#[derive(Default)]
 pub struct Backbone {
     settings: Settings,
     readings: Readings,
@@ -79,18 +80,10 @@ impl Backbone {
     pub(crate) fn new(settings: Settings, leasing: Rc<Exchange>) -> Self {
         Self {
             settings,
-            readings: Readings::default(),
             started: Instant::NEVER,
-            roster: Roster::new(),
-            neighborhood: Neighborhood::new(),
-            examiner: Examiner::new(),
-            tracer: Tracer::new(),
-            verdicts: Verdicts::new(),
-            member: MemberDuties::default(),
-            seed: SeedDuties::new(),
-            schedule: Schedule::default(),
             leasing,
             next_review: Some(Instant::ORIGIN),
+            ..Self::default()
         }
     }
 
@@ -165,7 +158,7 @@ impl Backbone {
         &mut self,
         context: &mut KeyedContext,
         received: &Received,
-    ) -> Option<Result<(), Discard>> {
+    ) -> Option<Outcome> {
         let (now, sender, message) = (context.now, received.sender, &received.message);
         Some(if let Some(beacon) = message.open() {
             beacon.map(|beacon| self.handle_beacon(context, sender.address, beacon))

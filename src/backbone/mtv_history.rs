@@ -25,15 +25,12 @@ pub struct MtvRecord {
     pub at: Instant,
 }
 
+#[derive(Default)]
 pub struct MtvHistory {
-    records: TimedMap<Ipv4Addr, MtvRecord>,
+    records: TimedMap<Ipv4Addr, MtvRecord, MAX_RECORDS>,
 }
 
 impl MtvHistory {
-    pub fn new() -> Self {
-        Self { records: TimedMap::new(MAX_RECORDS) }
-    }
-
     /// Only an MTV below `bad` leaves a mark. The ordinary ups and downs of a radio link do not.
     pub fn note(&mut self, now: Instant, node: Ipv4Addr, rating: Rating, bad: f64) {
         let Rating { mtv, assured, packets } = rating;
@@ -63,7 +60,7 @@ mod tests {
     const NODE: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 2);
 
     fn lasting_after(figures: impl IntoIterator<Item = (u64, f64)>) -> f64 {
-        let (mut records, mut now) = (MtvHistory::new(), Instant::ORIGIN);
+        let (mut records, mut now) = (MtvHistory::default(), Instant::ORIGIN);
         for (gap_s, mtv) in figures {
             now += Duration::from_secs(gap_s);
             records.note(now, NODE, Rating { mtv, assured: mtv, packets: 100 }, 0.8);

@@ -24,16 +24,13 @@ pub struct Neighbor {
     pub quality: f64,
 }
 
+#[derive(Default)]
 pub struct Neighborhood {
-    neighbors: TimedMap<Ipv4Addr, Neighbor>,
+    neighbors: TimedMap<Ipv4Addr, Neighbor, MAX_NEIGHBORS>,
     branch: Option<Branch>,
 }
 
 impl Neighborhood {
-    pub fn new() -> Self {
-        Self { neighbors: TimedMap::new(MAX_NEIGHBORS), branch: None }
-    }
-
     /// Returns whether the neighbor is new.
     pub fn hear(&mut self, now: Instant, sender: Ipv4Addr, beacon: Beacon) -> bool {
         let known = self.neighbors.get(&sender);

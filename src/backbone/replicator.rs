@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::database::{Entry, StatementDb};
 use crate::routing::Outgoing;
-use crate::support::{Discard, Instant, TimedMap, TokenBucket};
+use crate::support::{Discard, Instant, Outcome, TimedMap, TokenBucket};
 use crate::trust::keys::Keyring;
 use crate::wire::Message;
 use crate::wire::keyed::PublicKey;
@@ -28,7 +28,7 @@ const FIRST_RETRY: Duration = Duration::from_secs(1);
 const SLOWEST_RETRY: Duration = Duration::from_secs(64);
 const SHOW_AGAIN_AFTER: Duration = Duration::from_secs(10);
 /// A seed's leases for a crowd that starts at once fit into the burst.
-const AUTHOR_BUDGET: TokenBucket = TokenBucket::new(512, Duration::from_millis(250));
+type AuthorBudget = TokenBucket<512, 250>;
 
 pub struct Replicator<T> {
     pub db: StatementDb<T>,
@@ -38,31 +38,33 @@ pub struct Replicator<T> {
     queue: VecDeque<Entry<T>>,
     next_send: Instant,
     /// By our digest and the neighbor's: when to ask again, and the pause after that.
-    asked: TimedMap<(u32, u32), (Instant, Duration)>,
-    shown: TimedMap<(u32, u32), ()>,
-    authors: TimedMap<PublicKey, TokenBucket>,
-    inventories: TokenBucket,
-    repairs: TokenBucket,
-    signature_checks: TokenBucket,
+    asked: TimedMap<(u32, u32), (Instant, Duration), MAX_REMEMBERED>,
+    shown: TimedMap<(u32, u32), (), MAX_REMEMBERED>,
+    authors: TimedMap<PublicKey, AuthorBudget, MAX_REMEMBERED>,
+    inventories: TokenBucket<3, 500>,
+    repairs: TokenBucket<2048, 100>,
+    signature_checks: TokenBucket<512, 5>,
 }
 
-impl<T: Topic> Replicator<T> {
-    pub fn new() -> Self {
+impl<T> Default for Replicator<T> {
+    fn default() -> Self {
         Self {
-            db: StatementDb::new(),
+            db: StatementDb::default(),
             serial: 0,
             changed: Instant::ORIGIN,
             queue: VecDeque::new(),
             next_send: Instant::ORIGIN,
-            asked: TimedMap::new(MAX_REMEMBERED),
-            shown: TimedMap::new(MAX_REMEMBERED),
-            authors: TimedMap::new(MAX_REMEMBERED),
-            inventories: TokenBucket::new(3, Duration::from_millis(500)),
-            repairs: TokenBucket::new(2048, Duration::from_millis(100)),
-            signature_checks: TokenBucket::new(512, Duration::from_millis(5)),
+            asked: TimedMap::default(),
+            shown: TimedMap::default(),
+            authors: TimedMap::default(),
+            inventories: TokenBucket::default(),
+            repairs: TokenBucket::default(),
+            signature_checks: TokenBucket::default(),
         }
     }
+}
 
+impl<T: Topic> Replicator<T> {
     /// Signs a statement and stores it. The caller floods it.
     pub fn sign(
         &mut self,
@@ -108,17 +110,11 @@ impl<T: Topic> Replicator<T> {
             }
             return Err(reason);
         }
-        if !has_right(&entry) {
-            return Err(Discard::NoAuthority);
-        }
-        if !self.signature_checks.take(now) {
-            return Err(Discard::RateLimited);
-        }
+        Discard::NoAuthority.when(!has_right(&entry))?;
+        Discard::RateLimited.when(!self.signature_checks.take(now))?;
         self.verify(keyring, &entry)?;
-        let mut budget = self.authors.remove(&entry.author().key).unwrap_or(AUTHOR_BUDGET);
-        let is_within_budget = budget.take(now);
-        self.authors.insert(entry.author().key, budget, now);
-        is_within_budget.then_some(()).ok_or(Discard::RateLimited)?;
+        let is_within_budget = self.authors.get_or_insert(entry.author().key, now).take(now);
+        Discard::RateLimited.when(!is_within_budget)?;
         self.db.insert(entry.clone())?;
         self.changed = now;
         Ok(entry)
@@ -197,7 +193,7 @@ impl<T: Topic> Replicator<T> {
         }
     }
 
-    fn verify(&mut self, keyring: &Keyring, entry: &Entry<T>) -> Result<(), Discard> {
+    fn verify(&mut self, keyring: &Keyring, entry: &Entry<T>) -> Outcome {
         let Statement { text, credential } = &entry.statement;
         if keyring.verify(T::PURPOSE, text, credential)?.key == keyring.certificate().body.key {
             self.serial = self.serial.max(text.serial);

@@ -27,26 +27,18 @@ struct Trail {
     is_traced: bool,
 }
 
+#[derive(Default)]
 pub struct Tracer {
     /// By originator and destination.
-    trails: TimedMap<(Ipv4Addr, Ipv4Addr), Trail>,
+    trails: TimedMap<(Ipv4Addr, Ipv4Addr), Trail, MAX_TRAILS>,
     /// The restricted addresses of our own baits.
-    baits: TimedMap<Ipv4Addr, ()>,
+    baits: TimedMap<Ipv4Addr, (), MAX_TRAILS>,
     /// By neighbor and address.
-    awaited: TimedMap<(Ipv4Addr, Ipv4Addr), ()>,
-    traces: TokenBucket,
+    awaited: TimedMap<(Ipv4Addr, Ipv4Addr), (), MAX_TRAILS>,
+    traces: TokenBucket<32, 100>,
 }
 
 impl Tracer {
-    pub fn new() -> Self {
-        Self {
-            trails: TimedMap::new(MAX_TRAILS),
-            baits: TimedMap::new(MAX_TRAILS),
-            awaited: TimedMap::new(MAX_TRAILS),
-            traces: TokenBucket::new(32, Duration::from_millis(100)),
-        }
-    }
-
     pub fn send_bait(&mut self, context: &mut Context, address: Ipv4Addr) {
         let (now, router) = (context.now, context.router);
         let ends = now + router.parameters().path_discovery_time();

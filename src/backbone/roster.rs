@@ -10,7 +10,7 @@ use super::hierarchy::{Hierarchy, RoleAssignment};
 use super::replicator::{Replicator, gossip};
 use crate::defense::Event;
 use crate::routing::Command;
-use crate::support::{Discard, Instant};
+use crate::support::{Instant, Outcome};
 use crate::wire::backbone::{BackboneRecord, Role};
 use crate::wire::statement::{Gossip, Inventory};
 
@@ -20,6 +20,7 @@ pub const HEARTBEAT_LIFETIME: Duration = Duration::from_secs(65);
 /// cluster depends on them while its seed is away.
 const LONG_TERM: u32 = 6;
 
+#[derive(Default)]
 pub struct Roster {
     records: Replicator<BackboneRecord>,
     hierarchy: Rc<Hierarchy>,
@@ -28,10 +29,6 @@ pub struct Roster {
 }
 
 impl Roster {
-    pub fn new() -> Self {
-        Self { records: Replicator::new(), hierarchy: Rc::default(), own: None, has_changed: false }
-    }
-
     pub fn db(&self) -> &StatementDb<BackboneRecord> {
         &self.records.db
     }
@@ -68,7 +65,7 @@ impl Roster {
         &mut self,
         context: &mut KeyedContext,
         record: Gossip<BackboneRecord>,
-    ) -> Result<(), Discard> {
+    ) -> Outcome {
         let (now, is_flooded) = (context.now, record.is_news);
         let allows = |entry: &_| self.hierarchy.allows(entry);
         let entry = self.records.receive(now, context.keyring, record, allows)?;

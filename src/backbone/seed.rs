@@ -18,17 +18,14 @@ const FIRST_APPOINTMENT: Duration = Duration::from_secs(6);
 const PASSED_OVER_FOR: Duration = Duration::from_secs(600);
 const MAX_LONE_HEADS: usize = 256;
 
+#[derive(Default)]
 pub struct SeedDuties {
     wakes_at: Instant,
     /// The heads that lately found nobody to appoint.
-    lone_heads: TimedMap<Ipv4Addr, ()>,
+    lone_heads: TimedMap<Ipv4Addr, (), MAX_LONE_HEADS>,
 }
 
 impl SeedDuties {
-    pub fn new() -> Self {
-        Self { wakes_at: Instant::ORIGIN, lone_heads: TimedMap::new(MAX_LONE_HEADS) }
-    }
-
     pub fn wake(&mut self, now: Instant) {
         self.wakes_at = now;
     }

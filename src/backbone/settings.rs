@@ -2,52 +2,34 @@
 
 use std::time::Duration;
 
-use serde::Deserialize;
-
-use crate::support::{Invalid, check_count};
+use crate::support::{Invalid, check_count, settings};
 
 const TABLE: &str = "defense.backbone";
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    /// The least MTV with which a node gets a role. The paper has one for each role.
-    pub appointment_threshold: f64,
-    /// A member whose MTV falls below this loses its role.
-    pub demotion_threshold: f64,
-    pub suspicion_threshold: f64,
-    /// The combined trust of equation 5 at which witnesses make a quorum.
-    pub removal_threshold: f64,
-    /// Below this charge, in percent, a node gets no role and a head hands over.
-    pub low_power: u32,
-    /// Between two baits of a head while the mesh searches for routes.
-    #[serde(with = "humantime_serde")]
-    pub bait_interval: Duration,
-    #[serde(with = "humantime_serde")]
-    pub sleep_time: Duration,
-    /// For a capable node. A head's and a vice's last six times as long.
-    #[serde(with = "humantime_serde")]
-    pub appointment_time: Duration,
-    /// The BaseValue of equation 4.
-    pub pool_size: u32,
-    /// The i of equation 4. Unset, it follows from the seed's address.
-    pub pool: Option<u32>,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            appointment_threshold: 0.9,
-            demotion_threshold: 0.85,
-            suspicion_threshold: 0.5,
-            removal_threshold: 0.6,
-            low_power: 20,
-            bait_interval: Duration::from_secs(3),
-            sleep_time: Duration::from_secs(30),
-            appointment_time: Duration::from_secs(600),
-            pool_size: 128,
-            pool: None,
-        }
+settings! {
+    #[derive(Copy)]
+    pub struct Settings {
+        /// The least MTV with which a node gets a role. The paper has one for each role.
+        pub appointment_threshold: f64 = 0.9,
+        /// A member whose MTV falls below this loses its role.
+        pub demotion_threshold: f64 = 0.85,
+        pub suspicion_threshold: f64 = 0.5,
+        /// The combined trust of equation 5 at which witnesses make a quorum.
+        pub removal_threshold: f64 = 0.6,
+        /// Below this charge, in percent, a node gets no role and a head hands over.
+        pub low_power: u32 = 20,
+        /// Between two baits of a head while the mesh searches for routes.
+        #[serde(with = "humantime_serde")]
+        pub bait_interval: Duration = Duration::from_secs(3),
+        #[serde(with = "humantime_serde")]
+        pub sleep_time: Duration = Duration::from_secs(30),
+        /// For a capable node. A head's and a vice's last six times as long.
+        #[serde(with = "humantime_serde")]
+        pub appointment_time: Duration = Duration::from_secs(600),
+        /// The BaseValue of equation 4.
+        pub pool_size: u32 = 128,
+        /// The i of equation 4. Unset, it follows from the seed's address.
+        pub pool: Option<u32> = None,
     }
 }
 

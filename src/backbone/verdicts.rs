@@ -21,17 +21,14 @@ const ROUNDING: f64 = 0.001;
 /// A figure older than this has been judged already, or says little of the present.
 const FRESH: Duration = Duration::from_secs(60);
 
+#[derive(Default)]
 pub struct Verdicts {
     history: MtvHistory,
     /// The reports that have been acted on.
-    weighed: TimedMap<StatementId, ()>,
+    weighed: TimedMap<StatementId, (), MAX_WEIGHED>,
 }
 
 impl Verdicts {
-    pub fn new() -> Self {
-        Self { history: MtvHistory::new(), weighed: TimedMap::new(MAX_WEIGHED) }
-    }
-
     pub fn note_rating(&mut self, context: &KeyedContext, node: Ipv4Addr, rating: Rating) {
         self.history.note(context.now, node, rating, context.settings.demotion_threshold);
     }
@@ -42,7 +39,7 @@ impl Verdicts {
 
     pub fn judge_neighbors(&self, context: &mut KeyedContext, roster: &mut Roster) {
         let (now, threshold) = (context.now, context.settings.suspicion_threshold);
-        for node in context.inner.router.neighbors().map(|(neighbor, _)| neighbor.address) {
+        for node in context.inner.router.neighbors().iter().map(|(neighbor, _)| neighbor.address) {
             let record = self.mtv_of(now, node).filter(|record| now - record.at < FRESH);
             let Some((MtvRecord { mtv, .. }, key)) = record.zip(context.keyring.neighbor_key(node))
             else {

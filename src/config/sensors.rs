@@ -3,30 +3,21 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use serde::Deserialize;
-
-use crate::support::Invalid;
+use crate::support::{Invalid, settings};
 use crate::wire::Position;
 
 /// Beyond anything that carries a mesh radio.
 pub(crate) const FASTEST_M_S: f64 = 1000.0;
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Sensors {
-    /// While it has a fix, that takes precedence over the fixed values.
-    pub(crate) gpsd: Option<SocketAddr>,
-    latitude: Option<f64>,
-    longitude: Option<f64>,
-    /// In metres a second.
-    pub(crate) speed: Option<f64>,
-    pub(crate) power_supplies: PathBuf,
-}
-
-impl Default for Sensors {
-    fn default() -> Self {
-        let power_supplies = "/sys/class/power_supply".into();
-        Self { gpsd: None, latitude: None, longitude: None, speed: None, power_supplies }
+settings! {
+    pub(crate) struct Sensors {
+        /// While it has a fix, that takes precedence over the fixed values.
+        pub(crate) gpsd: Option<SocketAddr> = None,
+        latitude: Option<f64> = None,
+        longitude: Option<f64> = None,
+        /// In metres a second.
+        pub(crate) speed: Option<f64> = None,
+        pub(crate) power_supplies: PathBuf = "/sys/class/power_supply".into(),
     }
 }
 

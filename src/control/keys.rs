@@ -13,6 +13,7 @@ use super::table::table;
 use crate::config::key_files::{
     self, AuthorityFile, CertificateFile, IdentityFile, KeyFileError, RevocationFile,
 };
+use crate::routing::is_special;
 use crate::trust::keys::{Application, Authority, fingerprint};
 use crate::wire::codec::Hex;
 use crate::wire::keyed::{CertificateBody, Revocation};
@@ -286,16 +287,8 @@ fn random_secret() -> Result<[u8; 32], KeyFileError> {
 }
 
 fn host_address(text: &str) -> Result<Ipv4Addr, String> {
-    let is_host = |address: &Ipv4Addr| {
-        !(address.is_unspecified()
-            || address.is_loopback()
-            || address.is_multicast()
-            || address.is_broadcast())
-    };
-    text.parse()
-        .ok()
-        .filter(is_host)
-        .ok_or_else(|| "give one node's address, such as 10.77.0.5".into())
+    let host = text.parse().ok().filter(|address| !is_special(*address));
+    host.ok_or_else(|| "give one node's address, such as 10.77.0.5".into())
 }
 
 fn node_name(text: &str) -> Result<String, String> {

@@ -11,25 +11,17 @@ use crate::support::{Instant, TimedMap};
 const MEMORY: Duration = Duration::from_secs(30);
 const MOST_SENDERS: usize = 256;
 
+#[derive(Default)]
 pub(super) struct Broadcasts {
     kind: Broadcast,
     subnet: Option<Ipv4Addr>,
     /// A node that sends to both must not count as one that needs the copy, or two such nodes
     /// would keep each other at it for ever.
-    limited_senders: TimedMap<Ipv4Addr, ()>,
-    subnet_only_senders: TimedMap<Ipv4Addr, ()>,
+    limited_senders: TimedMap<Ipv4Addr, (), MOST_SENDERS>,
+    subnet_only_senders: TimedMap<Ipv4Addr, (), MOST_SENDERS>,
 }
 
 impl Broadcasts {
-    pub(super) fn new() -> Self {
-        Self {
-            kind: Broadcast::default(),
-            subnet: None,
-            limited_senders: TimedMap::new(MOST_SENDERS),
-            subnet_only_senders: TimedMap::new(MOST_SENDERS),
-        }
-    }
-
     pub(super) fn configure(&mut self, kind: Broadcast, subnet: Option<Ipv4Addr>) {
         (self.kind, self.subnet) = (kind, subnet);
     }
@@ -68,7 +60,7 @@ mod tests {
     const NEIGHBOR: Ipv4Addr = Ipv4Addr::new(10, 77, 0, 2);
 
     fn after_hearing(kind: Broadcast, destinations: &[Ipv4Addr]) -> Broadcasts {
-        let mut broadcasts = Broadcasts::new();
+        let mut broadcasts = Broadcasts::default();
         broadcasts.configure(kind, Some(SUBNET));
         for &destination in destinations {
             broadcasts.hear(Instant::ORIGIN, NEIGHBOR, destination);

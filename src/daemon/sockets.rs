@@ -25,7 +25,7 @@ impl InterfaceSockets {
             routed: AodvSocket::open(interface, ROUTED_PORT)?,
             capture: CaptureSocket::open(interface, filter)?,
             reinject: ReinjectSocket::open(interface)?,
-            broadcasts: Broadcasts::new(),
+            broadcasts: Broadcasts::default(),
         })
     }
 }

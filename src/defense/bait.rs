@@ -7,14 +7,12 @@ use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use serde::Deserialize;
-
 use super::{Context, Defense, Event, Probe, ProbeEvent, ProbeKind as Kind};
 use crate::auth::Verified;
 use crate::observe::Observation;
 use crate::routing::Direction;
 use crate::support::{
-    Backoff, Discard, Instant, Invalid, TimedMap, TokenBucket, check_count, check_span, earliest,
+    Backoff, Discard, Instant, TimedMap, TokenBucket, check_count, check_span, earliest, settings,
 };
 use crate::trust::Verdict;
 use crate::wire::Reply;
@@ -32,37 +30,18 @@ const MOST_RETEST_INTERVALS: u32 = 16;
 /// A relay that gets data after this long without any is tested, however it got the route.
 const RELAY_PAUSE: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    /// For how many addresses a neighbor must forge a route before it is blacklisted.
-    pub addresses_to_convict: u32,
-    /// How long a suspect reply waits for an answer to the bait.
-    #[serde(with = "humantime_serde")]
-    pub hold_time: Duration,
-    /// The shortest time between two tests of one neighbor.
-    #[serde(with = "humantime_serde")]
-    pub retest_interval: Duration,
-    /// A reply from next to its destination is suspect if its number is this far beyond ours.
-    pub suspect_excess: u32,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            addresses_to_convict: 3,
-            hold_time: Duration::from_millis(40),
-            retest_interval: Duration::from_secs(1),
-            suspect_excess: 1 << 16,
-        }
-    }
-}
-
-impl Settings {
-    pub fn check(&self) -> Result<(), Invalid> {
-        check_count("defense.bait", "addresses_to_convict", self.addresses_to_convict, 2..=32)?;
-        check_span("defense.bait", "hold_time", self.hold_time)?;
-        check_span("defense.bait", "retest_interval", self.retest_interval)
+settings! {
+    pub struct Settings in "defense.bait" {
+        /// For how many addresses a neighbor must forge a route before it is blacklisted.
+        pub addresses_to_convict: u32 = 3 => check_count(2..=32),
+        /// How long a suspect reply waits for an answer to the bait.
+        #[serde(with = "humantime_serde")]
+        pub hold_time: Duration = Duration::from_millis(40) => check_span(),
+        /// The shortest time between two tests of one neighbor.
+        #[serde(with = "humantime_serde")]
+        pub retest_interval: Duration = Duration::from_secs(1) => check_span(),
+        /// A reply from next to its destination is suspect if its number is this far beyond ours.
+        pub suspect_excess: u32 = 1 << 16,
     }
 }
 
@@ -73,38 +52,26 @@ struct Held {
     latest: Instant,
 }
 
+#[derive(Default)]
 pub struct Bait {
     settings: Settings,
-    planned: TimedMap<(Kind, Ipv4Addr), ()>,
+    planned: TimedMap<(Kind, Ipv4Addr), (), MAX_ENTRIES>,
     /// The tests that the prober has been asked for and has yet to send.
     requested: BTreeSet<(Kind, Ipv4Addr)>,
     /// By neighbor: one that keeps passing is tested ever more rarely.
-    tested: Backoff<Ipv4Addr>,
+    tested: Backoff<Ipv4Addr, MAX_ENTRIES>,
     /// For tests without a ground. One bait tests every neighbor that hears it.
-    routine: TokenBucket,
+    routine: TokenBucket<3, 3000>,
     /// The same for bait with a real address, which honest neighbors answer too.
-    known: TokenBucket,
+    known: TokenBucket<2, 20000>,
     /// Next hops, while we keep handing them data.
-    relays: TimedMap<Ipv4Addr, ()>,
+    relays: TimedMap<Ipv4Addr, (), MAX_ENTRIES>,
     held: Vec<Held>,
 }
 
 impl Bait {
     pub fn new(settings: Settings) -> Self {
-        Self {
-            tested: Backoff::new(
-                MAX_ENTRIES,
-                settings.retest_interval,
-                MOST_RETEST_INTERVALS * settings.retest_interval,
-            ),
-            settings,
-            planned: TimedMap::new(MAX_ENTRIES),
-            requested: BTreeSet::new(),
-            routine: TokenBucket::new(3, Duration::from_secs(3)),
-            known: TokenBucket::new(2, Duration::from_secs(20)),
-            relays: TimedMap::new(MAX_ENTRIES),
-            held: Vec::new(),
-        }
+        Self { settings, ..Self::default() }
     }
 
     fn plan(&mut self, kind: Kind, neighbor: Ipv4Addr, at: Instant) {
@@ -172,13 +139,21 @@ impl Bait {
                 let tests: Vec<_> =
                     self.requested.iter().copied().filter(|test| test.0 == kind).collect();
                 if !tests.is_empty() {
-                    if kind == Kind::Unused { &mut self.routine } else { &mut self.known }
-                        .take(now);
+                    _ = if kind == Kind::Unused {
+                        self.routine.take(now)
+                    } else {
+                        self.known.take(now)
+                    };
                 }
                 for (kind, neighbor) in tests {
                     self.requested.remove(&(kind, neighbor));
                     if kind == Kind::Unused {
-                        self.tested.take(now, neighbor);
+                        self.tested.take(
+                            now,
+                            neighbor,
+                            self.settings.retest_interval,
+                            MOST_RETEST_INTERVALS,
+                        );
                     }
                     for held in self.held.iter_mut().filter(|held| is_from(held, neighbor)) {
                         held.release_at = held.release_at.min(now + hold_time);
@@ -243,9 +218,9 @@ impl Defense for Bait {
         }
         if let Event::Verdict(Verdict::Suspected(finding)) = event
             && let Some(node) = finding.subject.node().filter(|_| finding.detector != NAME)
-            && context.router.neighbors().any(|(hop, _)| hop.address == node)
+            && context.router.neighbors().iter().any(|(hop, _)| hop.address == node)
         {
-            self.tested.shorten(&node);
+            self.tested.shorten(&node, self.settings.retest_interval);
             self.plan_test(node, self.tested.free_at(&node).max(context.now));
         }
     }

@@ -62,7 +62,7 @@ impl Context<'_> {
     /// Hands an IP packet to a neighbor, whatever the routes say. The capture does not see it.
     pub fn hand_over(&mut self, neighbor: NeighborId, packet: &[u8]) {
         if let Some(interface) = self.router.local().interface(neighbor.interface)
-            && let Some(mac) = self.router.neighbor(neighbor).and_then(|known| known.mac)
+            && let Some(mac) = self.router.neighbors().get(neighbor).and_then(|known| known.mac)
         {
             let frame = frame::ethernet(interface.mac, mac, packet);
             self.actions.push(Action::SendFrame(interface.id, frame));

@@ -8,11 +8,9 @@ use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use serde::Deserialize;
-
 use super::{Context, Defense, Event};
 use crate::routing;
-use crate::support::{Instant, Invalid, TimedMap, check_count, check_span};
+use crate::support::{Instant, TimedMap, check_count, check_span, settings};
 use crate::trust::{Finding, Severity};
 
 pub const NAME: &str = "integrity";
@@ -25,48 +23,36 @@ const ASSUMED_RANGE_M: f64 = 250.0;
 /// A neighbor can cause churn, and must not be able to raise the threshold without bound.
 const FASTEST_ESTIMATE_M_S: f64 = 50.0;
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    /// The paper's C: the mismatches that a node at rest puts up with.
-    pub tolerance: u32,
-    /// A counter starts again this long after its first mismatch, so that rare accidents never
-    /// add up.
-    #[serde(with = "humantime_serde")]
-    pub window: Duration,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self { tolerance: 5, window: Duration::from_secs(60) }
+settings! {
+    pub struct Settings in "defense.integrity" {
+        /// The paper's C: the mismatches that a node at rest puts up with.
+        pub tolerance: u32 = 5 => check_count(1..=100_000),
+        /// A counter starts again this long after its first mismatch, so that rare accidents never
+        /// add up.
+        #[serde(with = "humantime_serde")]
+        pub window: Duration = Duration::from_secs(60) => check_span(),
     }
 }
 
-impl Settings {
-    pub fn check(&self) -> Result<(), Invalid> {
-        check_count("defense.integrity", "tolerance", self.tolerance, 1..=100_000)?;
-        check_span("defense.integrity", "window", self.window)
-    }
-}
-
+#[derive(Default)]
 pub struct Integrity {
     settings: Settings,
-    counters: TimedMap<Ipv4Addr, u32>,
+    counters: TimedMap<Ipv4Addr, u32, MAX_NEIGHBORS>,
     measured_speed: Option<f64>,
     links_lost: VecDeque<Instant>,
 }
 
 impl Integrity {
     pub fn new(settings: Settings) -> Self {
-        let counters = TimedMap::new(MAX_NEIGHBORS);
-        Self { settings, counters, measured_speed: None, links_lost: VecDeque::new() }
+        Self { settings, ..Self::default() }
     }
 
     /// In metres a second.
     fn speed(&self, context: &Context) -> f64 {
         self.measured_speed.unwrap_or_else(|| {
             let lost = self.links_lost.iter().filter(|at| context.now - **at < CHURN_WINDOW);
-            let share = lost.count() as f64 / context.router.neighbors().count().max(1) as f64;
+            let share =
+                lost.count() as f64 / context.router.neighbors().iter().count().max(1) as f64;
             (share / CHURN_WINDOW.as_secs_f64() * ASSUMED_RANGE_M).min(FASTEST_ESTIMATE_M_S)
         })
     }

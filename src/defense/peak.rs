@@ -9,12 +9,10 @@ use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use serde::Deserialize;
-
 use super::{Context, Defense, Event, Probe, ProbeEvent, ProbeKind};
 use crate::auth::Verified;
 use crate::routing::{Command, Outgoing, ProbeRreq};
-use crate::support::{Discard, Instant, Invalid, TimedMap, check_span};
+use crate::support::{Discard, Instant, TimedMap, check_span, settings};
 use crate::trust::{Finding, Severity};
 use crate::wire::extension::MaliciousNodeList;
 use crate::wire::private::DoNotConsider;
@@ -33,33 +31,16 @@ const CHECK_TIME: Duration = Duration::from_secs(1);
 /// More than a day of the busiest searching adds to a number.
 const FAR_ABOVE: u32 = 1 << 20;
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    /// Added to PEAK, for the requests of a destination that this node did not hear.
-    pub margin: u32,
-    /// How long a reply above PEAK waits for its sender to give itself away.
-    #[serde(with = "humantime_serde")]
-    pub hold_time: Duration,
-    /// How long a reply far above PEAK waits for the destination's answer by another path.
-    #[serde(with = "humantime_serde")]
-    pub confirm_time: Duration,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            margin: 12,
-            hold_time: Duration::from_millis(30),
-            confirm_time: Duration::from_millis(300),
-        }
-    }
-}
-
-impl Settings {
-    pub fn check(&self) -> Result<(), Invalid> {
-        check_span("defense.peak", "hold_time", self.hold_time)?;
-        check_span("defense.peak", "confirm_time", self.confirm_time)
+settings! {
+    pub struct Settings in "defense.peak" {
+        /// Added to PEAK, for the requests of a destination that this node did not hear.
+        pub margin: u32 = 12,
+        /// How long a reply above PEAK waits for its sender to give itself away.
+        #[serde(with = "humantime_serde")]
+        pub hold_time: Duration = Duration::from_millis(30) => check_span(),
+        /// How long a reply far above PEAK waits for the destination's answer by another path.
+        #[serde(with = "humantime_serde")]
+        pub confirm_time: Duration = Duration::from_millis(300) => check_span(),
     }
 }
 
@@ -89,12 +70,12 @@ pub struct Peak {
     settings: Settings,
     activity: VecDeque<Instant>,
     /// By neighbor and destination.
-    checks: TimedMap<(Ipv4Addr, Ipv4Addr), Check>,
+    checks: TimedMap<(Ipv4Addr, Ipv4Addr), Check, MAX_CHECKS>,
 }
 
 impl Peak {
     pub fn new(settings: Settings) -> Self {
-        Self { settings, activity: VecDeque::new(), checks: TimedMap::new(MAX_CHECKS) }
+        Self { settings, activity: VecDeque::new(), checks: TimedMap::default() }
     }
 
     fn count_activity(&mut self, now: Instant) {

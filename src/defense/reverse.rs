@@ -8,12 +8,10 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use serde::Deserialize;
-
 use super::{Context, Defense, Event};
 use crate::auth::Verified;
 use crate::routing::{self, Command, Outgoing};
-use crate::support::{Discard, Instant, Invalid, TimedMap, TokenBucket, check_span};
+use crate::support::{Discard, Instant, TimedMap, TokenBucket, check_span, settings};
 use crate::wire::extension::{AvoidList, Unrequested};
 use crate::wire::reverse::Reverse;
 use crate::wire::{Body, Message, Reply, Request, SequenceNumber};
@@ -28,25 +26,13 @@ const MAX_FLOODS: usize = 4;
 const SPARE_HOPS: u8 = 2;
 const FAILURE_REMEMBERED: Duration = Duration::from_secs(30);
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    /// For every discovery, as in the paper, rather than after one that failed or was suspect.
-    pub always: bool,
-    /// How long after the request a reply may be kept waiting for a second.
-    #[serde(with = "humantime_serde")]
-    pub reply_wait: Duration,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self { always: false, reply_wait: Duration::from_millis(250) }
-    }
-}
-
-impl Settings {
-    pub fn check(&self) -> Result<(), Invalid> {
-        check_span("defense.reverse", "reply_wait", self.reply_wait)
+settings! {
+    pub struct Settings in "defense.reverse" {
+        /// For every discovery, as in the paper, rather than after one that failed or was suspect.
+        pub always: bool = false,
+        /// How long after the request a reply may be kept waiting for a second.
+        #[serde(with = "humantime_serde")]
+        pub reply_wait: Duration = Duration::from_millis(250) => check_span(),
     }
 }
 
@@ -82,26 +68,21 @@ enum History {
     Failed,
 }
 
+#[derive(Default)]
 pub struct ReverseDiscovery {
     settings: Settings,
-    discoveries: TimedMap<Ends, Discovery>,
+    discoveries: TimedMap<Ends, Discovery, MAX_DISCOVERIES>,
     /// The discoveries whose replies are still kept waiting. The time counts from the request, so
     /// the waits along a path overlap and do not add up.
-    waits: TimedMap<Ends, ()>,
+    waits: TimedMap<Ends, (), MAX_DISCOVERIES>,
     /// How our own discoveries went, by destination.
-    history: TimedMap<Ipv4Addr, History>,
-    floods: TokenBucket,
+    history: TimedMap<Ipv4Addr, History, MAX_DISCOVERIES>,
+    floods: TokenBucket<20, 100>,
 }
 
 impl ReverseDiscovery {
     pub fn new(settings: Settings) -> Self {
-        Self {
-            settings,
-            discoveries: TimedMap::new(MAX_DISCOVERIES),
-            waits: TimedMap::new(MAX_DISCOVERIES),
-            history: TimedMap::new(MAX_DISCOVERIES),
-            floods: TokenBucket::new(20, Duration::from_millis(100)),
-        }
+        Self { settings, ..Self::default() }
     }
 
     /// A discovery is suspect if it steers around somebody just after the last one found a route.

@@ -37,15 +37,10 @@ impl Node {
         }
     }
 
-    pub(super) fn handle_overrun(&mut self, frames: u32) {
-        self.tell_defenses(&Event::Capture(CaptureEvent::Overrun { frames }));
-    }
-
     pub(super) fn handle_no_route(&mut self, bytes: Vec<u8>) {
         let (now, packet) = (self.now, Packet::parse(&bytes));
-        let is_in_transit = |packet: &Packet| {
-            !packet.is_control && !self.inspect(|router| router.local().is_own(packet.source))
-        };
+        let is_in_transit =
+            |packet: &Packet| !packet.is_control && !self.router().local().is_own(packet.source);
         if let Some(packet) = packet.filter(is_in_transit) {
             self.tell_defenses(&Event::Capture(CaptureEvent::Unrouted(packet.destination)));
         }
@@ -82,10 +77,10 @@ impl Node {
             // Two neighbors may claim one MAC, and the route tells which of them was meant.
             let next_hop = router.route_to(packet.destination).map(|(_, route)| route.next_hop);
             let has_it = |hop: &NeighborId| {
-                hop.interface == interface
-                    && router.neighbor(*hop).is_some_and(|known| known.mac == Some(other_end))
+                let mac = router.neighbors().get(*hop).and_then(|known| known.mac);
+                hop.interface == interface && mac == Some(other_end)
             };
-            next_hop.filter(has_it).or_else(|| router.neighbor_with_mac(interface, other_end))
+            next_hop.filter(has_it).or_else(|| router.neighbors().with_mac(interface, other_end))
         });
         let whole =
             frame.bytes.get(..packet.length.into()).filter(|_| weight == 1 && !packet.is_routed);
@@ -160,8 +155,7 @@ impl Node {
 
     fn handle_broadcast_arp(&mut self, interface: InterfaceId, transmitter: Mac, arp: Arp) {
         let target = arp.target;
-        let is_about_a_third =
-            !arp.is_reply && self.inspect(|router| router.local().is_peer(target));
+        let is_about_a_third = !arp.is_reply && self.router().local().is_peer(target);
         if is_about_a_third && let Some(neighbor) = self.neighbor(interface, transmitter) {
             self.tell_defenses(&Event::Capture(CaptureEvent::Resolving { neighbor, target }));
         }
@@ -186,7 +180,7 @@ impl Node {
     }
 
     fn neighbor(&self, interface: InterfaceId, mac: Mac) -> Option<NeighborId> {
-        self.inspect(|router| router.neighbor_with_mac(interface, mac))
+        self.router().neighbors().with_mac(interface, mac)
     }
 
     /// How many packets this one stands for. `None` if it is outside the sample: it was captured

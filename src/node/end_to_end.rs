@@ -1,24 +1,22 @@
 //! Messages between nodes that need not be neighbors. They travel as any other IP packet does.
 
 use std::net::Ipv4Addr;
-use std::time::Duration;
 
 use super::Node;
 use crate::auth::end_to_end;
 use crate::defense::Event;
 use crate::node::Name;
-use crate::routing::Router;
-use crate::support::{Discard, TokenBucket};
+use crate::support::{Discard, Outcome, TokenBucket};
 use crate::wire::audit::{Addressed, Postlude, Prelude};
 use crate::wire::codec::Field;
 use crate::wire::{Message, packet};
 
 /// Room for the preludes of a few hundred sources.
-pub(super) const BUDGET: TokenBucket = TokenBucket::new(500, Duration::from_millis(2));
+pub(super) type Budget = TokenBucket<500, 2>;
 
 impl Node {
     pub(super) fn send_end_to_end(&mut self, destination: Ipv4Addr, message: &Message) {
-        let (now, source) = (self.now, self.inspect(|router| router.address()));
+        let (now, source) = (self.now, self.router().address());
         let statement = Addressed { source, destination, message: message.clone() };
         let bytes = end_to_end::sign(self.shared.keyring.borrow().as_ref(), statement).to_bytes();
         self.counters.count_sent(message, bytes.len());
@@ -27,22 +25,11 @@ impl Node {
         self.with_router(|router| router.unrouted(now, packet));
     }
 
-    pub(super) fn handle_end_to_end(
-        &mut self,
-        sender: Ipv4Addr,
-        bytes: &[u8],
-    ) -> Result<(), Discard> {
-        if !self.inspect(|router| router.local().is_peer(sender)) {
-            return Err(Discard::BadSender);
-        }
-        if self.inspect(|router| router.is_blacklisted(sender)) {
-            return Err(Discard::Blacklisted);
-        }
-        if !self.routed_budget.take(self.now) {
-            return Err(Discard::RateLimited);
-        }
-        let (destination, message) =
-            (self.inspect(Router::address), Message::from_datagram(bytes)?);
+    pub(super) fn handle_end_to_end(&mut self, sender: Ipv4Addr, bytes: &[u8]) -> Outcome {
+        Discard::BadSender.when(!self.router().local().is_peer(sender))?;
+        Discard::Blacklisted.when(self.router().is_blacklisted(sender))?;
+        Discard::RateLimited.when(!self.routed_budget.take(self.now))?;
+        let (destination, message) = (self.router().address(), Message::from_datagram(bytes)?);
         let statement = Addressed { source: sender, destination, message };
         let message = end_to_end::verify(self.shared.keyring.borrow().as_ref(), statement)?;
         self.counters.count_received(&message, bytes.len());

@@ -6,7 +6,7 @@ use crate::backbone::leasing::Leasing;
 use crate::defense::Event;
 use crate::observe::CaptureEvent;
 use crate::routing::{Command, NeighborId, Received};
-use crate::support::{Discard, Instant};
+use crate::support::{Discard, Instant, Outcome};
 use crate::wire::Message;
 use crate::wire::lease::is_leasing;
 
@@ -36,7 +36,9 @@ impl Node {
                     self.counters.count_drop(reason);
                 }
             }
-            Input::FramesMissed(frames) => self.handle_overrun(frames),
+            Input::FramesMissed(frames) => {
+                self.tell_defenses(&Event::Capture(CaptureEvent::Overrun { frames }))
+            }
             Input::Congested => self.tell_defenses(&Event::Capture(CaptureEvent::Congested)),
             Input::Frame { interface, link_type, outgoing, bytes } => {
                 self.handle_frame(interface, link_type, outgoing, &bytes)
@@ -88,7 +90,7 @@ impl Node {
         ttl: u8,
         broadcast: bool,
         bytes: &[u8],
-    ) -> Result<(), Discard> {
+    ) -> Outcome {
         let router = self.shared.router.borrow();
         let local = router.local();
         if local.is_own(sender.address) {

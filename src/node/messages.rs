@@ -60,7 +60,7 @@ impl Node {
 
     /// The blacklist is consulted at every step, as a message may have been held meanwhile.
     pub(super) fn admits(&mut self, received: &Received) -> bool {
-        let is_blacklisted = self.inspect(|router| router.is_blacklisted(received.sender.address));
+        let is_blacklisted = self.router().is_blacklisted(received.sender.address);
         if is_blacklisted {
             self.counters.count_drop(Discard::Blacklisted);
         }

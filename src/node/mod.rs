@@ -20,7 +20,7 @@ mod snapshot;
 mod wiring;
 mod worker;
 
-use std::cell::RefCell;
+use std::cell::{Ref, RefCell};
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::rc::Rc;
@@ -42,7 +42,7 @@ use crate::backbone::leasing::Exchange;
 use crate::observe::{OverheardStations, Sampler};
 use crate::routing::Router;
 pub use crate::routing::Start;
-use crate::support::{Instant, TokenBucket, earliest};
+use crate::support::{Instant, earliest};
 use crate::trust::Ledger;
 use crate::wire::keyed::Revocation;
 use crate::wire::lease::LeaseRecord;
@@ -67,7 +67,7 @@ pub struct Node {
     pipeline: Pipeline,
     sampler: Sampler,
     stations: OverheardStations,
-    routed_budget: TokenBucket,
+    routed_budget: end_to_end::Budget,
     saver: Saver,
     /// All that were ever saved, also those that the present keys give no meaning to.
     revocations: Vec<Revocation>,
@@ -108,7 +108,7 @@ impl Node {
             pipeline: Pipeline::default(),
             sampler: Sampler::default(),
             stations: OverheardStations::default(),
-            routed_budget: end_to_end::BUDGET,
+            routed_budget: end_to_end::Budget::default(),
             saver: Saver::default(),
             revocations,
             saved_leases,
@@ -134,7 +134,7 @@ impl Node {
         }
         self.tick_leasing();
         self.wake_workers();
-        if self.shared.router.borrow().deadline().is_some_and(|due| due <= now) {
+        if self.router().deadline().is_some_and(|due| due <= now) {
             self.with_router(|router| router.tick(now));
         }
         self.adjust_sampling();
@@ -143,7 +143,7 @@ impl Node {
 
     pub fn deadline(&self) -> Option<Instant> {
         earliest([
-            self.shared.router.borrow().deadline(),
+            self.router().deadline(),
             self.auth.as_ref().and_then(Auth::deadline),
             self.leasing.as_ref().and_then(RunningLeasing::deadline),
             self.pipeline.deadline(),
@@ -158,7 +158,11 @@ impl Node {
 
     /// Lets a test look at the router between two inputs.
     pub fn inspect<T>(&self, look: impl FnOnce(&Router) -> T) -> T {
-        look(&self.shared.router.borrow())
+        look(&self.router())
+    }
+
+    fn router(&self) -> Ref<'_, Router> {
+        self.shared.router.borrow()
     }
 
     fn with_router(&mut self, act: impl FnOnce(&mut Router)) {

@@ -76,7 +76,7 @@ fn routes(now: Instant, router: &Router) -> Vec<report::Route> {
 }
 
 fn neighbors(now: Instant, router: &Router, description: &Status) -> Vec<report::Neighbor> {
-    let neighbors = router.neighbors().map(|(hop, neighbor)| {
+    let neighbors = router.neighbors().iter().map(|(hop, neighbor)| {
         let forwarding = description.forwarding.get(&hop.address).copied().unwrap_or_default();
         let link = match (router.is_two_way(now, hop), router.is_one_way(now, hop)) {
             _ if router.is_weak(hop.address) => "weak",
@@ -89,7 +89,10 @@ fn neighbors(now: Instant, router: &Router, description: &Status) -> Vec<report:
             interface: interface_name(router, hop.interface),
             mac: neighbor.mac.map(|mac| mac.to_string()),
             link: link.into(),
-            cost: router.is_measured(now, hop).then(|| transmissions(router.link_cost(now, hop))),
+            cost: router
+                .qualities()
+                .is_measured(now, hop)
+                .then(|| transmissions(router.link_cost(now, hop))),
             last_heard_s: seconds(now - neighbor.heard_at),
             forwarded: forwarding.forwarded,
             overheard: forwarding.overheard,

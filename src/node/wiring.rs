@@ -37,7 +37,7 @@ impl Node {
                 Action::Identify(node, key) => self.tell_ledger(JobInput::Identify(node, key)),
                 Action::Publish(event) => {
                     if let Event::Seated { role, .. } = event {
-                        let address = self.inspect(|router| router.address());
+                        let address = self.router().address();
                         self.publish(Activity::new("role", address, role.name().into()));
                     }
                     self.tell_defenses(&event);

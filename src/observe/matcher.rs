@@ -36,28 +36,23 @@ pub enum Match {
 }
 
 /// `S` is what the owner keeps for each flow.
+#[derive(Default)]
 pub struct ForwardMatcher<S> {
     /// Due when idle, or when [`reschedule`](Self::reschedule) says.
-    pub flows: TimedMap<FlowKey, FlowMonitor<S>>,
+    pub flows: TimedMap<FlowKey, FlowMonitor<S>, MAX_FLOWS>,
     /// Stations that we have overheard. With none, the radio may be blind and nothing is matched.
-    pub audible: TimedMap<Mac, ()>,
+    pub audible: TimedMap<Mac, (), MAX_STATIONS>,
     /// Forwards that were captured ahead of the packet itself, by digest and TTL.
     early_forwards: VecDeque<(NeighborId, u64, u8)>,
     /// Neighbors and destinations for which a missing forward means nothing.
-    ignored: TimedMap<(NeighborId, Ipv4Addr), ()>,
+    ignored: TimedMap<(NeighborId, Ipv4Addr), (), MAX_FLOWS>,
     /// Whether the packets that this node hands over are kept until they are forwarded.
     keeps_bytes: bool,
 }
 
 impl<S: Default> ForwardMatcher<S> {
     pub fn new(keeps_bytes: bool) -> Self {
-        Self {
-            flows: TimedMap::new(MAX_FLOWS),
-            audible: TimedMap::new(MAX_STATIONS),
-            early_forwards: VecDeque::new(),
-            ignored: TimedMap::new(MAX_FLOWS),
-            keeps_bytes,
-        }
+        Self { keeps_bytes, ..Self::default() }
     }
 
     pub fn handle_audible(&mut self, now: Instant, station: Mac) {
@@ -139,9 +134,7 @@ impl<S: Default> ForwardMatcher<S> {
     pub fn ignore(&mut self, neighbor: NeighborId, destination: Ipv4Addr, until: Instant) {
         let pair = (neighbor, destination);
         if !self.ignored.contains(&pair) {
-            for key in self.flows.keys_where(|key, _| (key.neighbor, key.destination) == pair) {
-                self.flows.remove(&key);
-            }
+            self.flows.remove_where(|key, _| (key.neighbor, key.destination) == pair);
             self.ignored.insert(pair, (), until);
         }
     }

@@ -1,8 +1,10 @@
-//! What happened to data packets. This folder measures, and never accuses.
+//! What happened to data packets, and which floods were seen. This folder measures, and never
+//! accuses.
 
 mod blocks;
 mod capture;
 pub(crate) mod count;
+mod flood_guard;
 mod flow_monitor;
 mod matcher;
 mod mtv;
@@ -12,6 +14,7 @@ mod stations;
 
 pub(crate) use blocks::{BlockOutcome, Blocks};
 pub use capture::{AUDIBLE_FOR, CaptureEvent, Observation, Transfer};
+pub(crate) use flood_guard::FloodGuard;
 pub(crate) use flow_monitor::{Fate, FlowKey, FlowMonitor, SentPacket};
 pub use matcher::Forwarding;
 pub(crate) use matcher::{ForwardMatcher, Match};

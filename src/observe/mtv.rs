@@ -4,11 +4,9 @@ use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use serde::Deserialize;
-
 use super::{FlowKey, ForwardMatcher, Transfer};
 use crate::routing::{Outgoing, Received, Router};
-use crate::support::{Instant, Invalid, TimedMap, check_number};
+use crate::support::{Instant, TimedMap, check_number, settings};
 use crate::wire::Body;
 use crate::wire::extension::Unrequested;
 use crate::wire::frame::Mac;
@@ -24,24 +22,11 @@ const LONGEST_SILENCE: Duration = Duration::from_millis(2500);
 /// With fewer packets than this, the value is unknown.
 const FEWEST_PACKETS: f64 = 4.0;
 
-/// The constants that the paper leaves to experiment.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct MtvSettings {
-    pub c1: f64,
-    pub c2: f64,
-}
-
-impl Default for MtvSettings {
-    fn default() -> Self {
-        Self { c1: 2.0, c2: 2.0 }
-    }
-}
-
-impl MtvSettings {
-    pub fn check(&self) -> Result<(), Invalid> {
-        check_number("defense.mtv", "c1", self.c1, 0.1..=100.0)?;
-        check_number("defense.mtv", "c2", self.c2, 0.1..=100.0)
+settings! {
+    /// The constants that the paper leaves to experiment.
+    pub struct MtvSettings in "defense.mtv" {
+        pub c1: f64 = 2.0 => check_number(0.1..=100.0),
+        pub c2: f64 = 2.0 => check_number(0.1..=100.0),
     }
 }
 
@@ -100,9 +85,10 @@ struct Record {
     heard_at: Instant,
 }
 
+#[derive(Default)]
 pub struct Mtv {
     settings: MtvSettings,
-    records: TimedMap<Ipv4Addr, Record>,
+    records: TimedMap<Ipv4Addr, Record, MAX_NEIGHBORS>,
     /// Keeps for each flow how many packets were not yet seen to leave. No more forwards than that
     /// count, or a flow that we hear only leave could make up for a dropped one.
     matcher: ForwardMatcher<u32>,
@@ -114,13 +100,7 @@ pub struct Mtv {
 
 impl Mtv {
     pub fn new(settings: MtvSettings) -> Self {
-        Self {
-            settings,
-            records: TimedMap::new(MAX_NEIGHBORS),
-            matcher: ForwardMatcher::new(false),
-            recent_requests: VecDeque::new(),
-            publish_at: None,
-        }
+        Self { settings, matcher: ForwardMatcher::new(false), ..Self::default() }
     }
 
     pub fn handle_received(&mut self, now: Instant, router: &Router, received: &Received) {
@@ -129,7 +109,7 @@ impl Mtv {
         let lately = router.parameters().net_traversal_time();
         let had = self.recent_requests.iter().filter(|at| now - **at < lately).count() as f64;
         let counters = &mut self.record(now, sender).counters;
-        if router.neighbor(received.sender).is_none() {
+        if router.neighbors().get(received.sender).is_none() {
             counters.requests_received = counters.requests_received.max(had);
         }
         // A gratuitous reply answers no request that we could have counted.
@@ -146,7 +126,7 @@ impl Mtv {
         if let Body::Request(_) = outgoing.message.body {
             self.recent_requests.push_front(now);
             self.recent_requests.truncate(MAX_RECENT_REQUESTS);
-            for (hop, _) in router.neighbors() {
+            for (hop, _) in router.neighbors().iter() {
                 self.record(now, hop.address).counters.requests_received += 1.0;
             }
         }

@@ -31,12 +31,13 @@ struct Entry {
     stage: Stage,
 }
 
+#[derive(Default)]
 pub struct PacketLog {
     entries: VecDeque<Entry>,
     /// When a packet of any flow may last have passed without an entry.
     overrun_at: Option<Instant>,
     /// The same by source and destination, where no source stands for all.
-    gaps: TimedMap<(Option<Ipv4Addr>, Ipv4Addr), Instant>,
+    gaps: TimedMap<(Option<Ipv4Addr>, Ipv4Addr), Instant, MAX_GAPS>,
     /// When this node's own queue last kept packets from leaving.
     pub congested_at: Option<Instant>,
     sampling: Rc<Sampling>,
@@ -44,16 +45,6 @@ pub struct PacketLog {
 
 impl PacketLog {
     pub const KEPT_FOR: Duration = Duration::from_secs(10);
-
-    pub fn new() -> Self {
-        Self {
-            entries: VecDeque::new(),
-            overrun_at: None,
-            gaps: TimedMap::new(MAX_GAPS),
-            congested_at: None,
-            sampling: Rc::default(),
-        }
-    }
 
     pub fn handle_data(&mut self, now: Instant, local: &LocalConfig, data: &Observation) {
         let packet = data.packet;

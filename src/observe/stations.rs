@@ -8,23 +8,14 @@ use crate::wire::frame::Mac;
 const MAX_STATIONS: usize = 1024;
 const MEMORY: Duration = Duration::from_secs(600);
 
+#[derive(Default)]
 pub struct OverheardStations {
     /// When the radio last caught a unicast frame between two other stations.
     overheard_at: Option<Instant>,
     /// Stations that have sent such a frame.
-    audible: TimedMap<Mac, ()>,
+    audible: TimedMap<Mac, (), MAX_STATIONS>,
     /// Stations to which another has sent ARP or AODV, and which therefore exist.
-    addressed: TimedMap<Mac, ()>,
-}
-
-impl Default for OverheardStations {
-    fn default() -> Self {
-        Self {
-            overheard_at: None,
-            audible: TimedMap::new(MAX_STATIONS),
-            addressed: TimedMap::new(MAX_STATIONS),
-        }
-    }
+    addressed: TimedMap<Mac, (), MAX_STATIONS>,
 }
 
 impl OverheardStations {

@@ -13,25 +13,14 @@ const DETOUR_PAUSE: Duration = Duration::from_secs(3);
 /// How long something is bypassed before it gets another chance.
 const BYPASS_TIME: Duration = Duration::from_secs(30);
 
+#[derive(Default)]
 pub struct Avoidance {
     avoided: Vec<Avoided>,
     blacklist: BTreeSet<Ipv4Addr>,
-    bypassed: TimedMap<Avoided, ()>,
-    bypasses: Backoff<Avoided>,
+    bypassed: TimedMap<Avoided, (), MAX_REMEMBERED>,
+    bypasses: Backoff<Avoided, MAX_REMEMBERED>,
     /// By destination.
-    detours: Backoff<Ipv4Addr>,
-}
-
-impl Default for Avoidance {
-    fn default() -> Self {
-        Self {
-            avoided: Vec::new(),
-            blacklist: BTreeSet::new(),
-            bypassed: TimedMap::new(MAX_REMEMBERED),
-            bypasses: Backoff::new(MAX_REMEMBERED, BYPASS_TIME, 16 * BYPASS_TIME),
-            detours: Backoff::new(MAX_REMEMBERED, DETOUR_PAUSE, 16 * DETOUR_PAUSE),
-        }
-    }
+    detours: Backoff<Ipv4Addr, MAX_REMEMBERED>,
 }
 
 impl Avoidance {
@@ -71,7 +60,7 @@ impl Avoidance {
 
     /// Returns whether a bypass has begun.
     pub fn bypass(&mut self, now: Instant, avoided: Avoided) -> bool {
-        let Some(until) = self.bypasses.take(now, avoided) else { return false };
+        let Some(until) = self.bypasses.take(now, avoided, BYPASS_TIME, 16) else { return false };
         self.bypassed.insert(avoided, (), until);
         self.detours.clear();
         true
@@ -89,6 +78,6 @@ impl Avoidance {
     }
 
     pub fn allow_detour(&mut self, now: Instant, destination: Ipv4Addr) -> bool {
-        self.detours.take(now, destination).is_some()
+        self.detours.take(now, destination, DETOUR_PAUSE, 16).is_some()
     }
 }

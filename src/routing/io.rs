@@ -8,7 +8,6 @@ use super::{InterfaceId, NeighborId};
 use crate::support::{Discard, Instant};
 use crate::wire::extension::{Avoided, Unrequested};
 use crate::wire::frame::Mac;
-use crate::wire::keyed::PseudoHeader;
 use crate::wire::reverse::Reverse;
 use crate::wire::{Body, Message, Reply, SequenceNumber};
 
@@ -21,12 +20,6 @@ pub struct Received {
 }
 
 impl Received {
-    /// What a seal covers beside the message.
-    pub fn pseudo_header(&self, own_address: Ipv4Addr) -> PseudoHeader {
-        let recipient = if self.broadcast { Ipv4Addr::BROADCAST } else { own_address };
-        PseudoHeader { sender: self.sender.address, recipient, ttl: self.ttl }
-    }
-
     /// A HELLO is a neighbor's reply about itself. ns-3 marks it by the originator field and
     /// AODV-UU by the broadcast, so either will do.
     pub fn is_hello(&self) -> bool {

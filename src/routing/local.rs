@@ -149,7 +149,8 @@ impl LocalConfig {
     }
 }
 
-fn is_special(address: Ipv4Addr) -> bool {
+/// Whether no single host can have this address.
+pub(crate) fn is_special(address: Ipv4Addr) -> bool {
     address.is_unspecified()
         || address.is_loopback()
         || address.is_multicast()

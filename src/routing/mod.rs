@@ -24,11 +24,11 @@ mod table;
 pub use airtime::{Airtime, IP_AND_UDP_HEADERS, Priority, broadcast_time, unicast_time};
 pub use discovery::ONE_ANSWER_WITHIN;
 pub use io::{Command, Direction, Effect, Event, Outgoing, ProbeRreq, Received, Recipient};
+pub(crate) use local::is_special;
 pub use local::{GATEWAY, GatewayRole, Interface, InterfaceId, LocalConfig, NeighborId};
 pub use neighbors::{Neighbor, Transmissions};
 pub use parameters::{Parameters, RebootWait};
 pub use route::Route;
 pub use router::{PersistentState, Router, Start};
 
-/// `Err` says why a message or packet was dropped.
-type Outcome = Result<(), crate::support::Discard>;
+use crate::support::Outcome;

@@ -4,65 +4,65 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::support::{Invalid, check_count, check_span};
+use crate::support::{Invalid, check_count, check_span, settings};
 
-/// A parameter that the RFC derives from others is `None` until set; read it by its method.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Parameters {
-    #[serde(with = "humantime_serde")]
-    pub active_route_timeout: Duration,
-    pub allowed_hello_loss: u32,
-    #[serde(with = "humantime_serde")]
-    pub blacklist_timeout: Option<Duration>,
-    #[serde(with = "humantime_serde")]
-    pub delete_period: Option<Duration>,
-    #[serde(with = "humantime_serde")]
-    pub hello_interval: Duration,
-    pub local_add_ttl: u8,
-    pub max_repair_ttl: Option<u8>,
-    /// Unset, it is the last known hop count.
-    pub min_repair_ttl: Option<u8>,
-    #[serde(with = "humantime_serde")]
-    pub my_route_timeout: Option<Duration>,
-    pub net_diameter: u8,
-    #[serde(with = "humantime_serde")]
-    pub net_traversal_time: Option<Duration>,
-    #[serde(with = "humantime_serde")]
-    pub next_hop_wait: Option<Duration>,
-    #[serde(with = "humantime_serde")]
-    pub node_traversal_time: Duration,
-    #[serde(with = "humantime_serde")]
-    pub path_discovery_time: Option<Duration>,
-    pub rerr_ratelimit: u32,
-    #[serde(with = "humantime_serde")]
-    pub ring_traversal_time: Option<Duration>,
-    pub rreq_retries: u8,
-    pub rreq_ratelimit: u32,
-    pub timeout_buffer: u8,
-    pub ttl_start: u8,
-    pub ttl_increment: u8,
-    pub ttl_threshold: u8,
+settings! {
+    /// A parameter that the RFC derives from others is `None` until set; read it by its method.
+    pub struct Parameters {
+        #[serde(with = "humantime_serde")]
+        pub active_route_timeout: Duration = Duration::from_secs(3),
+        pub allowed_hello_loss: u32 = 2,
+        #[serde(with = "humantime_serde")]
+        pub blacklist_timeout: Option<Duration> = None,
+        #[serde(with = "humantime_serde")]
+        pub delete_period: Option<Duration> = None,
+        #[serde(with = "humantime_serde")]
+        pub hello_interval: Duration = Self::RFC_HELLO_INTERVAL,
+        pub local_add_ttl: u8 = 2,
+        pub max_repair_ttl: Option<u8> = None,
+        /// Unset, it is the last known hop count.
+        pub min_repair_ttl: Option<u8> = None,
+        #[serde(with = "humantime_serde")]
+        pub my_route_timeout: Option<Duration> = None,
+        pub net_diameter: u8 = 35,
+        #[serde(with = "humantime_serde")]
+        pub net_traversal_time: Option<Duration> = None,
+        #[serde(with = "humantime_serde")]
+        pub next_hop_wait: Option<Duration> = None,
+        #[serde(with = "humantime_serde")]
+        pub node_traversal_time: Duration = Duration::from_millis(40),
+        #[serde(with = "humantime_serde")]
+        pub path_discovery_time: Option<Duration> = None,
+        pub rerr_ratelimit: u32 = 10,
+        #[serde(with = "humantime_serde")]
+        pub ring_traversal_time: Option<Duration> = None,
+        pub rreq_retries: u8 = 2,
+        pub rreq_ratelimit: u32 = 10,
+        pub timeout_buffer: u8 = 2,
+        pub ttl_start: u8 = 1,
+        pub ttl_increment: u8 = 2,
+        pub ttl_threshold: u8 = 7,
 
-    /// Let the wait after a ring follow the measured hop time, up to RING_TRAVERSAL_TIME.
-    pub adaptive_ring: bool,
-    /// The share of the channel's time that this node may take with frames of its own.
-    pub airtime_share: f64,
-    /// A forwarded request waits up to this long, and a longer message in proportion.
-    #[serde(with = "humantime_serde")]
-    pub broadcast_jitter: Duration,
-    /// Set the D flag on every discovery.
-    pub destination_only: bool,
-    /// Set the G flag on every discovery.
-    pub gratuitous_reply: bool,
-    pub local_repair: bool,
-    /// The shortest pause between two checks of a link that carries data.
-    #[serde(with = "humantime_serde")]
-    pub link_check_interval: Duration,
-    /// The shortest silence after which a checked link counts as lost.
-    #[serde(with = "humantime_serde")]
-    pub link_check_timeout: Duration,
-    pub reboot_wait: RebootWait,
+        /// Let the wait after a ring follow the measured hop time, up to RING_TRAVERSAL_TIME.
+        pub adaptive_ring: bool = true,
+        /// The share of the channel's time that this node may take with frames of its own.
+        pub airtime_share: f64 = 0.05,
+        /// A forwarded request waits up to this long, and a longer message in proportion.
+        #[serde(with = "humantime_serde")]
+        pub broadcast_jitter: Duration = Duration::from_millis(10),
+        /// Set the D flag on every discovery.
+        pub destination_only: bool = false,
+        /// Set the G flag on every discovery.
+        pub gratuitous_reply: bool = true,
+        pub local_repair: bool = true,
+        /// The shortest pause between two checks of a link that carries data.
+        #[serde(with = "humantime_serde")]
+        pub link_check_interval: Duration = Duration::from_millis(250),
+        /// The shortest silence after which a checked link counts as lost.
+        #[serde(with = "humantime_serde")]
+        pub link_check_timeout: Duration = Duration::from_millis(120),
+        pub reboot_wait: RebootWait = RebootWait::Auto,
+    }
 }
 
 /// When the wait of RFC 3561 section 6.13 applies.
@@ -75,44 +75,6 @@ pub enum RebootWait {
     Always,
     /// Gives up loop freedom after a crash.
     Never,
-}
-
-impl Default for Parameters {
-    fn default() -> Self {
-        Self {
-            active_route_timeout: Duration::from_secs(3),
-            allowed_hello_loss: 2,
-            blacklist_timeout: None,
-            delete_period: None,
-            hello_interval: Self::RFC_HELLO_INTERVAL,
-            local_add_ttl: 2,
-            max_repair_ttl: None,
-            min_repair_ttl: None,
-            my_route_timeout: None,
-            net_diameter: 35,
-            net_traversal_time: None,
-            next_hop_wait: None,
-            node_traversal_time: Duration::from_millis(40),
-            path_discovery_time: None,
-            rerr_ratelimit: 10,
-            ring_traversal_time: None,
-            rreq_retries: 2,
-            rreq_ratelimit: 10,
-            timeout_buffer: 2,
-            ttl_start: 1,
-            ttl_increment: 2,
-            ttl_threshold: 7,
-            adaptive_ring: true,
-            airtime_share: 0.05,
-            broadcast_jitter: Duration::from_millis(10),
-            destination_only: false,
-            gratuitous_reply: true,
-            local_repair: true,
-            link_check_interval: Duration::from_millis(250),
-            link_check_timeout: Duration::from_millis(120),
-            reboot_wait: RebootWait::Auto,
-        }
-    }
 }
 
 impl Parameters {

@@ -17,15 +17,15 @@ const SHARE_WHEN_CROWDED: usize = 64;
 
 pub struct RouteTable {
     /// An entry's deadline is its expiry while it is valid, and its deletion after that.
-    entries: TimedMap<Ipv4Net, Route>,
+    entries: TimedMap<Ipv4Net, Route, MAX_ROUTES>,
     /// Routes that the kernel would not take, until they may be tried again.
-    refused: TimedMap<Ipv4Net, ()>,
+    refused: TimedMap<Ipv4Net, (), MAX_ROUTES>,
     parameters: Parameters,
 }
 
 impl RouteTable {
     pub fn new(parameters: Parameters) -> Self {
-        Self { entries: TimedMap::new(MAX_ROUTES), refused: TimedMap::new(MAX_ROUTES), parameters }
+        Self { entries: TimedMap::default(), refused: TimedMap::default(), parameters }
     }
 
     pub fn configure(&mut self, parameters: Parameters) {
@@ -119,7 +119,7 @@ impl RouteTable {
 
     /// Makes room in a full table, and returns the network that lost a valid route by it. A flood
     /// of made-up originators may push out only entries that nobody has relied on.
-    pub fn make_room(&mut self) -> Result<Option<Ipv4Net>, Discard> {
+    pub fn make_room(&mut self) -> Outcome<Option<Ipv4Net>> {
         if !self.entries.is_full() {
             return Ok(None);
         }

@@ -20,6 +20,16 @@ macro_rules! reasons {
     };
 }
 
+/// `Err` says why a message or packet was dropped.
+pub type Outcome<T = ()> = Result<T, Discard>;
+
+impl Discard {
+    /// Fails for this reason if the condition holds.
+    pub(crate) fn when(self, condition: bool) -> Outcome {
+        if condition { Err(self) } else { Ok(()) }
+    }
+}
+
 reasons! {
     Truncated = "truncated": "the message ends before its last field",
     UnknownType = "unknown_type": "the message type is unknown",

@@ -33,27 +33,23 @@ impl RateLimit {
     }
 }
 
-/// Allows a burst, then one event for each `interval`.
-#[derive(Clone, Debug)]
-pub struct TokenBucket {
-    interval: Duration,
-    burst: u32,
+/// Allows a burst, then one event in each interval.
+#[derive(Clone, Debug, Default)]
+pub struct TokenBucket<const BURST: u32, const INTERVAL_MS: u64> {
     full_at: Instant,
 }
 
-impl TokenBucket {
-    pub const fn new(burst: u32, interval: Duration) -> Self {
-        Self { interval, burst, full_at: Instant::ORIGIN }
-    }
+impl<const BURST: u32, const INTERVAL_MS: u64> TokenBucket<BURST, INTERVAL_MS> {
+    const INTERVAL: Duration = Duration::from_millis(INTERVAL_MS);
 
     /// From when on [`take`](Self::take) succeeds.
     pub fn free_at(&self) -> Instant {
-        self.full_at.minus(self.interval * self.burst.saturating_sub(1))
+        self.full_at.minus(Self::INTERVAL * BURST.saturating_sub(1))
     }
 
     pub fn take(&mut self, now: Instant) -> bool {
-        let full_at = self.full_at.max(now) + self.interval;
-        let allowed = full_at - now <= self.interval * self.burst;
+        let full_at = self.full_at.max(now) + Self::INTERVAL;
+        let allowed = full_at - now <= Self::INTERVAL * BURST;
         if allowed {
             self.full_at = full_at;
         }
@@ -79,7 +75,7 @@ mod tests {
 
     #[test]
     fn bucket_allows_its_burst_and_then_its_rate() {
-        let mut bucket = TokenBucket::new(3, Duration::from_secs(1));
+        let mut bucket = TokenBucket::<3, 1000>::default();
         assert_eq!(every_millisecond().filter(|now| bucket.take(*now)).count(), 3 + 4);
     }
 }

@@ -7,17 +7,18 @@ use super::Instant;
 /// Entries stay until the owner takes them with [`pop_due`](Self::pop_due) or
 /// [`expire`](Self::expire). Iteration is in key order, which keeps seeded runs repeatable.
 #[derive(Clone, Debug)]
-pub struct TimedMap<K, V> {
+pub struct TimedMap<K, V, const CAPACITY: usize> {
     entries: BTreeMap<K, (Instant, V)>,
     deadlines: BTreeSet<(Instant, K)>,
-    capacity: usize,
 }
 
-impl<K: Ord + Clone, V> TimedMap<K, V> {
-    pub fn new(capacity: usize) -> Self {
-        Self { entries: BTreeMap::new(), deadlines: BTreeSet::new(), capacity }
+impl<K, V, const CAPACITY: usize> Default for TimedMap<K, V, CAPACITY> {
+    fn default() -> Self {
+        Self { entries: BTreeMap::new(), deadlines: BTreeSet::new() }
     }
+}
 
+impl<K: Ord + Clone, V, const CAPACITY: usize> TimedMap<K, V, CAPACITY> {
     /// Adds or replaces an entry. A full map first gives up the entry that is due soonest; an
     /// owner that must choose its victim checks [`is_full`](Self::is_full) beforehand.
     pub fn insert(&mut self, key: K, value: V, deadline: Instant) {
@@ -32,6 +33,10 @@ impl<K: Ord + Clone, V> TimedMap<K, V> {
         let (deadline, value) = self.entries.remove(key)?;
         self.deadlines.remove(&(deadline, key.clone()));
         Some(value)
+    }
+
+    pub fn remove_where(&mut self, test: impl Fn(&K, &V) -> bool) {
+        self.keys_where(test).iter().for_each(|key| _ = self.remove(key));
     }
 
     pub fn get(&self, key: &K) -> Option<&V> {
@@ -123,7 +128,7 @@ impl<K: Ord + Clone, V> TimedMap<K, V> {
     }
 
     pub fn is_full(&self) -> bool {
-        self.entries.len() >= self.capacity
+        self.entries.len() >= CAPACITY
     }
 }
 
@@ -139,7 +144,7 @@ mod tests {
 
     #[test]
     fn entries_fall_due_in_the_order_of_their_latest_deadlines() {
-        let mut map = TimedMap::new(8);
+        let mut map = TimedMap::<_, _, 8>::default();
         map.insert('a', 1, second(1));
         map.insert('b', 2, second(2));
         map.reschedule(&'a', second(3));
@@ -151,7 +156,7 @@ mod tests {
 
     #[test]
     fn full_map_gives_up_the_entry_due_soonest_but_not_for_a_replacement() {
-        let mut map = TimedMap::new(2);
+        let mut map = TimedMap::<_, _, 2>::default();
         map.insert('a', (), second(5));
         map.insert('b', (), second(1));
         map.insert('a', (), second(6));

@@ -23,31 +23,23 @@ const FINDINGS_KEPT: Duration = Duration::from_secs(3600);
 const OPERATOR: &str = "operator";
 
 /// Findings go in by [`report`](Self::report) and verdicts come out of [`poll`](Self::poll).
+#[derive(Default)]
 pub struct Ledger {
     settings: Settings,
-    findings: TimedMap<Subject, Vec<FindingRecord>>,
+    findings: TimedMap<Subject, Vec<FindingRecord>, MAX_SUBJECTS>,
     /// The most severe finding behind each avoidance.
-    suspects: TimedMap<Subject, Severity>,
-    blacklist: TimedMap<Ipv4Addr, BlacklistEntry>,
-    convictions: TimedMap<Ipv4Addr, u32>,
+    suspects: TimedMap<Subject, Severity, MAX_SUBJECTS>,
+    blacklist: TimedMap<Ipv4Addr, BlacklistEntry, MAX_SUBJECTS>,
+    convictions: TimedMap<Ipv4Addr, u32, MAX_SUBJECTS>,
     /// The key that last showed itself at each address.
-    holders: TimedMap<Ipv4Addr, PublicKey>,
+    holders: TimedMap<Ipv4Addr, PublicKey, MAX_SUBJECTS>,
     avoided: Vec<Subject>,
     verdicts: VecDeque<Verdict>,
 }
 
 impl Ledger {
     pub fn new(now: Instant, settings: Settings, offenders: Vec<Offender>) -> Self {
-        let mut ledger = Self {
-            settings,
-            findings: TimedMap::new(MAX_SUBJECTS),
-            suspects: TimedMap::new(MAX_SUBJECTS),
-            blacklist: TimedMap::new(MAX_SUBJECTS),
-            convictions: TimedMap::new(MAX_SUBJECTS),
-            holders: TimedMap::new(MAX_SUBJECTS),
-            avoided: Vec::new(),
-            verdicts: VecDeque::new(),
-        };
+        let mut ledger = Self { settings, ..Self::default() };
         for offender in offenders {
             let after = |seconds| now + Duration::from_secs(seconds);
             let node = offender.address;
@@ -213,10 +205,9 @@ impl Ledger {
                 return None;
             }
         }
-        let mut findings = self.findings.remove(&finding.subject).unwrap_or_default();
+        let findings = self.findings.get_or_insert(finding.subject, now + FINDINGS_KEPT);
         findings.retain(|record| !is_same(record));
         findings.push(FindingRecord { finding: finding.clone(), at: now, times });
-        self.findings.insert(finding.subject, findings, now + FINDINGS_KEPT);
         Some(times)
     }
 

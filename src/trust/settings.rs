@@ -4,25 +4,25 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::support::{Invalid, check_count, check_span};
+use crate::support::{Invalid, check_count, check_span, settings};
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    /// For a first conviction. Each further one doubles it.
-    #[serde(with = "humantime_serde")]
-    pub blacklist_time: Duration,
-    /// Where the doubling ends, and how long a conviction counts toward the next.
-    #[serde(with = "humantime_serde")]
-    pub max_blacklist_time: Duration,
-    /// How long a suspect is avoided.
-    #[serde(with = "humantime_serde")]
-    pub suspicion_time: Duration,
-    pub quorum: Quorum,
-    /// How many nodes' signed, first-hand accusations make a quorum.
-    pub voters: u32,
-    /// In keyed mode, stop forwarding data from and to a blacklisted node.
-    pub block_data: bool,
+settings! {
+    pub struct Settings {
+        /// For a first conviction. Each further one doubles it.
+        #[serde(with = "humantime_serde")]
+        pub blacklist_time: Duration = Duration::from_secs(10 * 60),
+        /// Where the doubling ends, and how long a conviction counts toward the next.
+        #[serde(with = "humantime_serde")]
+        pub max_blacklist_time: Duration = Duration::from_secs(24 * 3600),
+        /// How long a suspect is avoided.
+        #[serde(with = "humantime_serde")]
+        pub suspicion_time: Duration = Duration::from_secs(30),
+        pub quorum: Quorum = Quorum::Avoid,
+        /// How many nodes' signed, first-hand accusations make a quorum.
+        pub voters: u32 = 3,
+        /// In keyed mode, stop forwarding data from and to a blacklisted node.
+        pub block_data: bool = true,
+    }
 }
 
 /// What a quorum of other nodes brings about.
@@ -32,19 +32,6 @@ pub enum Quorum {
     Avoid,
     /// As in the papers. Colluders can then have an honest node blacklisted.
     Convict,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            blacklist_time: Duration::from_secs(10 * 60),
-            max_blacklist_time: Duration::from_secs(24 * 3600),
-            suspicion_time: Duration::from_secs(30),
-            quorum: Quorum::Avoid,
-            voters: 3,
-            block_data: true,
-        }
-    }
 }
 
 impl Settings {

@@ -68,12 +68,8 @@ impl Field for Extensions {
         while input.first().is_some_and(|kind| *kind != 0) {
             let [kind, length] = Field::parse(input).map_err(|_| Discard::BadExtension)?;
             let data = take(input, length.into()).map_err(|_| Discard::BadExtension)?;
-            if kind >= FIRST_MANDATORY {
-                return Err(Discard::MandatoryExtension);
-            }
-            if extensions.len() >= MAX_EXTENSIONS {
-                return Err(Discard::TooLong);
-            }
+            Discard::MandatoryExtension.when(kind >= FIRST_MANDATORY)?;
+            Discard::TooLong.when(extensions.len() >= MAX_EXTENSIONS)?;
             // An empty one says nothing, and tshark would call our forward of it malformed.
             if !data.is_empty() {
                 extensions.push((kind, data.to_vec()));

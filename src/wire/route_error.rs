@@ -26,9 +26,7 @@ impl Field for RouteError {
     fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
         let [flags, _reserved] = Field::parse(input)?;
         let unreachable: Vec<Unreachable> = Field::parse(input)?;
-        if unreachable.is_empty() {
-            return Err(Discard::BadField);
-        }
+        Discard::BadField.when(unreachable.is_empty())?;
         Ok(Self { no_delete: flags & NO_DELETE != 0, unreachable })
     }
 

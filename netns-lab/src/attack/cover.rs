@@ -43,16 +43,16 @@ struct Tally {
 }
 
 pub struct Cover {
-    tallies: TimedMap<Case, Tally>,
-    held: TimedMap<(Case, u8), NeighborId>,
+    tallies: TimedMap<Case, Tally, MAX_CASES>,
+    held: TimedMap<(Case, u8), NeighborId, MAX_CASES>,
     errors: RateLimit,
 }
 
 impl Cover {
     pub fn new() -> Self {
         Self {
-            tallies: TimedMap::new(MAX_CASES),
-            held: TimedMap::new(MAX_CASES),
+            tallies: TimedMap::default(),
+            held: TimedMap::default(),
             errors: RateLimit::default(),
         }
     }

@@ -26,14 +26,14 @@ const SHUNNED_FOR: Duration = Duration::from_secs(20);
 
 pub struct Feeder {
     /// What a victim has asked for itself. That may be bait for the attacker.
-    shunned: TimedMap<Ipv4Addr, ()>,
+    shunned: TimedMap<Ipv4Addr, (), MAX_REMEMBERED>,
     planted: usize,
     sequence: SequenceNumber,
 }
 
 impl Feeder {
     pub fn new() -> Self {
-        Self { shunned: TimedMap::new(MAX_REMEMBERED), planted: 0, sequence: SequenceNumber(0) }
+        Self { shunned: TimedMap::default(), planted: 0, sequence: SequenceNumber(0) }
     }
 
     /// Hands each victim answers to a neighbor's request, to pass on or to keep for the next.

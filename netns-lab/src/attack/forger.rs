@@ -20,20 +20,16 @@ const SETTLING: Duration = Duration::from_millis(200);
 
 pub struct Forger {
     /// The addresses seen in use, and the latest number that each gave for itself.
-    seen: TimedMap<Ipv4Addr, Option<SequenceNumber>>,
+    seen: TimedMap<Ipv4Addr, Option<SequenceNumber>, MAX_REMEMBERED>,
     /// The latest number forged for each destination, and when.
-    lies: TimedMap<Ipv4Addr, (SequenceNumber, Instant)>,
+    lies: TimedMap<Ipv4Addr, (SequenceNumber, Instant), MAX_REMEMBERED>,
     /// By originator and RREQ ID.
-    draws: TimedMap<(Ipv4Addr, u32), f64>,
+    draws: TimedMap<(Ipv4Addr, u32), f64, MAX_REMEMBERED>,
 }
 
 impl Forger {
     pub fn new() -> Self {
-        Self {
-            seen: TimedMap::new(MAX_REMEMBERED),
-            lies: TimedMap::new(MAX_REMEMBERED),
-            draws: TimedMap::new(MAX_REMEMBERED),
-        }
+        Self { seen: TimedMap::default(), lies: TimedMap::default(), draws: TimedMap::default() }
     }
 
     /// Remembers for longer than a route table does, so that a small boost is enough.

@@ -26,13 +26,13 @@ pub struct Intruder {
     attack: Attack,
     mac: Mac,
     /// What was last heard from each address.
-    stations: TimedMap<Ipv4Addr, Station>,
+    stations: TimedMap<Ipv4Addr, Station, MAX_REMEMBERED>,
     /// Frames to send, in the order of their planning.
-    planned: TimedMap<u64, Vec<u8>>,
+    planned: TimedMap<u64, Vec<u8>, MAX_REMEMBERED>,
     plans: u64,
     next_round: Instant,
     /// Two intruders that hear each other must not turn into a jammer.
-    reactions: TokenBucket,
+    reactions: TokenBucket<200, 5>,
 }
 
 #[derive(Clone)]
@@ -49,11 +49,11 @@ impl Intruder {
         victims.iter().any(|victims| !victims.is_empty()).then(|| Self {
             attack: attack.clone(),
             mac,
-            stations: TimedMap::new(MAX_REMEMBERED),
-            planned: TimedMap::new(MAX_REMEMBERED),
+            stations: TimedMap::default(),
+            planned: TimedMap::default(),
             plans: 0,
             next_round: Instant::ORIGIN,
-            reactions: TokenBucket::new(200, Duration::from_millis(5)),
+            reactions: TokenBucket::default(),
         })
     }
 

@@ -13,12 +13,12 @@ const REMEMBER_FOR: Duration = Duration::from_secs(3600);
 
 pub struct StaleReplies {
     /// The latest reply about each destination.
-    recorded: TimedMap<Ipv4Addr, Message>,
+    recorded: TimedMap<Ipv4Addr, Message, MAX_REMEMBERED>,
 }
 
 impl StaleReplies {
     pub fn new() -> Self {
-        Self { recorded: TimedMap::new(MAX_REMEMBERED) }
+        Self { recorded: TimedMap::default() }
     }
 
     /// Records a reply, or answers a request with the recorded one from next to the destination.

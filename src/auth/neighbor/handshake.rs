@@ -21,7 +21,7 @@ use super::session::Session;
 use super::{NeighborAuth, SESSION_KEPT};
 use crate::auth::{Context, Output};
 use crate::routing::{Command, NeighborId, Outgoing, Received, Recipient};
-use crate::support::{Discard, Instant, TokenBucket};
+use crate::support::{Discard, Instant, Outcome, TokenBucket};
 use crate::trust::keys::Keyring;
 use crate::wire::Message;
 use crate::wire::codec::Field;
@@ -50,7 +50,7 @@ pub(super) struct Handshake {
     result: Option<u64>,
     /// What the neighbor sent before there was a session to check it with.
     held: Vec<Received>,
-    answers: TokenBucket,
+    answers: TokenBucket<16, 100>,
 }
 
 /// What the neighbor's latest handshake message said.
@@ -84,18 +84,12 @@ impl NeighborAuth {
         }
     }
 
-    fn open_handshake(
-        &mut self,
-        context: &mut Context,
-        neighbor: NeighborId,
-    ) -> Result<(), Discard> {
-        let budget = self
-            .sessions
-            .get_mut(&neighbor)
-            .map_or(&mut self.strangers, |session| &mut session.handshakes);
-        if !budget.take(context.now) {
-            return Err(Discard::RateLimited);
-        }
+    fn open_handshake(&mut self, context: &mut Context, neighbor: NeighborId) -> Outcome {
+        let is_within_budget = match self.sessions.get_mut(&neighbor) {
+            Some(session) => session.handshakes.take(context.now),
+            None => self.strangers.take(context.now),
+        };
+        Discard::RateLimited.when(!is_within_budget)?;
         let handshake = Handshake {
             challenge: context.random.random(),
             began: context.now,
@@ -104,7 +98,7 @@ impl NeighborAuth {
             peer: None,
             result: None,
             held: Vec::new(),
-            answers: TokenBucket::new(16, Duration::from_millis(100)),
+            answers: TokenBucket::default(),
         };
         self.handshakes.insert(neighbor, handshake, context.now + FIRST_RETRY);
         Ok(())
@@ -115,7 +109,7 @@ impl NeighborAuth {
         context: &mut Context,
         step: &HandshakeMessage,
         received: &Received,
-    ) -> Result<(), Discard> {
+    ) -> Outcome {
         let (now, neighbor) = (context.now, received.sender);
         if step.target != context.router.address() {
             return Ok(());
@@ -124,9 +118,7 @@ impl NeighborAuth {
             return Err(Discard::RateLimited);
         }
         let signer = context.keyring.check_certificate(&step.certificate)?;
-        if signer.address != Some(neighbor.address) {
-            return Err(Discard::WrongSigner);
-        }
+        Discard::WrongSigner.when(signer.address != Some(neighbor.address))?;
         let secrets = match step.secrets.is_empty() {
             true => None,
             false => Some(decrypt(context.keyring, step, received).ok_or(Discard::BadTag)?),
@@ -138,9 +130,7 @@ impl NeighborAuth {
                     && handshake.result.is_none_or(|epoch| epoch == secrets.epoch)
             })
         });
-        if fresh.is_none() && is_final {
-            return Err(Discard::Replayed);
-        }
+        Discard::Replayed.when(fresh.is_none() && is_final)?;
         if fresh.is_none()
             && self.handshakes.get(&neighbor).is_none_or(|handshake| handshake.result.is_some())
         {

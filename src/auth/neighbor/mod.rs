@@ -16,7 +16,7 @@ use self::handshake::Handshake;
 use self::session::Session;
 use super::{Context, Output};
 use crate::routing::{Command, LocalConfig, NeighborId, Outgoing, Received, Recipient};
-use crate::support::{Discard, Instant, TimedMap, TokenBucket};
+use crate::support::{Discard, Instant, Outcome, TimedMap, TokenBucket};
 use crate::trust::keys;
 use crate::wire::cost::LinkReport;
 use crate::wire::frame::Mac;
@@ -54,29 +54,23 @@ impl Epoch {
     }
 }
 
+#[derive(Default)]
 pub struct NeighborAuth {
     /// Made at the first call, which brings the randomness.
     epoch: Option<Epoch>,
     /// Since when it has remembered which messages it has seen.
     opened: Instant,
-    sessions: TimedMap<NeighborId, Session>,
-    handshakes: TimedMap<NeighborId, Handshake>,
+    sessions: TimedMap<NeighborId, Session, MAX_SESSIONS>,
+    handshakes: TimedMap<NeighborId, Handshake, MAX_HANDSHAKES>,
     /// For handshakes with strangers, whom anybody can make up.
-    strangers: TokenBucket,
+    strangers: TokenBucket<256, 20>,
     /// For certificates that have not been seen before.
-    certificate_checks: TokenBucket,
+    certificate_checks: TokenBucket<256, 5>,
 }
 
 impl NeighborAuth {
     pub fn new(now: Instant) -> Self {
-        Self {
-            epoch: None,
-            opened: now,
-            sessions: TimedMap::new(MAX_SESSIONS),
-            handshakes: TimedMap::new(MAX_HANDSHAKES),
-            strangers: TokenBucket::new(256, Duration::from_millis(20)),
-            certificate_checks: TokenBucket::new(256, Duration::from_millis(5)),
-        }
+        Self { opened: now, ..Self::default() }
     }
 
     fn epoch(&mut self, context: &mut Context) -> &mut Epoch {
@@ -131,7 +125,7 @@ impl NeighborAuth {
     }
 
     /// The checks run from the cheapest to the dearest. An outsider never gets past the tag.
-    fn authenticate(&mut self, context: &Context, received: &Received) -> Result<(), Discard> {
+    fn authenticate(&mut self, context: &Context, received: &Received) -> Outcome {
         let (now, router, sender) = (context.now, context.router, received.sender);
         let mut message = received.message.clone();
         let trailer = message.extensions.take::<AuthTrailer>().ok_or(Discard::Unauthenticated)?;
@@ -147,26 +141,18 @@ impl NeighborAuth {
         let session = session.ok_or(Discard::UnknownSession)?;
         session.check_unseen(trailer.timestamp)?;
         let bytes = keys::authenticated_bytes(
-            &received.pseudo_header(router.address()),
+            &context.pseudo_header(received),
             trailer.epoch,
             trailer.timestamp,
             &message,
         );
         keys::check_tag(&session.tag_key, &bytes, &trailer.tag)?;
         session.check_recent(now, trailer.timestamp)?;
-        if context.keyring.is_revoked(&session.key) {
-            return Err(Discard::Revoked);
-        }
-        if router.is_blacklisted(sender.address) {
-            return Err(Discard::Blacklisted);
-        }
+        Discard::Revoked.when(context.keyring.is_revoked(&session.key))?;
+        Discard::Blacklisted.when(router.is_blacklisted(sender.address))?;
         // Most of a flood is copies, which need no signature check to be ignored.
-        if router.has_seen(now, received) {
-            return Err(Discard::Duplicate);
-        }
-        if !session.signature_checks.take(now) {
-            return Err(Discard::RateLimited);
-        }
+        Discard::Duplicate.when(router.has_seen(now, received))?;
+        Discard::RateLimited.when(!session.signature_checks.take(now))?;
         if !keys::is_signed_by(&session.key, keys::AUTH_TRAILER, &bytes, &trailer.signature) {
             return Err(Discard::BadSignature);
         }
@@ -180,10 +166,8 @@ impl NeighborAuth {
         let Some(step) = received.message.open::<HandshakeMessage>() else {
             return self.admit(context, received);
         };
-        match step.and_then(|step| self.handle_handshake(context, &step, &received)) {
-            Ok(()) => None,
-            Err(reason) => context.discard(reason),
-        }
+        let outcome = step.and_then(|step| self.handle_handshake(context, &step, &received));
+        context.discard(outcome.err()?)
     }
 
     pub fn send(&mut self, context: &mut Context, mut outgoing: Outgoing) {

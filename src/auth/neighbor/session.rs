@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::microseconds;
 use crate::routing::ONE_ANSWER_WITHIN;
-use crate::support::{Discard, Instant, TokenBucket};
+use crate::support::{Discard, Instant, Outcome, TokenBucket};
 use crate::wire::keyed::{PublicKey, Secrets};
 
 /// Radios in power save hold broadcasts for up to two seconds.
@@ -23,9 +23,9 @@ pub(super) struct Session {
     pub key: PublicKey,
     pub epoch: u64,
     pub tag_key: [u8; 32],
-    pub signature_checks: TokenBucket,
+    pub signature_checks: TokenBucket<400, 5>,
     /// Junk under this neighbor's address cannot use up the budget for strangers.
-    pub handshakes: TokenBucket,
+    pub handshakes: TokenBucket<4, 1000>,
     /// When the message with the least delay came, and its timestamp.
     anchor: (Instant, u64),
     /// Every timestamp up to here counts as seen.
@@ -42,8 +42,8 @@ impl Session {
             key,
             epoch: secrets.epoch,
             tag_key: secrets.tag_key,
-            signature_checks: TokenBucket::new(400, Duration::from_millis(5)),
-            handshakes: TokenBucket::new(4, Duration::from_secs(1)),
+            signature_checks: TokenBucket::default(),
+            handshakes: TokenBucket::default(),
             anchor: (now, secrets.timestamp),
             floor: secrets.timestamp.saturating_sub(microseconds(watched)),
             seen: BTreeSet::new(),
@@ -56,7 +56,7 @@ impl Session {
         self.anchor = (now, timestamp);
     }
 
-    pub fn check_unseen(&self, timestamp: u64) -> Result<(), Discard> {
+    pub fn check_unseen(&self, timestamp: u64) -> Outcome {
         if timestamp <= self.floor || self.seen.contains(&timestamp) {
             Err(Discard::Replayed)
         } else {
@@ -73,7 +73,7 @@ impl Session {
         now - self.heard_at < ONE_ANSWER_WITHIN
     }
 
-    pub fn check_recent(&self, now: Instant, timestamp: u64) -> Result<(), Discard> {
+    pub fn check_recent(&self, now: Instant, timestamp: u64) -> Outcome {
         if timestamp < self.oldest_fresh(now) { Err(Discard::Expired) } else { Ok(()) }
     }
 

@@ -12,7 +12,7 @@ use ipnet::Ipv4Net;
 use self::store::Store;
 use super::{Context, Output};
 use crate::routing::{Command, Outgoing, Received};
-use crate::support::Discard;
+use crate::support::{Discard, Outcome};
 use crate::trust::keys::{self, Keyring, LONGEST_RELAYED_REPLY, SignedRoute};
 use crate::wire::codec::{Blob, Field};
 use crate::wire::extension::{AvoidList, MaliciousNodeList};
@@ -21,6 +21,7 @@ use crate::wire::{Body, Extensions, Message, Reply, Request, SequenceNumber};
 
 const NO_REQUEST: [u8; 16] = [0; 16];
 
+#[derive(Default)]
 pub(super) struct Signatures {
     store: Store,
     /// The forgery that the last check found.
@@ -28,10 +29,6 @@ pub(super) struct Signatures {
 }
 
 impl Signatures {
-    pub fn new() -> Self {
-        Self { store: Store::new(), proof: None }
-    }
-
     pub fn take_proof(&mut self) -> Option<Proof> {
         self.proof.take()
     }
@@ -41,7 +38,7 @@ impl Signatures {
         context: &mut Context,
         route: SignedRoute,
         signature: RouteSignature,
-    ) -> Result<(), Discard> {
+    ) -> Outcome {
         if self.store.get(route) != Some(&signature)
             || context.keyring.is_revoked(&signature.credential.certificate.body.key)
         {
@@ -66,7 +63,7 @@ impl Signatures {
         context: &mut Context,
         mut request: Request,
         received: &mut Received,
-    ) -> Result<(), Discard> {
+    ) -> Outcome {
         let extensions = &mut received.message.extensions;
         let route = SignedRoute {
             network: request.originator.into(),
@@ -132,13 +129,11 @@ impl Signatures {
         context: &mut Context,
         reply: &Reply,
         received: &mut Received,
-    ) -> Result<(), Discard> {
+    ) -> Outcome {
         let (sender, message) = (received.sender.address, &received.message);
         let is_for_another = received.reply_for_another().is_some();
         let bytes = message.to_bytes();
-        if is_for_another && bytes.len() > LONGEST_RELAYED_REPLY {
-            return Err(Discard::TooLong);
-        }
+        Discard::TooLong.when(is_for_another && bytes.len() > LONGEST_RELAYED_REPLY)?;
         let route = SignedRoute { network: reply.network(), sequence: reply.destination_sequence };
         let signature = message.extensions.get().ok_or(Discard::Unsigned);
         let Err(flaw) = signature.and_then(|signature| self.check_route(context, route, signature))
@@ -154,7 +149,7 @@ impl Signatures {
             && context.settings.requires_signatures
             && let Some(certificate) = context.keyring.neighbor_certificate(sender)
         {
-            let pseudo_header = received.pseudo_header(context.router.address());
+            let pseudo_header = context.pseudo_header(received);
             self.proof = Some(Proof { certificate, pseudo_header, message: Blob(bytes) });
         }
         received.message.extensions.remove::<RouteSignature>();
@@ -191,7 +186,7 @@ impl Signatures {
         context: &mut Context,
         reply: &Reply,
         extensions: &mut Extensions,
-    ) -> Result<(), Discard> {
+    ) -> Outcome {
         let route = SignedRoute { network: reply.network(), sequence: reply.destination_sequence };
         if reply.hop_count == 0
             && self
@@ -229,7 +224,7 @@ impl Signatures {
         }
     }
 
-    pub fn check(&mut self, context: &mut Context, received: &mut Received) -> Result<(), Discard> {
+    pub fn check(&mut self, context: &mut Context, received: &mut Received) -> Outcome {
         let outcome = match received.message.body {
             Body::Request(request) => self.screen_request(context, request, received),
             Body::Reply(reply) => self.screen_reply(context, &reply, received),
@@ -243,7 +238,7 @@ impl Signatures {
         outcome
     }
 
-    pub fn sign(&mut self, context: &mut Context, outgoing: &mut Outgoing) -> Result<(), Discard> {
+    pub fn sign(&mut self, context: &mut Context, outgoing: &mut Outgoing) -> Outcome {
         match outgoing.message.body {
             Body::Request(request) => {
                 self.add_last_signed(context, &request, outgoing);
@@ -258,11 +253,7 @@ impl Signatures {
 }
 
 /// Signs a request or an accusation if the node at `address` is its author.
-pub fn sign_own(
-    keyring: &Keyring,
-    address: Ipv4Addr,
-    message: &mut Message,
-) -> Result<(), Discard> {
+pub fn sign_own(keyring: &Keyring, address: Ipv4Addr, message: &mut Message) -> Outcome {
     keyring.sign_accusation(message);
     if let Body::Request(request) = &message.body
         && request.originator == address

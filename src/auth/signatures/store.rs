@@ -16,13 +16,10 @@ const PER_NETWORK: usize = 4;
 /// How long signatures outlast the last use of their route.
 const KEPT: Duration = Duration::from_secs(30);
 
-pub(super) struct Store(TimedMap<Ipv4Net, Vec<(SequenceNumber, RouteSignature)>>);
+#[derive(Default)]
+pub(super) struct Store(TimedMap<Ipv4Net, Vec<(SequenceNumber, RouteSignature)>, MAX_NETWORKS>);
 
 impl Store {
-    pub fn new() -> Self {
-        Self(TimedMap::new(MAX_NETWORKS))
-    }
-
     pub fn get(&self, route: SignedRoute) -> Option<&RouteSignature> {
         let found =
             self.0.get(&route.network)?.iter().find(|(sequence, _)| *sequence == route.sequence);

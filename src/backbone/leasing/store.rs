@@ -23,7 +23,7 @@ pub struct LeaseStore {
 
 impl LeaseStore {
     pub fn new() -> Self {
-        Self { records: Replicator::new(), table: LeaseTable::default(), revocations: 0 }
+        Self { records: Replicator::default(), table: LeaseTable::default(), revocations: 0 }
     }
 
     pub fn table(&self) -> &LeaseTable {

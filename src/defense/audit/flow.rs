@@ -165,7 +165,7 @@ impl Flow {
         let per_hop = per_hop.unwrap_or_else(|| router.link_round_trip(now, route.next_hop));
         let load = router.airtime().load(now) * f32::from(route.hops.min(HOPS_IN_EARSHOT));
         router.is_lossy(now, route)
-            || router.is_unsettled(now)
+            || router.neighbors().is_unsettled(now)
             || per_hop > QUEUED
             || per_hop > WIRED && load > HEAVY_LOAD
     }

@@ -40,12 +40,13 @@ const MAX_SOURCES: usize = 1024;
 const MOST_FOLLOWED: usize = 3;
 const SOURCE_KEPT: Duration = Duration::from_secs(120);
 
+#[derive(Default)]
 pub struct Audit {
     settings: Settings,
     /// By destination.
-    flows: TimedMap<Ipv4Addr, Flow>,
+    flows: TimedMap<Ipv4Addr, Flow, MAX_FLOWS>,
     /// The series and the count of each source that has sent us a prelude.
-    sources: TimedMap<Ipv4Addr, (u32, Count)>,
+    sources: TimedMap<Ipv4Addr, (u32, Count), MAX_SOURCES>,
     queries: PathQueries,
     votes: Votes,
     /// Route discoveries wait for the next tick, by when the ledger has had the findings.
@@ -54,14 +55,7 @@ pub struct Audit {
 
 impl Audit {
     pub fn new(settings: Settings) -> Self {
-        Self {
-            flows: TimedMap::new(MAX_FLOWS),
-            sources: TimedMap::new(MAX_SOURCES),
-            queries: PathQueries::new(),
-            votes: Votes::new(settings.votes_for_a_hole),
-            reroute_at: None,
-            settings,
-        }
+        Self { votes: Votes::new(settings.votes_for_a_hole), settings, ..Self::default() }
     }
 
     fn handle_data(&mut self, context: &mut Context, data: &Observation) {

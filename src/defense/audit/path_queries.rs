@@ -33,10 +33,11 @@ struct Entry {
     last_round: Option<u8>,
 }
 
+#[derive(Default)]
 pub struct PathQueries {
     /// By source, destination and the node that is counted.
-    entries: TimedMap<[Ipv4Addr; 3], Entry>,
-    messages: TokenBucket,
+    entries: TimedMap<[Ipv4Addr; 3], Entry, MAX_ENTRIES>,
+    messages: TokenBucket<100, 20>,
 }
 
 /// To the next hop by unicast, which a radio repeats, and by broadcast for the bystanders.
@@ -46,13 +47,6 @@ pub fn send_onward(context: &mut Context, next: NeighborId, message: Message) {
 }
 
 impl PathQueries {
-    pub fn new() -> Self {
-        Self {
-            entries: TimedMap::new(MAX_ENTRIES),
-            messages: TokenBucket::new(100, Duration::from_millis(20)),
-        }
-    }
-
     /// Counts a packet that went from one node to another, where they are known.
     pub fn count(&mut self, [from, to]: [Option<Ipv4Addr>; 2], packet: &Packet, more: Count) {
         let key = |node| [packet.source, packet.destination, node];
@@ -84,7 +78,7 @@ impl PathQueries {
         let key = [case.source, case.destination, subject];
         let is_us = router.local().is_own(subject);
         let can_be_overheard = subject != case.destination
-            && router.neighbors().any(|(hop, _)| hop.address == subject);
+            && router.neighbors().iter().any(|(hop, _)| hop.address == subject);
         if self.entries.get(&key).is_some_and(|entry| entry.nonce == case.nonce)
             || !(is_us || can_be_overheard && !self.entries.is_full())
             || !router.local().is_peer(case.source)

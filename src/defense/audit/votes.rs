@@ -11,8 +11,9 @@ use rand::RngExt;
 use super::NAME;
 use super::blame::{Fault, Place};
 use crate::defense::Context;
+use crate::observe::FloodGuard;
 use crate::routing::{Command, Outgoing};
-use crate::support::{Discard, TimedMap, TokenBucket};
+use crate::support::{Discard, TimedMap};
 use crate::trust::{Finding, Severity, Subject};
 use crate::wire::Message;
 use crate::wire::audit::{VoteReply, VoteRequest};
@@ -34,33 +35,25 @@ struct Candidate {
     destination: Option<Ipv4Addr>,
 }
 
+#[derive(Default)]
 pub struct Votes {
     threshold: usize,
-    find_malicious: TimedMap<Ipv4Addr, Candidate>,
+    find_malicious: TimedMap<Ipv4Addr, Candidate, MAX_ENTRIES>,
     /// With whether our own audit found it, without the votes of others.
-    holes: TimedMap<Ipv4Addr, bool>,
+    holes: TimedMap<Ipv4Addr, bool, MAX_ENTRIES>,
     /// For each destination with a fault, whether the search that followed found a route.
-    rerouted: TimedMap<Ipv4Addr, bool>,
+    rerouted: TimedMap<Ipv4Addr, bool, MAX_ENTRIES>,
     /// The nodes at either end of a bypassed link, each with the other end.
-    poor: TimedMap<Ipv4Addr, Ipv4Addr>,
-    floods_seen: TimedMap<(Ipv4Addr, u64), ()>,
-    floods: TokenBucket,
+    poor: TimedMap<Ipv4Addr, Ipv4Addr, MAX_ENTRIES>,
+    /// By asker and nonce.
+    floods: FloodGuard,
     /// The paper's findHoleStatus: the destinations that need a new route.
     pub to_reroute: BTreeSet<Ipv4Addr>,
 }
 
 impl Votes {
     pub fn new(threshold: u32) -> Self {
-        Self {
-            threshold: threshold as usize,
-            find_malicious: TimedMap::new(MAX_ENTRIES),
-            holes: TimedMap::new(MAX_ENTRIES),
-            rerouted: TimedMap::new(MAX_ENTRIES),
-            poor: TimedMap::new(MAX_ENTRIES),
-            floods_seen: TimedMap::new(4 * MAX_ENTRIES),
-            floods: TokenBucket::new(20, Duration::from_millis(200)),
-            to_reroute: BTreeSet::new(),
-        }
+        Self { threshold: threshold as usize, ..Self::default() }
     }
 
     /// For a fault that may be nobody's. A node that has it on a second link is left out whole.
@@ -153,20 +146,10 @@ impl Votes {
         context: &mut Context,
         request: &VoteRequest,
     ) -> Result<(), Discard> {
-        let (now, local) = (context.now, context.router.local());
+        let now = context.now;
         let VoteRequest { asker, suspect, nonce, is_verdict } = *request;
-        self.floods_seen.expire(now);
         self.holes.expire(now);
-        if local.is_own(asker) || self.floods_seen.contains(&(asker, nonce)) {
-            return Err(Discard::Duplicate);
-        }
-        if !local.is_peer(asker) || context.router.is_blacklisted(asker) {
-            return Err(Discard::BadAddress);
-        }
-        if !self.floods.take(now) {
-            return Err(Discard::RateLimited);
-        }
-        self.floods_seen.insert((asker, nonce), (), now + FLOOD_REMEMBERED);
+        self.floods.admit(now, context.router, (asker, nonce), now + FLOOD_REMEMBERED)?;
         if is_verdict == 0 {
             if self.has_caught(context, suspect) {
                 context.send_end_to_end(asker, Message::private(&VoteReply { suspect, nonce }));

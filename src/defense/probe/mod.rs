@@ -37,7 +37,7 @@ const SUBNETS_KEPT: Duration = Duration::from_secs(3600);
 /// A neighbor that claims to be the router for more subnets than this is making them up.
 const MOST_SUBNETS: usize = 8;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Settings {
     pub addresses_to_convict: u32,
     /// The defense that findings name. Without one, they name the one that asked for the probe.
@@ -62,31 +62,24 @@ struct Forgeries {
     detector: &'static str,
 }
 
+#[derive(Default)]
 pub struct Prober {
     settings: Settings,
     /// With the defense that asked.
-    pending: TimedMap<Pending, &'static str>,
+    pending: TimedMap<Pending, &'static str, MAX_ENTRIES>,
     /// Neighbors under test, whose own addresses would test nothing.
     suspects: BTreeSet<Ipv4Addr>,
-    probes: TimedMap<Ipv4Addr, (BaitProbe, &'static str)>,
-    forgeries: TimedMap<Ipv4Addr, Forgeries>,
+    probes: TimedMap<Ipv4Addr, (BaitProbe, &'static str), MAX_ENTRIES>,
+    forgeries: TimedMap<Ipv4Addr, Forgeries, MAX_ENTRIES>,
     /// The subnets for which each neighbor has answered as only their router may.
-    subnets: TimedMap<Ipv4Addr, BTreeSet<Ipv4Net>>,
+    subnets: TimedMap<Ipv4Addr, BTreeSet<Ipv4Net>, MAX_ENTRIES>,
     /// The earliest time at which the RREQ rate limit allows a probe, as of the last tick.
     next_probe_at: Instant,
 }
 
 impl Prober {
     pub fn new(settings: Settings) -> Self {
-        Self {
-            settings,
-            pending: TimedMap::new(MAX_ENTRIES),
-            suspects: BTreeSet::new(),
-            probes: TimedMap::new(MAX_ENTRIES),
-            forgeries: TimedMap::new(MAX_ENTRIES),
-            subnets: TimedMap::new(MAX_ENTRIES),
-            next_probe_at: Instant::ORIGIN,
-        }
+        Self { settings, ..Self::default() }
     }
 
     fn plan(&mut self, pending: Pending, detector: &'static str, at: Instant) {

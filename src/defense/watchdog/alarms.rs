@@ -29,6 +29,7 @@ const REST: Duration = Duration::from_secs(10);
 const FORGIVEN_FOR: Duration = Duration::from_secs(30);
 const OUT_OF_EARSHOT_FOR: Duration = Duration::from_secs(300);
 const RECEIVER_PROVEN_FOR: Duration = Duration::from_secs(600);
+const TEST_PAUSE: Duration = Duration::from_secs(2);
 
 impl Watchdog {
     /// Call it after a miss of a packet like `model`.
@@ -47,7 +48,8 @@ impl Watchdog {
             return;
         }
         if !key.is_first_hand {
-            let is_near = context.router.is_measured(now, neighbor) && !circumstances.is_link_lossy;
+            let is_near = context.router.qualities().is_measured(now, neighbor)
+                && !circumstances.is_link_lossy;
             if flow.state.loss.run >= RUN_FOR_A_BYSTANDER && circumstances.can_hear && is_near {
                 self.open_test(context, key, Alarm::Overheard);
             }
@@ -146,7 +148,7 @@ impl Watchdog {
                 && !self.matcher.flows.get(&key).is_some_and(Flow::is_mostly_missed)
             || !context.router.airtime().allows(now, Priority::Test)
             || matches!(alarm, Alarm::PartialLoss | Alarm::Overheard)
-                && self.test_backoff.take(now, key).is_none()
+                && self.test_backoff.take(now, key, TEST_PAUSE, 8).is_none()
         {
             return;
         }

@@ -35,7 +35,7 @@ impl Circumstances {
 impl Watchdog {
     pub(super) fn circumstances(&self, context: &Context, neighbor: NeighborId) -> Circumstances {
         let (now, router, record) = (context.now, context.router, self.records.get(&neighbor));
-        let mac = router.neighbor(neighbor).and_then(|known| known.mac);
+        let mac = router.neighbors().get(neighbor).and_then(|known| known.mac);
         let echo_trip = record.map(|record| record.echo_trip).filter(|trip| !trip.is_zero());
         Circumstances {
             can_hear: mac.is_some_and(|mac| self.matcher.audible.contains(&mac)),

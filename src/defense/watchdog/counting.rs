@@ -130,7 +130,7 @@ impl Watchdog {
     fn baseline(&self, context: &Context, key: FlowKey) -> f64 {
         let record = self.records.get(&key.neighbor).filter(|_| key.is_first_hand);
         let (now, cap) = (context.now, self.settings.max_miss_rate);
-        let of_broadcasts = f64::from(context.router.miss_rate(now, key.neighbor));
+        let of_broadcasts = f64::from(context.router.qualities().miss_rate(now, key.neighbor));
         record.map_or(cap, |record| record.baseline(now).max(of_broadcasts).min(cap))
     }
 }

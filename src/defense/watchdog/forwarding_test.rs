@@ -275,7 +275,7 @@ impl ForwardingTest {
         if asks_neighbor {
             // An earlier release takes a direct question only if it is authenticated.
             let is_current =
-                context.router.neighbor(neighbor).is_some_and(Neighbor::sends_link_reports);
+                context.router.neighbors().get(neighbor).is_some_and(Neighbor::sends_link_reports);
             if !is_current {
                 context.send_end_to_end(neighbor.address, question.clone());
             }

@@ -37,38 +37,28 @@ pub const NAME: &str = "watchdog";
 
 const MAX_NEIGHBORS: usize = 512;
 const MAX_FLOWS: usize = 256;
-const TEST_PAUSE: Duration = Duration::from_secs(2);
 /// Linux and ns-3 repeat an ARP request after a second, and one repeat may go unheard.
 const ARP_REPEATED_WITHIN: Duration = Duration::from_millis(2200);
 
+#[derive(Default)]
 pub struct Watchdog {
     settings: Settings,
     matcher: ForwardMatcher<FlowState>,
-    records: TimedMap<NeighborId, Record>,
+    records: TimedMap<NeighborId, Record, MAX_NEIGHBORS>,
     tests: BTreeMap<NeighborId, ForwardingTest>,
     /// Stations that only receive, as far as we can hear, but whose packets arrive.
-    proven_receivers: TimedMap<Mac, ()>,
+    proven_receivers: TimedMap<Mac, (), MAX_NEIGHBORS>,
     /// Neighbors, and the addresses whose MAC they have lately asked for.
-    resolving: TimedMap<(NeighborId, Ipv4Addr), ()>,
+    resolving: TimedMap<(NeighborId, Ipv4Addr), (), MAX_NEIGHBORS>,
     /// Spaces the tests of a flow whose partial loss lasts.
-    test_backoff: Backoff<FlowKey>,
+    test_backoff: Backoff<FlowKey, MAX_FLOWS>,
     log: PacketLog,
-    answers: TokenBucket,
+    answers: TokenBucket<100, 10>,
 }
 
 impl Watchdog {
     pub fn new(settings: Settings) -> Self {
-        Self {
-            settings,
-            matcher: ForwardMatcher::new(true),
-            records: TimedMap::new(MAX_NEIGHBORS),
-            tests: BTreeMap::new(),
-            proven_receivers: TimedMap::new(MAX_NEIGHBORS),
-            resolving: TimedMap::new(MAX_NEIGHBORS),
-            test_backoff: Backoff::new(MAX_FLOWS, TEST_PAUSE, 8 * TEST_PAUSE),
-            log: PacketLog::new(),
-            answers: TokenBucket::new(100, Duration::from_millis(10)),
-        }
+        Self { settings, matcher: ForwardMatcher::new(true), ..Self::default() }
     }
 
     fn handle_data(&mut self, context: &mut Context, data: &Observation) {

@@ -34,28 +34,16 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(25);
 /// So many copies go to a discovery that is under way. The rest wait for its end.
 const FIRST_COPIES: usize = 3;
 
+#[derive(Default)]
 pub struct RetransmitBuffer {
     copies: Queue,
     /// Whether the copies are to be sent, rather than forgotten, at the deadline.
-    in_doubt: TimedMap<Ipv4Addr, bool>,
+    in_doubt: TimedMap<Ipv4Addr, bool, MAX_DESTINATIONS>,
     pub unconfirmed: Unconfirmed,
     resends: VecDeque<Vec<u8>>,
     next_resend: Instant,
     /// The TTL with which each of our latest packets left, by digest.
-    own_packets: TimedMap<u64, u8>,
-}
-
-impl Default for RetransmitBuffer {
-    fn default() -> Self {
-        Self {
-            copies: Queue::default(),
-            in_doubt: TimedMap::new(MAX_DESTINATIONS),
-            unconfirmed: Unconfirmed::default(),
-            resends: VecDeque::new(),
-            next_resend: Instant::ORIGIN,
-            own_packets: TimedMap::new(MAX_OWN_PACKETS),
-        }
-    }
+    own_packets: TimedMap<u64, u8, MAX_OWN_PACKETS>,
 }
 
 impl RetransmitBuffer {

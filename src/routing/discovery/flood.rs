@@ -54,8 +54,9 @@ pub struct Flood {
     has_gone_on: bool,
 }
 
+#[derive(Default)]
 pub struct Floods {
-    requests: TimedMap<Key, Flood>,
+    requests: TimedMap<Key, Flood, MAX_FLOODS>,
     /// Of those, the discoveries for a destination that had a route.
     repairs: Fading<5000>,
 }
@@ -70,10 +71,6 @@ pub struct Load {
 }
 
 impl Floods {
-    pub fn new() -> Self {
-        Self { requests: TimedMap::new(MAX_FLOODS), repairs: Fading::default() }
-    }
-
     pub fn deadline(&self) -> Option<Instant> {
         self.requests.next_deadline()
     }

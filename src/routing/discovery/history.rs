@@ -22,16 +22,17 @@ const WORTH_SENDING: Cost = Cost::new(0.3);
 /// The originator and the destination of a route discovery.
 pub type Ends = (Ipv4Addr, Ipv4Addr);
 
+#[derive(Default)]
 pub struct RequestHistory {
     /// By originator and RREQ ID.
-    seen: TimedMap<(Ipv4Addr, u32), BestCopy>,
+    seen: TimedMap<(Ipv4Addr, u32), BestCopy, MAX_REMEMBERED>,
     /// `None` for a request that was heard and not forwarded.
-    states: TimedMap<Ends, Option<RreqState>>,
+    states: TimedMap<Ends, Option<RreqState>, MAX_REMEMBERED>,
     /// The cheapest copy so far of a thorough request that this node is about to answer.
-    unanswered: TimedMap<Ends, (Request, Received)>,
+    unanswered: TimedMap<Ends, (Request, Received), MAX_UNANSWERED>,
     /// The last reply that was relayed, and for which request.
-    relayed: TimedMap<Ends, (Option<u32>, SequenceNumber, Cost)>,
-    one_hop_answers: TimedMap<Ends, ()>,
+    relayed: TimedMap<Ends, (Option<u32>, SequenceNumber, Cost), MAX_REMEMBERED>,
+    one_hop_answers: TimedMap<Ends, (), MAX_REMEMBERED>,
 }
 
 /// A request that this node forwarded, which decides what it does with the replies.
@@ -80,18 +81,6 @@ impl BestCopy {
             !received.message.is_cost_partial() || request.hop_count.saturating_add(1) < self.hops;
         let is_cheaper = cost + WORTH_NOTING < self.cost && self.improvements < MOST_IMPROVEMENTS;
         !(is_cheaper && can_be_compared || self.reaches_further(received.ttl))
-    }
-}
-
-impl Default for RequestHistory {
-    fn default() -> Self {
-        Self {
-            seen: TimedMap::new(MAX_REMEMBERED),
-            states: TimedMap::new(MAX_REMEMBERED),
-            unanswered: TimedMap::new(MAX_UNANSWERED),
-            relayed: TimedMap::new(MAX_REMEMBERED),
-            one_hop_answers: TimedMap::new(MAX_REMEMBERED),
-        }
     }
 }
 
@@ -208,12 +197,8 @@ impl RequestHistory {
             return Ok(());
         }
         let key = (request.originator, request.destination);
-        if self.one_hop_answers.contains(&key) {
-            return Err(Discard::Duplicate);
-        }
-        if self.one_hop_answers.is_full() {
-            return Err(Discard::TableFull);
-        }
+        Discard::Duplicate.when(self.one_hop_answers.contains(&key))?;
+        Discard::TableFull.when(self.one_hop_answers.is_full())?;
         self.one_hop_answers.insert(key, (), now + ONE_ANSWER_WITHIN);
         Ok(())
     }

@@ -72,14 +72,15 @@ impl Discovery {
     }
 }
 
+#[derive(Default)]
 pub struct Discoveries {
     /// The deadline is the time of the next attempt, or of giving up.
-    under_way: TimedMap<Ipv4Addr, Discovery>,
+    under_way: TimedMap<Ipv4Addr, Discovery, MAX_DISCOVERIES>,
     /// The avoid list of our latest request for each destination, while replies may still come.
-    asked: TimedMap<Ipv4Addr, Vec<Avoided>>,
+    asked: TimedMap<Ipv4Addr, Vec<Avoided>, { 4 * MAX_DISCOVERIES }>,
     /// The destinations of our requests that neighbors may have forwarded.
-    flooded: TimedMap<Ipv4Addr, ()>,
-    absent: TimedMap<Ipv4Addr, ()>,
+    flooded: TimedMap<Ipv4Addr, (), { 4 * MAX_DISCOVERIES }>,
+    absent: TimedMap<Ipv4Addr, (), { 4 * MAX_DISCOVERIES }>,
     limit: RateLimit,
     /// Parts of RREQ_RATELIMIT, so that neither probes nor requests for unknown destinations can
     /// hold up a repair.
@@ -94,18 +95,7 @@ pub struct Discoveries {
 
 impl Discoveries {
     pub fn new(parameters: Parameters) -> Self {
-        Self {
-            under_way: TimedMap::new(MAX_DISCOVERIES),
-            asked: TimedMap::new(4 * MAX_DISCOVERIES),
-            flooded: TimedMap::new(4 * MAX_DISCOVERIES),
-            absent: TimedMap::new(4 * MAX_DISCOVERIES),
-            limit: RateLimit::default(),
-            probes: RateLimit::default(),
-            unknown: RateLimit::default(),
-            measured_hop_time: Duration::ZERO,
-            jitter_window: Duration::ZERO,
-            parameters,
-        }
+        Self { parameters, ..Self::default() }
     }
 
     pub fn configure(&mut self, parameters: Parameters) {

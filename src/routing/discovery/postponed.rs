@@ -28,16 +28,11 @@ impl Waiting {
     }
 }
 
+#[derive(Default)]
 pub struct Postponed {
     /// Keyed by order of arrival.
-    waiting: TimedMap<u64, Waiting>,
+    waiting: TimedMap<u64, Waiting, MAX_POSTPONED>,
     arrivals: u64,
-}
-
-impl Default for Postponed {
-    fn default() -> Self {
-        Self { waiting: TimedMap::new(MAX_POSTPONED), arrivals: 0 }
-    }
 }
 
 impl Postponed {
@@ -50,9 +45,7 @@ impl Postponed {
             let from_sender = self.waiting.iter().filter(|(_, held)| held.sender() == Some(sender));
             self.waiting.len() < MAX_HELD && from_sender.count() < MAX_HELD_PER_SENDER
         });
-        if !has_room {
-            return Err(Discard::TableFull);
-        }
+        Discard::TableFull.when(!has_room)?;
         self.arrivals += 1;
         self.waiting.insert(self.arrivals, newcomer, due);
         Ok(())

@@ -25,7 +25,7 @@ pub use reporter::{Reporter, SURVEY_TIME};
 const MAX_NEIGHBORS: usize = 512;
 const MAX_PINS: usize = 1024;
 /// New requests from one neighbor: room for a hundred nodes that send them at their own limit.
-const REQUEST_BUDGET: TokenBucket = TokenBucket::new(500, Duration::from_millis(1));
+type RequestBudget = TokenBucket<500, 1>;
 const LATELY: Duration = Duration::from_secs(2);
 /// Unanswered challenges after which a neighbor's daemon counts as dead.
 const CHALLENGES: u32 = 12;
@@ -56,7 +56,7 @@ pub struct Neighbor {
     challenges: u32,
     challenged_at: Instant,
     /// Made at its first request.
-    requests: Option<TokenBucket>,
+    requests: RequestBudget,
     /// Not forgotten before this time.
     kept_until: Instant,
 }
@@ -119,11 +119,12 @@ impl Neighbor {
     }
 }
 
+#[derive(Default)]
 pub struct NeighborTable {
     /// The deadline is the next probe, challenge or deletion.
-    entries: TimedMap<NeighborId, Neighbor>,
+    entries: TimedMap<NeighborId, Neighbor, MAX_NEIGHBORS>,
     /// MACs that ARP cannot change. The deadline is the time of pinning, so the oldest goes first.
-    pins: TimedMap<NeighborId, Mac>,
+    pins: TimedMap<NeighborId, Mac, MAX_PINS>,
     /// Until when links count as likely to break.
     unsettled_until: Instant,
     parameters: Parameters,
@@ -131,8 +132,7 @@ pub struct NeighborTable {
 
 impl NeighborTable {
     pub fn new(parameters: Parameters) -> Self {
-        let (entries, pins) = (TimedMap::new(MAX_NEIGHBORS), TimedMap::new(MAX_PINS));
-        Self { entries, pins, unsettled_until: Instant::ORIGIN, parameters }
+        Self { parameters, ..Self::default() }
     }
 
     pub fn configure(&mut self, parameters: Parameters) {
@@ -201,7 +201,7 @@ impl NeighborTable {
     }
 
     pub fn unpin_all(&mut self) -> Vec<NeighborId> {
-        std::mem::replace(&mut self.pins, TimedMap::new(MAX_PINS)).keys_where(|_, _| true)
+        std::mem::take(&mut self.pins).keys_where(|_, _| true)
     }
 
     /// Whether ARP and the radio's acknowledgments count as signs of life.
@@ -252,12 +252,8 @@ impl NeighborTable {
     }
 
     pub fn charge_for_request(&mut self, now: Instant, sender: NeighborId) -> Outcome {
-        let budget = self.get_mut(sender).map(|known| known.requests.get_or_insert(REQUEST_BUDGET));
-        if budget.is_none_or(|budget| budget.take(now)) {
-            Ok(())
-        } else {
-            Err(Discard::RateLimited)
-        }
+        Discard::RateLimited
+            .when(self.get_mut(sender).is_some_and(|known| !known.requests.take(now)))
     }
 
     /// Changes an entry, which is made if there is room, and keeps it for DELETE_PERIOD.
@@ -296,9 +292,7 @@ impl NeighborTable {
     }
 
     pub fn remove_where(&mut self, test: impl Fn(NeighborId) -> bool) {
-        for hop in self.entries.keys_where(|hop, _| test(*hop)) {
-            self.entries.remove(&hop);
-        }
+        self.entries.remove_where(|hop, _| test(*hop));
     }
 
     pub fn conditions(&self, now: Instant, airtime: &Airtime) -> Conditions {

@@ -90,15 +90,12 @@ impl Quality {
     }
 }
 
+#[derive(Default)]
 pub struct Qualities {
-    links: TimedMap<NeighborId, Quality>,
+    links: TimedMap<NeighborId, Quality, MAX_NEIGHBORS>,
 }
 
 impl Qualities {
-    pub fn new() -> Self {
-        Self { links: TimedMap::new(MAX_NEIGHBORS) }
-    }
-
     /// `collisions` is the share of reports that the present load may cost.
     pub fn handle_report(
         &mut self,
@@ -158,6 +155,7 @@ impl Qualities {
             && outbound.is_some_and(|(_, reports)| reports.get(now) >= FEWEST_REPORTS / 2.0)
     }
 
+    /// The share of the neighbor's broadcasts that this node misses, for whatever reason.
     pub fn miss_rate(&self, now: Instant, neighbor: NeighborId) -> f32 {
         self.links
             .get(&neighbor)
@@ -271,7 +269,7 @@ mod tests {
 
     #[test]
     fn reports_that_are_lost_at_either_end_of_a_burst_count_like_those_in_its_middle() {
-        let mut qualities = Qualities::new();
+        let mut qualities = Qualities::default();
         hear(&mut qualities, 1, 0.0, |_| true);
         hear(&mut qualities, 2, 0.0, |before| before < 6);
         hear(&mut qualities, 3, 0.0, |before| before >= 6);
@@ -284,7 +282,7 @@ mod tests {
 
     #[test]
     fn load_excuses_the_loss_that_all_links_share_and_no_more() {
-        let mut qualities = Qualities::new();
+        let mut qualities = Qualities::default();
         hear(&mut qualities, 1, 0.5, |before| before % 3 != 1);
         hear(&mut qualities, 2, 0.5, |before| before % 4 == 3);
         assert_eq!(cost(&qualities, 1), 1.0);
@@ -296,7 +294,7 @@ mod tests {
 
     #[test]
     fn neighbor_that_claims_to_hear_everything_still_pays_for_what_we_miss() {
-        let mut qualities = Qualities::new();
+        let mut qualities = Qualities::default();
         hear(&mut qualities, 1, 0.0, |before| before % 3 == 2);
         qualities.handle_outbound(Instant::ORIGIN + LATER, hop(1), 1.0, u8::MAX);
         assert!(cost(&qualities, 1) > 3.0);

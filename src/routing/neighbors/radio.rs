@@ -39,16 +39,13 @@ struct Tally {
     bad_windows: u32,
 }
 
+#[derive(Default)]
 pub struct RadioStatus {
-    tallies: TimedMap<Ipv4Addr, Tally>,
+    tallies: TimedMap<Ipv4Addr, Tally, MAX_NEIGHBORS>,
     congested_until: Instant,
 }
 
 impl RadioStatus {
-    pub fn new() -> Self {
-        Self { tallies: TimedMap::new(MAX_NEIGHBORS), congested_until: Instant::ORIGIN }
-    }
-
     /// Whether failed frames may be the doing of a full channel.
     pub fn is_congested(&self, now: Instant) -> bool {
         now < self.congested_until

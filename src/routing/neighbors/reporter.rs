@@ -35,18 +35,19 @@ struct Burst {
     reach: u8,
 }
 
+#[derive(Default)]
 pub struct Reporter {
     number: u16,
     next: Option<Instant>,
     burst: Burst,
     /// When the latest report of a burst left.
     burst_at: Instant,
-    bursts: TokenBucket,
+    bursts: TokenBucket<3, 4000>,
     asked: Vec<Ipv4Addr>,
     /// When we last took part in a survey, and with what reach.
     survey: Option<(Instant, u8)>,
     /// For carrying surveys on while at rest.
-    relays: TokenBucket,
+    relays: TokenBucket<3, 10000>,
     rested_at: Instant,
     rest: Duration,
     pause: Duration,
@@ -54,19 +55,7 @@ pub struct Reporter {
 
 impl Reporter {
     pub fn new(number: u16) -> Self {
-        Self {
-            number,
-            next: None,
-            burst: Burst::default(),
-            burst_at: Instant::ORIGIN,
-            bursts: TokenBucket::new(3, Duration::from_secs(4)),
-            asked: Vec::new(),
-            survey: None,
-            relays: TokenBucket::new(3, Duration::from_secs(10)),
-            rested_at: Instant::ORIGIN,
-            rest: FIRST_REST,
-            pause: Duration::ZERO,
-        }
+        Self { number, rest: FIRST_REST, ..Self::default() }
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -33,9 +33,7 @@ impl Router {
             *waiting = (request, received);
             return Ok(());
         }
-        if !copy.is_worth_telling {
-            return Err(Discard::Duplicate);
-        }
+        Discard::Duplicate.when(!copy.is_worth_telling)?;
         if copy.is_longer && request.destination != GATEWAY {
             // Under the number of the first answer, no relay could take the longer path.
             self.own.overtake(self.own_sequence().next());

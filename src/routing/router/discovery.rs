@@ -85,9 +85,7 @@ impl Router {
         if self.local.interfaces.is_empty() || self.address().is_unspecified() {
             return Err(Discard::NoInterface);
         }
-        if !self.local.is_remote_host(destination) {
-            return Err(Discard::BadAddress);
-        }
+        Discard::BadAddress.when(!self.local.is_remote_host(destination))?;
         self.table.check_not_refused(now, destination.into())?;
         let has_answered = self.entry_for(destination).is_some_and(|(_, route)| route.hops > 0);
         let standing = self.discoveries.standing(now, destination, has_answered);
@@ -221,7 +219,7 @@ impl Router {
         }
     }
 
-    fn end_discovery(&mut self, now: Instant, destination: Ipv4Addr, hops: Result<u8, Discard>) {
+    fn end_discovery(&mut self, now: Instant, destination: Ipv4Addr, hops: Outcome<u8>) {
         if let Some(id) = self.discoveries.end(now, destination, hops.ok()) {
             self.floods.note_reply(self.address(), id);
             self.announce(Event::DiscoveryEnded { destination, hops });

@@ -64,7 +64,7 @@ impl Router {
             (is_partner || is_destination)
                 && known.sends_link_reports()
                 && !known.link.is_one_way(now)
-                || *ttl > 1 && message.is_thorough() && self.is_measured(now, hop)
+                || *ttl > 1 && message.is_thorough() && self.qualities.is_measured(now, hop)
         });
         wanted
             .map(|(hop, _)| hop)

@@ -6,7 +6,6 @@
 //! rules order all routes to it and keep them free of loops, whichever gateway they end at.
 
 use std::net::Ipv4Addr;
-use std::time::Duration;
 
 use super::Router;
 use crate::routing::local::DEFAULT_ROUTE;
@@ -15,16 +14,11 @@ use crate::support::{Instant, TokenBucket};
 use crate::wire::extension::Gateway;
 use crate::wire::{Body, Cost, Message, Reply, Request, SequenceNumber};
 
+#[derive(Default)]
 pub(super) struct GatewayState {
     /// The newest number that this node has given out as a gateway.
     given: Option<SequenceNumber>,
-    second_asks: TokenBucket,
-}
-
-impl Default for GatewayState {
-    fn default() -> Self {
-        Self { given: None, second_asks: TokenBucket::new(1, Duration::from_secs(2)) }
-    }
+    second_asks: TokenBucket<1, 2000>,
 }
 
 impl Router {

@@ -32,13 +32,10 @@ struct Improvement {
 }
 
 /// By destination. The deadline is the end of the stage.
-pub(super) struct Improvements(TimedMap<Ipv4Addr, Improvement>);
+#[derive(Default)]
+pub(super) struct Improvements(TimedMap<Ipv4Addr, Improvement, MAX_DESTINATIONS>);
 
 impl Improvements {
-    pub fn new() -> Self {
-        Self(TimedMap::new(MAX_DESTINATIONS))
-    }
-
     pub fn deadline(&self) -> Option<Instant> {
         self.0.next_deadline()
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Router;
-use crate::routing::neighbors::{CHALLENGE_SPACING, GRACE, Step};
+use crate::routing::neighbors::{CHALLENGE_SPACING, GRACE, NeighborTable, Step};
 use crate::routing::{
     Effect, Event, InterfaceId, Neighbor, NeighborId, Outcome, Outgoing, Priority, Transmissions,
 };
@@ -21,37 +21,24 @@ const FAILURES_IN_A_ROW: u32 = 3;
 const IN_FLIGHT: Duration = Duration::from_millis(20);
 
 impl Router {
-    pub fn neighbors(&self) -> impl Iterator<Item = (NeighborId, &Neighbor)> {
-        self.neighbors.iter()
-    }
-
-    pub fn neighbor(&self, hop: NeighborId) -> Option<&Neighbor> {
-        self.neighbors.get(hop)
-    }
-
-    pub fn neighbor_with_mac(&self, interface: InterfaceId, mac: Mac) -> Option<NeighborId> {
-        self.neighbors.with_mac(interface, mac)
+    pub fn neighbors(&self) -> &NeighborTable {
+        &self.neighbors
     }
 
     /// Whether the neighbor has lately shown that it hears us.
     pub fn is_two_way(&self, now: Instant, hop: NeighborId) -> bool {
         let lately = self.parameters.active_route_timeout;
-        self.neighbor(hop).is_some_and(|neighbor| neighbor.link.answered_within(now, lately))
+        self.neighbors.get(hop).is_some_and(|neighbor| neighbor.link.answered_within(now, lately))
     }
 
     /// Whether the neighbor is in what RFC 3561 section 6.8 calls the blacklist.
     pub fn is_one_way(&self, now: Instant, hop: NeighborId) -> bool {
-        self.neighbor(hop).is_some_and(|neighbor| neighbor.link.is_one_way(now))
+        self.neighbors.get(hop).is_some_and(|neighbor| neighbor.link.is_one_way(now))
     }
 
     /// The longest that a probe has lately taken to be answered.
     pub fn link_round_trip(&self, now: Instant, hop: NeighborId) -> Duration {
         self.neighbors.get(hop).map_or(Duration::ZERO, |known| known.link.round_trip(now))
-    }
-
-    /// Whether links have lately been breaking nearby.
-    pub fn is_unsettled(&self, now: Instant) -> bool {
-        self.neighbors.is_unsettled(now)
     }
 
     /// Whether the link must answer a check before a broadcast that came by it makes a route.
@@ -105,7 +92,7 @@ impl Router {
 
     /// Takes the radio's counters for one station.
     pub fn radio_reported(&mut self, now: Instant, interface: InterfaceId, report: Transmissions) {
-        let Some(hop) = self.neighbor_with_mac(interface, report.receiver) else { return };
+        let Some(hop) = self.neighbors.with_mac(interface, report.receiver) else { return };
         if report.failed >= report.sent.max(FAILURES_IN_A_ROW)
             && !self.radio.is_congested(now)
             && let Some(neighbor) = self.neighbors.get_mut(hop)
@@ -157,7 +144,7 @@ impl Router {
     }
 
     fn has_transmit_status(&self, now: Instant, hop: NeighborId) -> bool {
-        self.neighbor(hop).is_some_and(|known| known.link.has_transmit_status(now))
+        self.neighbors.get(hop).is_some_and(|known| known.link.has_transmit_status(now))
     }
 
     /// Like ARP, such a sign can be forged, so a pinned neighbor is still challenged now and then.
@@ -165,7 +152,7 @@ impl Router {
         if self.neighbors.trusts_link_layer(now, hop) {
             self.link_answered(now, hop, true);
         }
-        if self.neighbor(hop).is_some_and(|known| known.shares_data(now)) {
+        if self.neighbors.get(hop).is_some_and(|known| known.shares_data(now)) {
             self.challenge_if_due(now, hop, RENEWAL_SPACING);
         }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
-use super::Router;
+use super::{Qualities, Router};
 use crate::routing::{NeighborId, Outgoing, Priority, Route};
 use crate::support::Instant;
 use crate::wire::cost::{LinkReport, PathCost};
@@ -35,18 +35,13 @@ impl Router {
         self.qualities.cost(now, hop, should_be_heard)
     }
 
-    pub fn is_measured(&self, now: Instant, hop: NeighborId) -> bool {
-        self.qualities.is_measured(now, hop)
+    pub fn qualities(&self) -> &Qualities {
+        &self.qualities
     }
 
     /// With the first link as it is now, and the rest as it was claimed.
     pub fn route_cost(&self, now: Instant, route: &Route) -> Cost {
         route.cost_beyond + self.link_cost(now, route.next_hop)
-    }
-
-    /// The share of the neighbor's broadcasts that this node misses, for whatever reason.
-    pub fn miss_rate(&self, now: Instant, hop: NeighborId) -> f32 {
-        self.qualities.miss_rate(now, hop)
     }
 
     /// Whether the link may lose data.

@@ -64,7 +64,7 @@ pub struct Router {
     requests: RequestHistory,
     discoveries: Discoveries,
     /// The destinations of the data that known neighbors have lately handed to us.
-    handed_to_us: TimedMap<Ipv4Addr, ()>,
+    handed_to_us: TimedMap<Ipv4Addr, (), MAX_ROUTES>,
     screens_transit: bool,
     queue: Queue,
     retransmit: RetransmitBuffer,
@@ -95,20 +95,20 @@ impl Router {
             parameters,
             local: LocalConfig::none(),
             own: OwnNumbers::new(start.numbers(&mut random)),
-            radio: RadioStatus::new(),
-            qualities: Qualities::new(),
+            radio: RadioStatus::default(),
+            qualities: Qualities::default(),
             reporter: Reporter::new(random.random()),
-            improvements: Improvements::new(),
-            floods: Floods::new(),
+            improvements: Improvements::default(),
+            floods: Floods::default(),
             requests: RequestHistory::default(),
-            handed_to_us: TimedMap::new(MAX_ROUTES),
+            handed_to_us: TimedMap::default(),
             screens_transit: false,
             queue: Queue::default(),
             retransmit: RetransmitBuffer::default(),
             errors: PendingErrors::default(),
             hellos: Hellos::default(),
             avoidance: Avoidance::default(),
-            subnets: SubnetRouters::new(),
+            subnets: SubnetRouters::default(),
             gateway: GatewayState::default(),
             postponed: Postponed::default(),
             wait_end: Instant::ORIGIN,
@@ -185,12 +185,8 @@ impl Router {
     }
 
     fn process(&mut self, now: Instant, received: Received) -> Outcome {
-        if self.is_blacklisted(received.sender.address) {
-            return Err(Discard::Blacklisted);
-        }
-        if self.local.interface(received.sender.interface).is_none() {
-            return Err(Discard::NoInterface);
-        }
+        Discard::Blacklisted.when(self.is_blacklisted(received.sender.address))?;
+        Discard::NoInterface.when(self.local.interface(received.sender.interface).is_none())?;
         match &received.message.body {
             Body::Request(request) => self.on_request(now, *request, received),
             Body::Reply(hello) if received.is_hello() => self.on_hello(now, hello, &received),

@@ -63,12 +63,12 @@ impl Router {
             (received.sender, &received.message, request.destination);
         let cost = message.claimed_cost() + self.link_cost(now, sender);
         let is_unknown =
-            self.neighbors.sends_link_reports(sender) && !self.is_measured(now, sender);
+            self.neighbors.sends_link_reports(sender) && !self.qualities.is_measured(now, sender);
         // Unless it seeks a cheaper path, a discovery from one end of a route for the other is a repair.
         let is_repair = !message.is_thorough()
             && (self.local.answers_for(destination) || self.carries_data_to(now, destination));
         !is_repair
-            && !self.is_unsettled(now)
+            && !self.neighbors.is_unsettled(now)
             && (is_unknown || cost.times(HYSTERESIS) > self.route_cost(now, route))
     }
 

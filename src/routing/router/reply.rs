@@ -76,9 +76,8 @@ impl Router {
         let (network, from) = (reply.network(), received.sender);
         self.neighbors.hear(now, &received, &self.airtime)?;
         self.requests.expire(now);
-        if reply.prefix_size != 0 || !self.local.is_peer(reply.destination) {
-            return Err(Discard::BadAddress);
-        }
+        Discard::BadAddress
+            .when(reply.prefix_size != 0 || !self.local.is_peer(reply.destination))?;
         let hops = self.one_hop_more(reply.hop_count)?;
         // Only the originator and the nodes that forwarded the request take part.
         let (avoided, _) = self.request_behind(&reply).ok_or(Discard::Unrequested)?;
@@ -149,7 +148,7 @@ impl Router {
         now: Instant,
         reply: &Reply,
         received: &Received,
-    ) -> Result<bool, Discard> {
+    ) -> Outcome<bool> {
         let sender = received.sender.address;
         let is_marked = received.message.extensions.has::<Unrequested>();
         if !is_marked && self.requests.was_not_forwarded((reply.originator, reply.destination)) {

@@ -39,7 +39,7 @@ impl Router {
     /// In a discovery of a better route, links that carry no data pay for the trouble of moving it.
     fn cost_of_copy(&self, now: Instant, received: &Received) -> Cost {
         let is_new_link = received.message.is_thorough()
-            && !self.neighbor(received.sender).is_some_and(|known| known.hands_us_data(now));
+            && !self.neighbors.get(received.sender).is_some_and(|known| known.hands_us_data(now));
         let link = self.link_cost(now, received.sender);
         received.message.claimed_cost() + if is_new_link { link.times(HYSTERESIS) } else { link }
     }
@@ -57,12 +57,8 @@ impl Router {
         // Before duplicate suppression, or the copy by the avoided path would silence the others.
         let avoided = received.message.extensions.get::<AvoidList>().map(|list| list.avoided);
         let avoided = avoided.unwrap_or_default();
-        if self.is_ruled_out(&avoided, from) {
-            return Err(Discard::Avoided);
-        }
-        if self.has_seen(now, &received) {
-            return Err(Discard::Duplicate);
-        }
+        Discard::Avoided.when(self.is_ruled_out(&avoided, from))?;
+        Discard::Duplicate.when(self.has_seen(now, &received))?;
         self.neighbors.charge_for_request(now, from)?;
         let ends = (request.originator, request.destination);
         let forgotten = now + self.parameters.path_discovery_time();
@@ -135,10 +131,8 @@ impl Router {
     }
 
     /// Returns the distance to the originator.
-    fn check_request(&self, request: &Request) -> Result<u8, Discard> {
-        if self.local.is_own(request.originator) {
-            return Err(Discard::Duplicate);
-        }
+    fn check_request(&self, request: &Request) -> Outcome<u8> {
+        Discard::Duplicate.when(self.local.is_own(request.originator))?;
         let destination = request.destination;
         let can_be_sought = self.local.is_remote_host(destination)
             || self.local.answers_for(destination)
@@ -153,7 +147,7 @@ impl Router {
         self.one_hop_more(request.hop_count)
     }
 
-    pub(super) fn one_hop_more(&self, hop_count: u8) -> Result<u8, Discard> {
+    pub(super) fn one_hop_more(&self, hop_count: u8) -> Outcome<u8> {
         let within = hop_count < self.parameters.net_diameter;
         if within { Ok(hop_count + 1) } else { Err(Discard::TooManyHops) }
     }

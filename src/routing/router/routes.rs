@@ -126,11 +126,7 @@ impl Router {
     }
 
     /// The entry for `network`, made invalid and empty if there was none.
-    pub(super) fn entry_or_new(
-        &mut self,
-        now: Instant,
-        network: Ipv4Net,
-    ) -> Result<&mut Route, Discard> {
+    pub(super) fn entry_or_new(&mut self, now: Instant, network: Ipv4Net) -> Outcome<&mut Route> {
         self.table.check_not_refused(now, network)?;
         if self.entry(network).is_none() {
             if let Some(evicted) = self.table.make_room()? {

@@ -4,7 +4,6 @@
 //! neighbors who it is, in a HELLO, and one with a lower address responds in kind.
 
 use std::net::Ipv4Addr;
-use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
@@ -17,19 +16,11 @@ use crate::wire::extension::{Subnet, SubnetRouter};
 /// As many as fit into one extension.
 const MAX_CLAIMS: usize = 50;
 
+#[derive(Default)]
 pub(super) struct SubnetRouters {
     /// Our subnets that a lower address has claimed, until we try again.
-    lost: TimedMap<Ipv4Net, ()>,
-    claims: TokenBucket,
-}
-
-impl SubnetRouters {
-    pub fn new() -> Self {
-        Self {
-            lost: TimedMap::new(MAX_CLAIMS),
-            claims: TokenBucket::new(2, Duration::from_secs(1)),
-        }
-    }
+    lost: TimedMap<Ipv4Net, (), MAX_CLAIMS>,
+    claims: TokenBucket<2, 1000>,
 }
 
 impl Router {

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use super::{Keyring, Purpose};
-use crate::support::Discard;
+use crate::support::{Discard, Outcome};
 use crate::wire::Message;
 use crate::wire::keyed::Credential;
 use crate::wire::private::{Alert, DoNotConsider};
@@ -12,7 +12,7 @@ const ACCUSATION: Purpose = "accusation";
 
 impl Keyring {
     /// Passes any message that is no accusation.
-    pub fn check_accusation(&self, message: &Message) -> Result<(), Discard> {
+    pub fn check_accusation(&self, message: &Message) -> Outcome {
         let Some(accuser) = accuser(message).filter(|_| !self.accepts_open()) else {
             return Ok(());
         };

@@ -3,7 +3,7 @@
 use ipnet::Ipv4Net;
 
 use super::{Keyring, Purpose, is_signed_by};
-use crate::support::Discard;
+use crate::support::{Discard, Outcome};
 use crate::wire::codec::Field;
 use crate::wire::extension::Subnet;
 use crate::wire::keyed::{AuthTrailer, Proof, PseudoHeader, RouteSignature, Unverified};
@@ -58,11 +58,7 @@ impl Keyring {
         })
     }
 
-    pub fn check_route(
-        &self,
-        route: SignedRoute,
-        signature: &RouteSignature,
-    ) -> Result<(), Discard> {
+    pub fn check_route(&self, route: SignedRoute, signature: &RouteSignature) -> Outcome {
         self.verify(ROUTE, &route.statement(signature.request_digest), &signature.credential)?;
         self.check_authority_over(&signature.credential.certificate.body, route.network)
     }

@@ -5,7 +5,7 @@ use std::fmt;
 use ed25519_dalek::SigningKey;
 
 use super::{Purpose, authority_id, check_signature, fingerprint};
-use crate::support::Discard;
+use crate::support::{Discard, Outcome};
 use crate::wire::keyed::{AuthorityId, Certificate, PublicKey, Revocation};
 
 pub(super) const CERTIFICATE: Purpose = "certificate";
@@ -60,12 +60,12 @@ impl Keys {
         Self { identity, also_trust: Vec::new(), accept_open: false }
     }
 
-    pub fn check_revocation(&self, revocation: &Revocation) -> Result<(), Discard> {
+    pub fn check_revocation(&self, revocation: &Revocation) -> Outcome {
         let authority = self.authority(revocation.revoked.authority)?;
         check_signature(authority, REVOCATION, &revocation.revoked, &revocation.signature)
     }
 
-    pub(super) fn check_certificate(&self, certificate: &Certificate) -> Result<(), Discard> {
+    pub(super) fn check_certificate(&self, certificate: &Certificate) -> Outcome {
         let authority = self.authority(certificate.body.authority)?;
         check_signature(authority, CERTIFICATE, &certificate.body, &certificate.signature)
     }

@@ -9,7 +9,7 @@ use hmac::Mac;
 use ipnet::Ipv4Net;
 
 use super::{Keys, Purpose, check_signature, hmac, labelled, sign};
-use crate::support::Discard;
+use crate::support::{Discard, Outcome};
 use crate::wire::codec::Field;
 use crate::wire::keyed::{
     Certificate, CertificateBody, Credential, PublicKey, Revocation, Signature,
@@ -100,9 +100,7 @@ impl Keyring {
 
     pub fn check_certificate(&self, certificate: &Certificate) -> Result<Signer, Discard> {
         let body = &certificate.body;
-        if self.is_revoked(&body.key) {
-            return Err(Discard::Revoked);
-        }
+        Discard::Revoked.when(self.is_revoked(&body.key))?;
         if !self.knows(certificate) {
             self.keys.check_certificate(certificate)?;
             let known = Known { certificate: certificate.clone(), pair_key: None };
@@ -140,11 +138,7 @@ impl Keyring {
     }
 
     /// Whether the holder of a checked certificate may speak for this host or subnet.
-    pub fn check_authority_over(
-        &self,
-        holder: &CertificateBody,
-        network: Ipv4Net,
-    ) -> Result<(), Discard> {
+    pub fn check_authority_over(&self, holder: &CertificateBody, network: Ipv4Net) -> Outcome {
         match self.address_of(holder) {
             _ if network.prefix_len() == 0 => {
                 holder.has(CertificateBody::GATEWAY).then_some(()).ok_or(Discard::WrongSigner)
@@ -192,15 +186,11 @@ impl Keyring {
     }
 
     /// Fails for a revocation that is not good, or not new.
-    pub fn revoke(&self, revocation: &Revocation) -> Result<(), Discard> {
-        if self.is_revoked(&revocation.revoked.key) {
-            return Err(Discard::Duplicate);
-        }
+    pub fn revoke(&self, revocation: &Revocation) -> Outcome {
+        Discard::Duplicate.when(self.is_revoked(&revocation.revoked.key))?;
         self.keys.check_revocation(revocation)?;
         let mut revocations = self.revocations.borrow_mut();
-        if revocations.len() >= MAX_REVOCATIONS {
-            return Err(Discard::TableFull);
-        }
+        Discard::TableFull.when(revocations.len() >= MAX_REVOCATIONS)?;
         revocations.insert(revocation.revoked.key, revocation.clone());
         Ok(())
     }

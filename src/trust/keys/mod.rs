@@ -16,7 +16,7 @@ pub use self::evidence::{
 };
 pub use self::identity::{Identity, Keys};
 pub use self::keyring::{Keyring, Signer};
-use crate::support::Discard;
+use crate::support::{Discard, Outcome};
 use crate::wire::codec::Field;
 use crate::wire::keyed::{AuthorityId, PublicKey, Signature};
 
@@ -63,9 +63,9 @@ fn check_signature(
     purpose: Purpose,
     statement: &impl Field,
     signature: &Signature,
-) -> Result<(), Discard> {
+) -> Outcome {
     let is_good = is_signed_by(key, purpose, &statement.to_bytes(), signature);
-    is_good.then_some(()).ok_or(Discard::BadSignature)
+    Discard::BadSignature.when(!is_good)
 }
 
 /// The MAC in an `AuthTrailer`, which is cheaper to check than its signature.
@@ -75,7 +75,7 @@ pub fn tag(key: &[u8; 32], bytes: &[u8]) -> [u8; 12] {
 }
 
 /// In constant time.
-pub fn check_tag(key: &[u8; 32], bytes: &[u8], tag: &[u8; 12]) -> Result<(), Discard> {
+pub fn check_tag(key: &[u8; 32], bytes: &[u8], tag: &[u8; 12]) -> Outcome {
     hmac(key, bytes).verify_truncated_left(tag).map_err(|_| Discard::BadTag)
 }
 

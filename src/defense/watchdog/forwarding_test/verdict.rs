@@ -135,7 +135,7 @@ impl ForwardingTest {
         flow: &Flow,
     ) -> Option<Outcome> {
         let (round, neighbor) = (&self.round, self.key.neighbor);
-        let heard_at = context.router.neighbor(neighbor).map(|known| known.heard_at);
+        let heard_at = context.router.neighbors().get(neighbor).map(|known| known.heard_at);
         // A kernel answers echoes after its daemon has died and its routes have gone.
         let is_alive =
             round.from_neighbor.is_some() || heard_at.is_some_and(|at| at >= round.asked_at);
