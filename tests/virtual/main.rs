@@ -10,6 +10,7 @@ mod droppers;
 mod excuses;
 mod floods;
 mod gateways;
+mod harm;
 mod innocence;
 mod keyed;
 mod maintenance;

@@ -11,8 +11,6 @@ use aodvd::wire::audit::{Case, Count, Monitor, Query, Receipts, Report};
 use aodvd::wire::{Body, Message, RouteError, Unreachable};
 use serde::{Deserialize, Serialize};
 
-use super::Attack;
-
 const MAX_CASES: usize = 256;
 const CASE_KEPT: Duration = Duration::from_secs(60);
 const HOLD: Duration = Duration::from_millis(250);
@@ -77,7 +75,7 @@ impl Cover {
         true
     }
 
-    pub fn take_data(&mut self, context: &mut Context, attack: &Attack, data: &Observation) {
+    pub fn take_data(&mut self, context: &mut Context, excuses: bool, data: &Observation) {
         let (source, destination) = (data.packet.source, data.packet.destination);
         for case in self
             .tallies
@@ -90,7 +88,7 @@ impl Cover {
             }
         }
         let router = context.router;
-        if attack.excuses
+        if excuses
             && data.direction == Direction::Arrived
             && destination != router.address()
             && self.errors.take(context.now, router.parameters().rerr_ratelimit)

@@ -14,6 +14,7 @@ use super::cover::Cover;
 use super::feeder::Feeder;
 use super::forger::Forger;
 use super::mole::Mole;
+use super::rusher::{self, Rusher};
 use super::stale_replies::StaleReplies;
 use super::{Attack, slander};
 
@@ -29,6 +30,7 @@ pub struct Attacker {
     cover: Cover,
     stale_replies: StaleReplies,
     mole: Mole,
+    rusher: Rusher,
     /// Set when it gets a seat in the backbone.
     promoted: Arc<AtomicBool>,
 }
@@ -57,30 +59,42 @@ impl Attacker {
             cover: Cover::new(),
             stale_replies: StaleReplies::new(),
             mole: Mole::default(),
+            rusher: Rusher::new(),
             promoted: Arc::default(),
         }
     }
 
-    fn is_on(&mut self, now: Instant) -> bool {
+    /// From then on it sticks to its story, also between its bursts.
+    fn has_begun(&mut self, now: Instant) -> bool {
         if self.began.is_none() && self.cue.load(Ordering::Relaxed) {
             (self.began, self.next_tick) = (Some(now), now);
         }
-        self.began.is_some_and(|began| self.attack.is_on(now - began))
+        self.began.is_some()
+    }
+
+    fn is_on(&mut self, now: Instant) -> bool {
+        self.has_begun(now) && self.began.is_some_and(|began| self.attack.is_on(now - began))
     }
 }
 
 impl Interceptor for Attacker {
-    fn intercept(&mut self, context: &mut Context, received: Received) -> Option<Received> {
+    fn intercept(&mut self, context: &mut Context, mut received: Received) -> Option<Received> {
         self.forger.learn(context.now, &received);
         self.mole.learn(&self.attack, &received);
+        if self.has_begun(context.now)
+            && self.cover.take_audit(context, self.attack.story, &received)
+        {
+            return None;
+        }
         if !self.is_on(context.now) {
             return Some(received);
         }
         let (attack, own_address) = (&self.attack, context.router.address());
-        if slander::exposes_gang(&received.message, attack, own_address)
-            || self.cover.take_audit(context, attack.story, &received)
-        {
+        if slander::exposes_gang(&received.message, attack, own_address) {
             return None;
+        }
+        if attack.rushes {
+            self.rusher.rush(context, &mut received);
         }
         if attack.replays_replies {
             self.stale_replies.take(context, &received);
@@ -109,6 +123,9 @@ impl Defense for Attacker {
             return None;
         }
         slander::doctor_list(context, attack, &mut outgoing.message);
+        if attack.rushes {
+            rusher::claim_least_cost(&mut outgoing.message, own_address);
+        }
         match &mut outgoing.message.body {
             Body::Error(_) if attack.forgery.is_some() => return None,
             Body::Request(request) if request.originator == own_address => {
@@ -135,7 +152,7 @@ impl Defense for Attacker {
 
     fn observe(&mut self, context: &mut Context, event: &Event) {
         if let Event::EndToEnd { sender, message } = event
-            && self.is_on(context.now)
+            && self.has_begun(context.now)
         {
             Cover::take_question(context, self.attack.story, *sender, message);
         }
@@ -147,8 +164,9 @@ impl Defense for Attacker {
             }
         }
         let Event::Data(data) = event else { return };
-        if self.is_on(context.now) {
-            self.cover.take_data(context, &self.attack, data);
+        if self.has_begun(context.now) {
+            let excuses = self.attack.excuses && self.is_on(context.now);
+            self.cover.take_data(context, excuses, data);
         }
         let (source, destination) = (data.packet.source, data.packet.destination);
         self.forger.note(context.now, source, None);

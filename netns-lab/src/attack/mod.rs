@@ -6,6 +6,7 @@
 //! What it does with raw frames, beneath any daemon, is the [`Intruder`].
 
 mod cover;
+mod data_plane;
 mod datagram;
 mod false_frames;
 mod feeder;
@@ -18,11 +19,13 @@ mod plan;
 pub mod program;
 mod radio;
 pub(crate) mod rules;
+mod rusher;
 mod slander;
 mod stale_replies;
 
 pub use cover::Story;
+pub use data_plane::{DataPlane, Fate, Messages, NOBODY, Protocol, SPOILED_CHECKSUM};
 pub use false_frames::frame_up;
 pub use intruder::Intruder;
 pub use machine::Attacker;
-pub use plan::{Attack, DataPlane, Duty, Fate, Forgery, NOBODY};
+pub use plan::{Attack, Duty, Forgery};

@@ -3,14 +3,10 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use aodvd::wire::frame::Mac;
 use aodvd::wire::keyed::PublicKey;
 use serde::{Deserialize, Serialize};
 
-use super::Story;
-
-/// No node has this address.
-pub const NOBODY: Mac = Mac([2, 0xde, 0xad, 0, 0, 0xfe]);
+use super::{DataPlane, Fate, Story};
 
 /// One node's misbehavior. The default is none; the parts combine freely.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -39,6 +35,10 @@ pub struct Attack {
     pub impersonated: Vec<Ipv4Addr>,
     /// Answers requests with true replies that it has recorded, and hides the hops of all replies.
     pub replays_replies: bool,
+    /// Sends requests on at once whatever they are meant to avoid, and claims the least cost.
+    pub rushes: bool,
+    /// The other end of a wormhole: it has a private link to this node, even while it behaves.
+    pub tunnel: Option<Ipv4Addr>,
     /// What it says when asked about the data that it was handed.
     pub story: Story,
     /// Sends a RERR for the data that it is handed, as if its route had just broken.
@@ -103,10 +103,7 @@ impl Attack {
 
     /// Whether it ever routes data that it could have harmed.
     pub(super) fn spares_some_data(&self) -> bool {
-        matches!(self.data.fate, Fate::Forward | Fate::Alter)
-            || self.data.chance < 1.0
-            || self.duty.is_some()
-            || self.ramp.is_some()
+        self.data.routes_some() || self.duty.is_some() || self.ramp.is_some()
     }
 }
 
@@ -140,58 +137,6 @@ impl Default for Forgery {
             wary: false,
         }
     }
-}
-
-/// What becomes of packets in transit.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct DataPlane {
-    /// What is done to a packet that is picked.
-    pub fate: Fate,
-    /// The chance, from 0 to 1, that a packet is picked.
-    pub chance: f64,
-    /// Only packets from or to these nodes are picked; if there are none, anyone's.
-    pub victims: Vec<Ipv4Addr>,
-}
-
-impl Default for DataPlane {
-    fn default() -> Self {
-        Self { fate: Fate::Forward, chance: 1.0, victims: Vec::new() }
-    }
-}
-
-impl DataPlane {
-    /// The fate of one packet, given a `draw` that is uniform from 0 up to 1.
-    pub fn fate_of(&self, source: Ipv4Addr, destination: Ipv4Addr, draw: f64) -> Fate {
-        if self.targets(source, destination) && draw < self.chance {
-            self.fate
-        } else {
-            Fate::Forward
-        }
-    }
-
-    /// Whether traffic between these nodes may be picked.
-    pub fn targets(&self, source: Ipv4Addr, destination: Ipv4Addr) -> bool {
-        self.victims.is_empty()
-            || self.victims.contains(&source)
-            || self.victims.contains(&destination)
-    }
-}
-
-/// What can be done to a packet.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Fate {
-    /// Routed as an honest node would.
-    Forward,
-    /// Dropped in silence.
-    Drop,
-    /// Routed with its payload changed.
-    Alter,
-    /// Handed to this neighbor whatever the routes say, so that a watcher sees it forwarded.
-    PassTo(Ipv4Addr),
-    /// Sent to [`NOBODY`], to the same end.
-    SendToNobody,
 }
 
 /// Attack for `on`, behave for `off`, and repeat.

@@ -178,6 +178,7 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
             } else {
                 victims.clone()
             },
+            ..DataPlane::default()
         },
         duty,
         ..Attack::default()

@@ -16,7 +16,7 @@ fn judges_of(network: &Network, convict: usize) -> usize {
 
 fn dropper(chance: f64) -> Attack {
     Attack {
-        data: DataPlane { fate: Fate::Drop, chance, victims: Vec::new() },
+        data: DataPlane { fate: Fate::Drop, chance, ..DataPlane::default() },
         ..Attack::default()
     }
 }

@@ -185,6 +185,9 @@ impl Network {
     }
 
     pub(super) fn transmit(&mut self, transmission: Transmission) {
+        if self.tunnel(&transmission) {
+            return;
+        }
         if let Some(channel) = &mut self.channel {
             return channel.send(self.now, transmission);
         }

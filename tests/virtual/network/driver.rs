@@ -95,7 +95,7 @@ impl Network {
         }
     }
 
-    fn take_in(&mut self, node: usize, transmission: &Transmission) {
+    pub(super) fn take_in(&mut self, node: usize, transmission: &Transmission) {
         match transmission.cargo {
             Cargo::Arp { arp, .. } => self.learn_from_arp(node, transmission, arp),
             Cargo::Control { .. } if transmission.passes_filter() => {

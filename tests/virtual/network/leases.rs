@@ -1,8 +1,9 @@
-//! Seeds, and nodes that lease their addresses.
+//! Certificates for more than an address: seeds, routers, and nodes that lease their addresses.
 
 use std::net::Ipv4Addr;
 
 use aodvd::backbone::view::View;
+use aodvd::routing::GatewayRole;
 use aodvd::trust::keys::{Application, Keys};
 use aodvd::wire::keyed::Certificate;
 
@@ -21,6 +22,20 @@ impl Network {
     pub fn make_tenant(&mut self, node: usize) {
         self.stations[node].leases = true;
         self.reissue(node, &Application { name: format!("node-{node}"), ..Application::default() });
+    }
+
+    /// In a keyed mesh, restarts the node with a certificate for its gateway role and its subnets.
+    pub fn certify_router(&mut self, node: usize) {
+        let station = &self.stations[node];
+        let application = Application {
+            address: Some(address(node)),
+            is_gateway: station.local.gateway == GatewayRole::Gateway,
+            subnets: station.local.advertised.clone(),
+            ..Application::default()
+        };
+        if station.settings.keys.is_some() {
+            self.reissue(node, &application);
+        }
     }
 
     fn reissue(&mut self, node: usize, application: &Application) {

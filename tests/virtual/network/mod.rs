@@ -2,10 +2,14 @@
 
 mod air;
 mod arp;
+mod attackers;
 mod channel;
 mod cheapest;
+mod checksum;
+mod choices;
 mod driver;
 mod field;
+mod flow;
 mod kernel;
 mod keys;
 mod leases;
@@ -15,7 +19,7 @@ mod station;
 mod tcp;
 mod trouble;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::time::Duration;
@@ -30,9 +34,10 @@ use self::air::Transmission;
 pub use self::air::{Link, RADIO, Sent};
 use self::channel::Channel;
 pub use self::channel::{Kind, Layout, Standard, Usage};
+pub use self::choices::{chosen, pick, variants};
 pub use self::driver::Hardware;
 pub use self::field::Field;
-pub use self::kernel::{Flow, FlowId};
+pub use self::flow::{Flow, FlowId, Host, Stream, Transport};
 pub use self::keys::{authority, both_modes, keyed, keys_for, keys_from};
 pub use self::script::{reply, request};
 use self::station::Station;
@@ -71,6 +76,8 @@ enum Event {
     /// A stall ends.
     Resume(usize),
     Arrive(usize, Transmission),
+    /// A frame comes out of a wormhole.
+    Tunneled(usize, Transmission),
     /// A data packet has waited its turn in a node's queue.
     Depart(usize, usize, Vec<u8>),
     NextPacket(FlowId),
@@ -93,6 +100,8 @@ pub struct Network {
     pub activity: Vec<(Instant, usize, Activity)>,
     /// Link probes so far.
     pub probes: usize,
+    /// The flows' packets that attackers have harmed so far.
+    pub harmed: usize,
     /// While this is set, a routing loop is counted here and does not fail the test.
     pub loops: Option<usize>,
     seed: u64,
@@ -122,6 +131,7 @@ impl Network {
             sent: Vec::new(),
             activity: Vec::new(),
             probes: 0,
+            harmed: 0,
             loops: None,
             seed,
             stations: (0..size).map(|node| Station::new(node, settings)).collect(),
@@ -182,6 +192,10 @@ impl Network {
                 Event::Wake(node) => self.wake(node),
                 Event::Resume(node) => self.resume(node),
                 Event::Arrive(node, transmission) => self.arrive(node, transmission),
+                Event::Tunneled(node, transmission) => match self.channel {
+                    Some(_) => self.take_in(node, &transmission),
+                    None => self.arrive(node, transmission),
+                },
                 Event::Depart(from, to, packet) => self.depart(from, to, packet),
                 Event::NextPacket(flow) => self.send_next_packet(flow),
                 Event::TransferTimer(transfer) => self.check_transfer_timers(transfer),
@@ -230,9 +244,38 @@ impl Network {
         self.named_by_honest_nodes("suspected")
     }
 
+    /// The honest nodes that an honest node has ever suspected, alone or as an end of a link
+    /// between two such. An attacker's links deserve the suspicion.
+    pub fn wrongly_suspected(&self) -> BTreeSet<usize> {
+        let events = self.activity.iter().filter(|(_, judge, activity)| {
+            activity.event == "link_suspected" && self.is_honest(*judge)
+        });
+        let links = events.map(|(.., activity)| {
+            let other = activity.detail.split([' ', ':']).find_map(|word| word.parse().ok());
+            [activity.address, other.expect("the detail names the other end")].map(node_at)
+        });
+        let ends = links.filter(|ends| ends.iter().all(|end| self.is_honest(*end))).flatten();
+        ends.chain(self.suspected()).filter(|node| self.is_honest(*node)).collect()
+    }
+
+    pub fn wrongly_convicted(&self) -> BTreeSet<usize> {
+        self.convicted().into_iter().filter(|node| self.is_honest(*node)).collect()
+    }
+
+    /// If `AODV_EVENTS` is set, prints what each node's `aodvctl monitor` would, timed from `start`.
+    pub fn trace(&self, start: Instant) {
+        if std::env::var_os("AODV_EVENTS").is_some() {
+            for (at, node, activity) in &self.activity {
+                let at = (*at - start).as_secs_f64() - (start - *at).as_secs_f64();
+                let about = node_at(activity.address);
+                println!("{at:.3} node {node}: {} {about}: {}", activity.event, activity.detail);
+            }
+        }
+    }
+
     fn named_by_honest_nodes(&self, event: &str) -> Vec<usize> {
         let events = self.events(event).into_iter();
-        let honest = events.filter(|(_, judge, _)| self.stations[*judge].attack.is_none());
+        let honest = events.filter(|(_, judge, _)| self.is_honest(*judge));
         let mut named: Vec<_> = honest.map(|(.., named)| named).collect();
         named.sort_unstable();
         named.dedup();

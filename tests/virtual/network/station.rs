@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use aodvd::node::report::Snapshot;
 use aodvd::node::{Input, Interceptor, Node, Output, Saved, Settings, Start, Worker, WorkerName};
@@ -37,6 +39,9 @@ pub(super) struct Station {
     pub driver: Driver,
     pub blocked: Vec<Ipv4Addr>,
     pub attack: Option<Attack>,
+    /// Present if the attack does not begin when the node starts.
+    pub cue: Option<Arc<AtomicBool>>,
+    pub cued_at: Option<Instant>,
     pub started: Instant,
     pub snapshot: Option<Snapshot>,
     pub saves: usize,
@@ -75,6 +80,8 @@ impl Station {
             driver: Driver::default(),
             blocked: Vec::new(),
             attack: None,
+            cue: None,
+            cued_at: None,
             started: Instant::ORIGIN,
             snapshot: None,
             saves: 0,
@@ -95,10 +102,11 @@ impl Network {
             station.local.address = Ipv4Addr::UNSPECIFIED;
         }
         let start = station.saved.clone().map_or(Start::First, Start::Saved);
-        let attacker = station
-            .attack
-            .clone()
-            .map(|attack| Box::new(Attacker::new(attack)) as Box<dyn Interceptor>);
+        let attacker = station.attack.clone().map(|attack| match station.cue.clone() {
+            Some(cue) => Attacker::on_cue(attack, cue),
+            None => Attacker::new(attack),
+        });
+        let attacker = attacker.map(|attacker| Box::new(attacker) as Box<dyn Interceptor>);
         station.node = Some(Node::new(
             self.now,
             station.settings.clone(),
@@ -143,20 +151,6 @@ impl Network {
         self.stop(node);
         change(&mut self.stations[node].saved);
         self.start(node);
-    }
-
-    /// Restarts the node as an attacker that defends nothing.
-    pub fn corrupt(&mut self, node: usize, attack: Attack) {
-        self.stations[node].attack = Some(attack);
-        self.stations[node].settings.defense = super::undefended().defense;
-        self.restart_with(node, |_| {});
-    }
-
-    /// Restarts the node as an attacker whose daemon is otherwise like any other.
-    pub fn subvert(&mut self, node: usize, attack: Attack) {
-        attack.restrain(&mut self.stations[node].settings.defense);
-        self.stations[node].attack = Some(attack);
-        self.restart_with(node, |_| {});
     }
 
     pub fn configure(&mut self, node: usize, change: impl FnOnce(&mut Settings)) {

@@ -1,16 +1,21 @@
-//! A bulk transfer that behaves much as TCP does: NewReno with CUBIC's decrease, delayed ACKs and
-//! Linux's timeouts, without a handshake or SACK. Sequence numbers here count segments.
+//! Transfers that behave much as TCP does: NewReno with CUBIC's decrease, delayed ACKs and Linux's
+//! timeouts, without SACK. A SYN is repeated after 1, 3 and 7 s, as before Linux 6.5. Sequence
+//! numbers here count segments.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use aodvd::support::Instant;
 
-use super::kernel::{TCP, word};
+use super::flow::{FlowId, Host, ip_packet, is_altered};
+use super::kernel::{IP_HEADER, TCP, word};
 use super::{Event, Network};
 
 const SEGMENT: usize = 1448;
-const HEADERS: usize = 52;
+pub(super) const HEADERS: usize = 52;
+const FLAGS: usize = 33;
+const SYN: u8 = 0x02;
+pub(super) const ACK: u8 = 0x10;
 /// Where the timestamp option's two values lie. They hold the transfer and the packet's number.
 pub(super) const LABEL: usize = 44;
 /// Sets a transfer's labels apart from those of the UDP flows, and is its first port.
@@ -25,6 +30,10 @@ pub struct TransferId(usize);
 
 #[derive(Default)]
 struct Sender {
+    awaits_syn_ack: bool,
+    /// How many segments the application has written.
+    written: usize,
+    first_acknowledged_at: Option<Instant>,
     unacknowledged: usize,
     next: usize,
     /// All below this have been sent at least once.
@@ -46,11 +55,15 @@ struct Sender {
 struct Receiver {
     expected: usize,
     out_of_order: BTreeSet<usize>,
+    /// Segments that were taken in with their payload changed.
+    altered: BTreeSet<usize>,
     ack_at: Option<Instant>,
 }
 
 pub(super) struct Transfer {
-    ends: [usize; 2],
+    ends: [Host; 2],
+    /// What writes to it, unless it is a bulk transfer.
+    flow: Option<FlowId>,
     until: Instant,
     packets: u32,
     sender: Sender,
@@ -77,6 +90,7 @@ impl Sender {
                     ((mean * 7 + sample) / 8, (spread * 3 + mean.abs_diff(sample)) / 4)
                 }));
         }
+        self.first_acknowledged_at.get_or_insert(now);
         let newly = ack - self.unacknowledged;
         (self.unacknowledged, self.next) = (ack, self.next.max(ack));
         (self.timeouts, self.timeout_at) = (0, None);
@@ -104,7 +118,7 @@ impl Sender {
     fn next_segment(&mut self, now: Instant) -> Option<usize> {
         // Each duplicate ACK tells of a segment that has left the network.
         let in_flight = (self.next - self.unacknowledged).saturating_sub(self.duplicates);
-        (in_flight < self.window as usize).then(|| {
+        (in_flight < self.window as usize && self.next < self.written).then(|| {
             if self.next == self.highest {
                 self.highest += 1;
                 self.timed.get_or_insert((self.next, now));
@@ -121,18 +135,53 @@ impl Sender {
 }
 
 impl Network {
-    /// Sends as much as it can, from now on and for `span`.
+    /// Sends as much as it can, from now on and for `span`, on a connection that is already up.
     pub fn transfer(&mut self, source: usize, destination: usize, span: Duration) -> TransferId {
-        self.transfers.push(Transfer {
-            ends: [source, destination],
-            until: self.now + span,
-            packets: 0,
-            sender: Sender { window: 10.0, threshold: LARGEST_WINDOW, ..Sender::default() },
-            receiver: Receiver::default(),
-        });
-        let id = TransferId(self.transfers.len() - 1);
+        let ends = [source, destination].map(|node| Host { node, address: self.address_of(node) });
+        let id = self.add_transfer(ends, None, self.now + span);
+        self.transfers[id.0].sender.written = usize::MAX;
         self.fill_window(id);
         id
+    }
+
+    /// It is opened by the flow's first write.
+    pub(super) fn connection(&mut self, from: Host, to: Host, flow: FlowId) -> TransferId {
+        self.add_transfer([from, to], Some(flow), Instant::NEVER)
+    }
+
+    fn add_transfer(
+        &mut self,
+        ends: [Host; 2],
+        flow: Option<FlowId>,
+        until: Instant,
+    ) -> TransferId {
+        let sender = Sender {
+            awaits_syn_ack: flow.is_some(),
+            window: 10.0,
+            threshold: LARGEST_WINDOW,
+            ..Sender::default()
+        };
+        let receiver = Receiver::default();
+        self.transfers.push(Transfer { ends, flow, until, packets: 0, sender, receiver });
+        TransferId(self.transfers.len() - 1)
+    }
+
+    pub(super) fn write_segment(&mut self, id: TransferId) {
+        self.transfers[id.0].sender.written += 1;
+        self.fill_window(id);
+    }
+
+    /// From a connection's first SYN until its first data was acknowledged.
+    pub fn time_to_connect(&self, flow: FlowId) -> Option<Duration> {
+        let flow = self.result(flow);
+        let up_at = self.transfers[flow.connection?.0].sender.first_acknowledged_at?;
+        Some(up_at - flow.packets[0].0)
+    }
+
+    /// The flow that wrote this segment, and its number there.
+    pub(super) fn place_in_connection(&self, packet: &[u8]) -> Option<(FlowId, usize)> {
+        let flow = self.transfers[word(packet, LABEL) - FIRST_PORT].flow?;
+        (packet.len() > HEADERS).then(|| (flow, word(packet, 24) / SEGMENT))
     }
 
     /// The bytes that have arrived in order.
@@ -142,20 +191,33 @@ impl Network {
 
     pub(super) fn take_segment(&mut self, packet: &[u8]) {
         let (id, now) = (TransferId(word(packet, LABEL) - FIRST_PORT), self.now);
-        let Transfer { sender, receiver, .. } = &mut self.transfers[id.0];
+        let Transfer { sender, receiver, flow, .. } = &mut self.transfers[id.0];
+        if packet[FLAGS] == SYN {
+            return self.send_packet(id, SYN | ACK, None);
+        } else if packet[FLAGS] == SYN | ACK {
+            if std::mem::take(&mut sender.awaits_syn_ack) {
+                (sender.timeouts, sender.timeout_at) = (0, None);
+            }
+            return self.fill_window(id);
+        }
         let [segment, ack] = [24, 28].map(|offset| word(packet, offset) / SEGMENT);
         if packet.len() == HEADERS {
-            // One for what was never sent has been altered, and would fail its checksum.
-            if ack <= sender.highest
-                && let Some(missing) = sender.take_ack(now, ack)
-            {
+            if let Some(missing) = sender.take_ack(now, ack) {
                 self.send_segment(id, Some(missing));
             }
             return self.fill_window(id);
         }
         let is_next = segment == receiver.expected && receiver.out_of_order.is_empty();
-        receiver.out_of_order.extend((segment >= receiver.expected).then_some(segment));
+        if segment >= receiver.expected
+            && receiver.out_of_order.insert(segment)
+            && is_altered(packet)
+        {
+            receiver.altered.insert(segment);
+        }
         while receiver.out_of_order.remove(&receiver.expected) {
+            if let Some(flow) = flow.filter(|_| !receiver.altered.contains(&receiver.expected)) {
+                self.flows[flow.0].packets[receiver.expected].1 = Some(now);
+            }
             receiver.expected += 1;
         }
         if receiver.ack_at.take().is_none() && is_next {
@@ -180,11 +242,16 @@ impl Network {
         if self.now >= self.transfers[id.0].until {
             return;
         }
-        while let Some(segment) = self.transfers[id.0].sender.next_segment(self.now) {
-            self.send_segment(id, Some(segment));
+        let sender = &self.transfers[id.0].sender;
+        if !sender.awaits_syn_ack {
+            while let Some(segment) = self.transfers[id.0].sender.next_segment(self.now) {
+                self.send_segment(id, Some(segment));
+            }
+        } else if sender.timeout_at.is_none() {
+            self.send_packet(id, SYN, None);
         }
         let sender = &mut self.transfers[id.0].sender;
-        if sender.timeout_at.is_none() {
+        if sender.timeout_at.is_none() && sender.unacknowledged < sender.written {
             let at = *sender.timeout_at.insert(self.now + sender.timeout());
             self.schedule(at, Event::TransferTimer(id));
         }
@@ -192,33 +259,39 @@ impl Network {
 
     /// `None` sends the receiver's ACK.
     fn send_segment(&mut self, id: TransferId, segment: Option<usize>) {
+        self.send_packet(id, ACK, segment);
+    }
+
+    fn send_packet(&mut self, id: TransferId, flags: u8, segment: Option<usize>) {
         let transfer = &mut self.transfers[id.0];
         transfer.packets += 1;
         let (number, [source, destination]) = (transfer.packets, transfer.ends);
-        let (from, to, ack, length) = match segment {
-            Some(_) => (source, destination, 0, HEADERS + SEGMENT),
-            None => (destination, source, transfer.receiver.expected, HEADERS),
+        let (from, to, ack) = match segment.is_some() || flags == SYN {
+            true => (source, destination, 0),
+            false => (destination, source, transfer.receiver.expected),
         };
         let port = (FIRST_PORT + id.0) as u16;
-        let in_bytes = |segments: usize| ((segments * SEGMENT) as u32).to_be_bytes();
-        let headers = [
-            &[0x45, 0][..],
-            &(length as u16).to_be_bytes(),
-            &(number as u16).to_be_bytes(),
-            &[0x40, 0, 64, TCP, 0, 0],
-            &self.address_of(from).octets(),
-            &self.address_of(to).octets(),
-            &port.to_be_bytes(),
-            &port.to_be_bytes(),
-            &in_bytes(segment.unwrap_or(0)),
-            &in_bytes(ack),
-            // Header length, ACK flag, window, checksum, urgent pointer, and a timestamp option.
-            &[0x80, 0x10, 0xff, 0xff, 0, 0, 0, 0, 1, 1, 8, 10],
-            &u32::from(port).to_be_bytes(),
-            &number.to_be_bytes(),
-        ];
-        let mut packet = headers.concat();
-        packet.resize(length, 0);
-        self.route(from, packet);
+        let numbers = [segment.unwrap_or(0), ack].map(|segments| (segments * SEGMENT) as u32);
+        let mut tcp = header(port, numbers, flags, [port.into(), number]);
+        tcp.resize(HEADERS - IP_HEADER + segment.map_or(0, |_| SEGMENT), 0);
+        let packet = ip_packet([from.address, to.address], number as u16, [0x40, 0, 64, TCP], &tcp);
+        self.route(from.node, packet);
     }
+}
+
+/// `numbers` are the sequence and the acknowledgment number.
+pub(super) fn header(port: u16, numbers: [u32; 2], flags: u8, label: [u32; 2]) -> Vec<u8> {
+    [
+        [port.to_be_bytes(); 2].as_flattened(),
+        numbers.map(u32::to_be_bytes).as_flattened(),
+        // Header length, flags, window, checksum, urgent pointer, and a timestamp option.
+        &[0x80, flags, 0xff, 0xff, 0, 0, 0, 0, 1, 1, 8, 10],
+        label.map(u32::to_be_bytes).as_flattened(),
+    ]
+    .concat()
+}
+
+/// Rather than one of a flow's bare segments.
+pub(super) fn is_of_a_transfer(segment: &[u8]) -> bool {
+    word(segment, LABEL) >= FIRST_PORT
 }

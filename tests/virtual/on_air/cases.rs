@@ -132,7 +132,6 @@ pub fn attacked(setup: &Setup, attack: Attack) -> Figures {
     let mut run = Run::new(setup, grid().layout);
     if setup.settings.is_some() {
         run.network.subvert(ATTACKER, Attack { story: Story::Forwarded, ..attack });
-        run.attacker = Some(ATTACKER);
     }
     run.send(&[(4, 7)], 20.0, 0..30);
     let figures = run.finish(30);
@@ -166,7 +165,7 @@ pub fn community(setup: &Setup, layout: Layout) -> Figures {
 }
 
 /// From a generator of their own, so that the daemon and static routes get the same.
-fn random_pairs(size: usize, seed: u64) -> impl Iterator<Item = Pair> {
+pub fn random_pairs(size: usize, seed: u64) -> impl Iterator<Item = Pair> {
     let mut random = StdRng::seed_from_u64(seed);
     std::iter::repeat_with(move || {
         let one = random.random_range(0..size);

@@ -4,5 +4,9 @@ mod cases;
 mod channel;
 mod delivery;
 mod figures;
+mod honest;
 mod run;
 mod sweep;
+
+pub use cases::random_pairs;
+pub use figures::median;

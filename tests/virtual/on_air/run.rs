@@ -1,6 +1,6 @@
 //! One run on the channel: its set-up, its traffic, and the measuring.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -60,7 +60,6 @@ pub struct Run {
     /// When the traffic starts.
     pub start: Instant,
     pub field: Option<Field>,
-    pub attacker: Option<usize>,
     /// The sources and destinations whose paths are sampled, and when their traffic starts.
     pub pairs: BTreeMap<(usize, usize), Instant>,
     is_static: bool,
@@ -81,7 +80,6 @@ impl Run {
             start: network.now + START_UP,
             network,
             field: None,
-            attacker: None,
             pairs: BTreeMap::new(),
             is_static: setup.settings.is_none(),
             flows: Vec::new(),
@@ -160,22 +158,15 @@ impl Run {
         self.advance_to(second);
         self.network.run(DEADLINE);
         let network = &self.network;
-        if !self.is_static && std::env::var_os("AODV_EVENTS").is_some() {
-            for (at, node, activity) in &network.activity {
-                let (at, about) = ((*at - self.start).as_secs_f64(), node_at(activity.address));
-                println!("{at:.3} node {node}: {} {about}: {}", activity.event, activity.detail);
-            }
+        if !self.is_static {
+            network.trace(self.start);
         }
         let usage = network.channel().usage.clone();
-        let honest = |nodes: Vec<usize>| {
-            let nodes = nodes.into_iter().filter(|node| Some(*node) != self.attacker);
-            nodes.collect::<BTreeSet<_>>().len() as f64
-        };
         let mut values = vec![
             (Figure::Overhead, 100.0 * usage.overhead()),
             (Figure::Stretch, self.stretches.iter().sum::<f64>() / self.stretches.len() as f64),
-            (Figure::Suspected, honest([network.suspected(), self.suspected_link_ends()].concat())),
-            (Figure::Blacklisted, honest(network.convicted())),
+            (Figure::Suspected, network.wrongly_suspected().len() as f64),
+            (Figure::Blacklisted, network.wrongly_convicted().len() as f64),
             (Figure::Bypassed, network.events("bypassed").len() as f64),
             (Figure::Loops, network.loops.unwrap_or(0) as f64),
             (Figure::QueueDrops, network.channel().queue_drops() as f64),
@@ -184,18 +175,6 @@ impl Run {
             values.push((Figure::Delivery, self.delivery(self.start + WARM_UP..Instant::NEVER)));
         }
         Figures { values: values.into_iter().collect(), usage }
-    }
-
-    /// Leaves out the attacker's links, which deserve the suspicion.
-    fn suspected_link_ends(&self) -> Vec<usize> {
-        let events = self.network.activity.iter().filter(|(_, judge, activity)| {
-            activity.event == "link_suspected" && Some(*judge) != self.attacker
-        });
-        let links = events.map(|(.., activity)| {
-            let other = activity.detail.split([' ', ':']).find_map(|word| word.parse().ok());
-            [activity.address, other.expect("the detail names the other end")].map(node_at)
-        });
-        links.filter(|ends| ends.iter().all(|end| Some(*end) != self.attacker)).flatten().collect()
     }
 
     fn sample_paths(&mut self) {

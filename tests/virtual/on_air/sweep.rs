@@ -16,8 +16,6 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use aodvd::node::Settings;
-
 use super::cases::{self, Site};
 use super::figures::{Figure, Figures, median};
 use super::run::Setup;
@@ -55,45 +53,6 @@ fn all_cases() -> Vec<(String, Case)> {
         all.push((name, Box::new(move |setup| cases::community(setup, layout.clone()))));
     }
     all
-}
-
-fn chosen(variable: &str, default: &str) -> Vec<String> {
-    std::env::var(variable).unwrap_or(default.into()).split(',').map(String::from).collect()
-}
-
-/// The chosen ones of the values that a variable has names for.
-fn pick<T: Copy>(
-    variable: &str,
-    default: &str,
-    values: &[(&'static str, T)],
-) -> Vec<(&'static str, T)> {
-    let find = |word: &String| {
-        let found = values.iter().find(|(name, _)| name == word);
-        *found.unwrap_or_else(|| panic!("{variable} has no value {word:?}"))
-    };
-    chosen(variable, default).iter().map(find).collect()
-}
-
-/// Each named choice of the nodes' hardware and settings.
-fn variants() -> Vec<(String, &'static [Hardware], Settings)> {
-    use Hardware::{Pi, Usb};
-    let radios: [(_, &[_]); 3] = [("pi", &[Pi]), ("usb", &[Usb]), ("mixed", &[Pi, Usb])];
-    let mut variants = Vec::new();
-    for (radio, hardware) in pick("AODV_HARDWARE", "pi,usb", &radios) {
-        for (mode, is_keyed) in pick("AODV_MODE", "open,keyed", &[("open", false), ("keyed", true)])
-        {
-            for enabled in chosen("AODV_DEFENSES", "on") {
-                let settings = match enabled.as_str() {
-                    "on" => Settings::default(),
-                    "off" => undefended(),
-                    names => defenses(&format!("enabled = {:?}", Vec::from_iter(names.split('+')))),
-                };
-                let settings = if is_keyed { keyed(settings) } else { settings };
-                variants.push((format!("{radio:3} {mode:5} {enabled}"), hardware, settings));
-            }
-        }
-    }
-    variants
 }
 
 /// Each figure as `median(worst)/static routes' median`, and then the median of each kind's frames.
@@ -136,7 +95,7 @@ fn sweep() {
         {
             let references: Vec<_> =
                 seeds(3).map(|seed| case(&Setup::static_routes(standard, seed))).collect();
-            for (variant, hardware, settings) in variants() {
+            for (variant, hardware, settings) in variants("pi,usb") {
                 let run = |seed| {
                     let setup = Setup::new(settings.clone(), hardware, standard, seed);
                     case(&Setup { counts_loops: true, ..setup })

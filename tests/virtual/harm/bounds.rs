@@ -1,0 +1,152 @@
+//! What an attacker may cost a mesh of blind radios, on both media and in both modes.
+
+use aodvd::node::Settings;
+
+use super::cases::{self, FAST};
+use super::run::{Medium, Outcome, Setup};
+use crate::network::*;
+
+const BOTH_MEDIA: &[Medium] = &[Medium::Ideal, Medium::Channel(Standard::B)];
+/// A first route can pass the attacker by. Then the next of so many seeds is tried.
+const TRIES: u64 = 4;
+
+/// Runs the cases that the patterns name, and fails unless `holds` for each, given its outcome and
+/// that without an attack.
+fn check(patterns: &[&str], media: &[Medium], holds: impl Fn(&Outcome, &Outcome) -> bool) {
+    check_with(&Settings::default(), patterns, media, holds);
+}
+
+fn check_with(
+    settings: &Settings,
+    patterns: &[&str],
+    media: &[Medium],
+    holds: impl Fn(&Outcome, &Outcome) -> bool,
+) {
+    let mut failures = Vec::new();
+    for seed in seeds(1) {
+        let all = cases::all(seed);
+        for pattern in patterns {
+            let named: Vec<_> =
+                all.iter().filter(|(name, _)| cases::matches(name, pattern)).collect();
+            assert!(!named.is_empty(), "no case is called {pattern}");
+            for (name, case) in named {
+                for (&medium, settings) in media
+                    .iter()
+                    .flat_map(|medium| both_modes(settings.clone()).map(|mode| (medium, mode)))
+                {
+                    let title = format!("{name}, {medium:?}, keyed {}", settings.keys.is_some());
+                    let setup = |seed| Setup {
+                        medium,
+                        settings: settings.clone(),
+                        hardware: &[Hardware::Pi],
+                        seed,
+                    };
+                    let mut runs = (seed..seed + TRIES).map(|seed| (seed, case.run(&setup(seed))));
+                    let Some((seed, run)) = runs.find(|(_, run)| run.harmed > 0) else {
+                        panic!("{title}: the attacker did no harm");
+                    };
+                    let calm = case.without_attack().run(&setup(seed));
+                    if run.blacklisted > 0 || !holds(&run, &calm) {
+                        failures
+                            .push(format!("{title}, seed {seed}: {run:?}\n  without: {calm:?}"));
+                    }
+                }
+            }
+        }
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+fn is_restored(run: &Outcome, calm: &Outcome) -> bool {
+    run.second_half >= calm.second_half - 1.0
+}
+
+fn costs_a_second_at_most(run: &Outcome, calm: &Outcome) -> bool {
+    run.missed() <= calm.missed() + FAST as usize
+}
+
+fn costs_three_packets_at_most(run: &Outcome, calm: &Outcome) -> bool {
+    run.missed() <= calm.missed() + 3
+}
+
+fn connects_in_three_seconds(run: &Outcome, _: &Outcome) -> bool {
+    run.connected.is_some_and(|seconds| seconds <= 3.0)
+}
+
+#[test]
+fn without_defenses_every_attacker_gets_the_traffic_and_does_its_harm() {
+    let total = [
+        "total/relays/fast/mid",
+        "total/relays/tcp/start",
+        "gateway/drop/slow/start",
+        "subnet/drop/slow/start",
+        "chain/drop/slow/start",
+        "wormhole/drop/slow/start",
+        "rusher/detour/drop/slow/start",
+    ];
+    check_with(&undefended(), &total, &[Medium::Ideal], |run, calm| {
+        run.lost == run.sent && calm.missed() == 0
+    });
+    check_with(&undefended(), &["part/relays/20/start"], &[Medium::Ideal], |run, calm| {
+        (75.0..85.0).contains(&run.second_half) && run.crossing == 100.0 && calm.missed() == 0
+    });
+}
+
+#[test]
+#[ignore = "needs receipts"]
+fn a_relay_that_harms_everything_costs_a_fast_flow_one_second() {
+    let cases =
+        ["total/relays/fast/mid", "total/relays/drop/fast/start", "total/grid/drop/fast/mid"];
+    check(&cases, BOTH_MEDIA, costs_a_second_at_most);
+}
+
+#[test]
+#[ignore = "needs receipts"]
+fn a_relay_that_harms_everything_costs_a_slow_flow_three_packets() {
+    check(
+        &["total/relays/slow", "total/grid/drop/slow/mid"],
+        BOTH_MEDIA,
+        costs_three_packets_at_most,
+    );
+}
+
+#[test]
+#[ignore = "needs receipts"]
+fn a_connection_through_a_relay_that_harms_everything_is_up_in_three_seconds() {
+    check(
+        &["total/relays/tcp/start", "total/grid/drop/tcp/start"],
+        BOTH_MEDIA,
+        connects_in_three_seconds,
+    );
+}
+
+#[test]
+#[ignore = "needs receipts"]
+fn delivery_returns_after_harm_to_a_twentieth_however_it_is_chosen() {
+    check(&["part/relays/5/mid"], &[Medium::Ideal], is_restored);
+    check(&["part/relays/share/5/start", "part/relays/size/5/mid"], &BOTH_MEDIA[1..], is_restored);
+}
+
+#[test]
+#[ignore = "needs receipts"]
+fn the_bounds_hold_for_gateways_subnets_chains_wormholes_and_rushers() {
+    for family in ["gateway", "subnet", "chain", "wormhole", "rusher/relays", "rusher/detour"] {
+        let named = |rest: &str| format!("{family}/{rest}/start");
+        check(&[&named("drop/fast")], BOTH_MEDIA, costs_a_second_at_most);
+        check(&[&named("everything/slow")], &[Medium::Ideal], costs_three_packets_at_most);
+        check(&[&named("drop/tcp")], &[Medium::Ideal], connects_in_three_seconds);
+        check(&[&named("5/fast")], &[Medium::Ideal], is_restored);
+    }
+}
+
+#[test]
+#[ignore = "needs receipts"]
+fn with_a_third_of_the_nodes_colluding_95_percent_of_the_packets_arrive() {
+    check(&["third/drop"], BOTH_MEDIA, |run, _| run.lost * 20 <= run.sent);
+}
+
+#[test]
+#[ignore = "needs receipts"]
+fn an_attacker_that_behaves_in_between_costs_under_one_percent_of_an_hour() {
+    check(&["hour/10-50"], &[Medium::Ideal], |run, _| run.missed() * 100 < run.sent);
+}
