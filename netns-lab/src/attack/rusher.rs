@@ -13,12 +13,12 @@ const MAX_REMEMBERED: usize = 4096;
 
 pub struct Rusher {
     /// By originator and RREQ ID.
-    rushed: TimedMap<(Ipv4Addr, u32), ()>,
+    rushed: TimedMap<(Ipv4Addr, u32), (), MAX_REMEMBERED>,
 }
 
 impl Rusher {
     pub fn new() -> Self {
-        Self { rushed: TimedMap::new(MAX_REMEMBERED) }
+        Self { rushed: TimedMap::default() }
     }
 
     /// Sends the first copy of another's request on at once, whatever it is meant to avoid.
