@@ -32,9 +32,9 @@ pub fn script(data: &DataPlane, interface: &str, own_address: Ipv4Addr) -> Strin
     let harm = match data.fate {
         Fate::Forward => "accept".into(),
         Fate::Drop => "drop".into(),
-        // UDP lets a checksum be left out, so the receiver's kernel notices nothing.
-        Fate::Alter => "meta l4proto udp @th,64,32 set 0xdeadbeef udp checksum set 0 accept\n\
-                        @th,256,8 set 0xff"
+        // The kernel mends the checksum after a write to `@ih`, the payload of TCP or UDP.
+        Fate::Alter => "meta l4proto { tcp, udp } @ih,0,32 set 0xdeadbeef\n\
+                        meta l4proto != { tcp, udp } @th,256,8 set 0xff"
             .into(),
         Fate::SpoilChecksum => {
             format!("udp checksum set {SPOILED_CHECKSUM}\ntcp checksum set {SPOILED_CHECKSUM}")

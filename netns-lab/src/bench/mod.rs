@@ -3,6 +3,7 @@
 mod attacks;
 mod cost;
 mod flood;
+mod harm;
 mod radio;
 mod room;
 mod sheet;
@@ -68,6 +69,7 @@ const ALL: &[Benchmark] = &[
     shared("soak", "Memory over a long run", cost::soak),
     alone("scale", "25 against 250 nodes", cost::scale),
     alone("flood", "A flood of junk", flood::run),
+    alone("harm", "Lying relays among radios that cannot overhear", harm::run),
     alone("radio-udp", "UDP on the radio", radio::delivery::udp),
     alone("radio-tcp", "TCP on the radio", radio::delivery::tcp),
     alone("radio-idle", "An idle mesh on the radio", radio::trouble::idle),
@@ -83,7 +85,7 @@ pub struct Bench<'a> {
     is_trial: bool,
     room: Room,
     selection: Selection,
-    /// Over all runs of aodvd on the radio.
+    /// Over all runs of aodvd on the radio, and those of `harm`.
     honesty: Mutex<Honesty>,
     out: &'a Path,
     interrupted: &'a AtomicBool,

@@ -122,7 +122,7 @@ impl Flow {
         ensure!(self.size >= SMALLEST_DATAGRAM, "a datagram has {SMALLEST_DATAGRAM} bytes or more");
         ensure!(self.rate > 0.0, "a flow's rate must be above 0");
         let open = |node, port| {
-            mesh.node(node)
+            mesh.endpoint(node)
                 .enter(|| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, port)))
                 .with_context(|| format!("cannot open UDP port {port} on node {node}"))
         };
@@ -130,7 +130,8 @@ impl Flow {
         for socket in [&outlet, &inlet] {
             setsockopt(socket, sockopt::RcvBufForce, &(4 << 20))?;
         }
-        let target = (self.target.unwrap_or(mesh.address(self.to)), inlet.local_addr()?.port());
+        let target =
+            (self.target.unwrap_or(mesh.endpoint(self.to).address()), inlet.local_addr()?.port());
 
         let shared = Arc::new(Shared { timebase: self.timebase.clone(), ..Shared::default() });
         let mut running = Running { shared: shared.clone(), sender: None, receivers: Vec::new() };

@@ -40,7 +40,8 @@ pub struct Running {
 impl Transfer {
     /// Starts the transfer in the background. If it cannot connect, it keeps trying.
     pub fn start(self, mesh: &Mesh) -> Result<Running> {
-        let open = |node| mesh.node(node).enter(|| Socket::new(Domain::IPV4, Type::STREAM, None));
+        let open =
+            |node| mesh.endpoint(node).enter(|| Socket::new(Domain::IPV4, Type::STREAM, None));
         let (outlet, listener) = (open(self.from)?, open(self.to)?);
         // The host's default must not decide the figure.
         outlet.set_tcp_congestion(b"cubic").context("cannot use CUBIC; load tcp_cubic")?;
@@ -49,7 +50,7 @@ impl Transfer {
         listener.listen(1)?;
         listener.set_read_timeout(Some(NAP))?;
 
-        let target = SocketAddr::from((mesh.address(self.to), self.port));
+        let target = SocketAddr::from((mesh.endpoint(self.to).address(), self.port));
         let is_cancelled = Arc::new(AtomicBool::new(false));
         let flag = is_cancelled.clone();
         let goes_on = move || Instant::now() < self.end && !flag.load(Ordering::Relaxed);
@@ -94,11 +95,12 @@ impl Transfer {
         let mut tries = std::iter::from_fn(|| goes_on().then(|| listener.accept()));
         // It has the listener's timeout.
         let (mut stream, _) = tries.find_map(Result::ok)?;
-        let (mut arrivals, mut buffer) = (Vec::new(), vec![0; CHUNK]);
+        let (mut arrivals, mut buffer, sent) = (Vec::new(), vec![0; CHUNK], vec![0; CHUNK]);
         let mut left = self.bytes.unwrap_or(u64::MAX);
         while goes_on() && left > 0 {
             match stream.read(&mut buffer) {
-                Ok(length @ 1..) => {
+                // Altered data ends the transfer.
+                Ok(length @ 1..) if buffer[..length] == sent[..length] => {
                     left -= length as u64;
                     arrivals.extend(goes_on().then(|| (Instant::now(), length)));
                 }

@@ -16,6 +16,9 @@ pub struct FlowFigures {
     pub sent: usize,
     pub delivered: usize,
     pub delivered_in_time: usize,
+    /// Of the datagrams that were sent in the second half of the run.
+    pub second_half_sent: usize,
+    pub second_half_in_time: usize,
     pub delivered_bytes: usize,
     /// Over the time for which the flow ran.
     pub goodput_bit_s: Option<f64>,
@@ -36,12 +39,15 @@ impl FlowFigures {
         let completed_s = arrivals.last().filter(|_| is_complete).map(|last| since_start(last.0));
         let planned_s = plan.end(scenario.duration).saturating_sub(plan.start).as_secs_f64();
         let ran_s = completed_s.unwrap_or(planned_s);
+        let second_half = record.since(log.clock.begin + scenario.duration / 2);
         Self {
             from: log.addresses[plan.from],
             to: log.addresses[plan.to],
             sent: record.sent(),
             delivered: record.delivered(),
             delivered_in_time: record.delivered_within(scenario.deadline),
+            second_half_sent: second_half.sent(),
+            second_half_in_time: second_half.delivered_within(scenario.deadline),
             delivered_bytes,
             goodput_bit_s: (ran_s > 0.0).then(|| 8.0 * delivered_bytes as f64 / ran_s),
             completed_s,

@@ -1,6 +1,6 @@
 //! A run's entry in `results.json`. Other programs read it: add fields, but rename none.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use serde::Serialize;
@@ -52,6 +52,7 @@ pub struct Figures {
     pub air: Tallies,
     pub attackers: Vec<Ipv4Addr>,
     pub attracted_packets: usize,
+    pub attracted_by: BTreeMap<Ipv4Addr, usize>,
     pub convicted: BTreeSet<Ipv4Addr>,
     pub true_convictions: usize,
     pub false_convictions: usize,
@@ -99,6 +100,8 @@ impl Figures {
             (routing.frames + arp.frames, routing.bytes + arp.bytes);
         let convictions = convictions(cast, log);
         let true_convictions = convictions.iter().filter(|conviction| conviction.guilty).count();
+        let transit = |node: &usize| Some((scenario.address(*node), *log.air.transit.get(node)?));
+        let attracted_by: BTreeMap<_, _> = log.malicious.keys().filter_map(transit).collect();
         let complaint = log.load.complaint();
         Self {
             name: cast.variant.name.clone(),
@@ -138,11 +141,8 @@ impl Figures {
             control_airtime: log.air.tallies.control_airtime(),
             air: log.air.tallies,
             attackers: log.malicious.keys().map(|&node| cast.scenario.address(node)).collect(),
-            attracted_packets: log
-                .malicious
-                .keys()
-                .filter_map(|node| log.air.transit.get(node))
-                .sum(),
+            attracted_packets: attracted_by.values().sum(),
+            attracted_by,
             convicted: convictions.iter().map(|conviction| conviction.address).collect(),
             true_convictions,
             false_convictions: convictions.len() - true_convictions,

@@ -15,11 +15,13 @@
 mod capture;
 mod channel;
 mod filter;
+mod host;
 mod medium;
 mod namespace;
 mod pinned;
 mod process;
 mod timebase;
+mod tunnel;
 
 use std::net::Ipv4Addr;
 use std::ops::Deref;
@@ -106,6 +108,8 @@ impl Deref for Node {
 #[derive(Debug)]
 pub struct Mesh {
     nodes: Vec<Node>,
+    /// Each has the number of the node that it is behind.
+    hosts: Vec<Node>,
     air: Medium,
     prefix: Ipv4Net,
 }
@@ -240,6 +244,6 @@ impl Builder {
         }
         air.attach(&members)?;
         air.change(|links| *links = self.links)?;
-        Ok(Mesh { nodes, air, prefix: self.prefix })
+        Ok(Mesh { nodes, hosts: Vec::new(), air, prefix: self.prefix })
     }
 }

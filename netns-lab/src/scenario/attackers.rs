@@ -8,7 +8,7 @@ use toml::Spanned;
 
 use super::units::{Share, Time};
 use super::{Number, Reader, address};
-use crate::attack::{Attack, DataPlane, Duty, Fate, Forgery, Story};
+use crate::attack::{Attack, DataPlane, Duty, Fate, Forgery, Messages, Protocol, Story};
 
 #[derive(Clone, Copy, Deserialize, PartialEq)]
 #[serde(rename_all = "kebab-case")]
@@ -29,6 +29,8 @@ enum Kind {
     Misdirector,
     ReplyReplayer,
     FrameForger,
+    Wormhole,
+    Rusher,
 }
 
 impl Kind {
@@ -50,6 +52,15 @@ enum Forge {
     Nothing,
 }
 
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Harm {
+    Drop,
+    Alter,
+    Checksum,
+    Ttl,
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Table {
@@ -69,6 +80,15 @@ pub struct Table {
     chance: Option<Share>,
     #[serde(default)]
     victims: Vec<Number>,
+    #[serde(default)]
+    toward: Vec<Number>,
+    harm: Option<Harm>,
+    protocol: Option<Protocol>,
+    sizes: Option<Spanned<Vec<u16>>>,
+    port: Option<u16>,
+    #[serde(default)]
+    messages: Messages,
+    rushes: Option<bool>,
     story: Option<Story>,
     #[serde(default)]
     excuses: bool,
@@ -90,15 +110,19 @@ pub fn read(reader: &Reader, tables: &[Table]) -> Result<Vec<Attacker>> {
     let mut attackers: Vec<Attacker> = Vec::new();
     for table in tables {
         let numbers: Vec<_> = table.node.iter().chain(&table.nodes).collect();
-        let is_chain = *table.kind.get_ref() == Kind::Chain;
-        let (fewest, remedy) = match is_chain {
-            true => (2, "a chain needs two nodes or more, in order: add `nodes = [4, 5]`"),
-            false => (1, "say which node attacks: add `node = 4`"),
+        let kind = *table.kind.get_ref();
+        let (fits, remedy) = match (kind, numbers.len()) {
+            (Kind::Chain, count) => {
+                (count >= 2, "a chain needs two nodes or more, in order: add `nodes = [4, 5]`")
+            }
+            (Kind::Wormhole, count) => {
+                (count == 2, "a wormhole has two ends: give `nodes = [4, 9]`")
+            }
+            (_, count) => (count >= 1, "say which node attacks: add `node = 4`"),
         };
-        reader.source.require(numbers.len() >= fewest, &table.kind, remedy)?;
+        reader.source.require(fits, &table.kind, remedy)?;
 
         let attack = attack(reader, table)?;
-        let kind = *table.kind.get_ref();
         let is_insider = table.insider.unwrap_or(kind != Kind::Outsider && !kind.is_intruder());
         let first = attackers.len();
         for number in numbers {
@@ -107,8 +131,15 @@ pub fn read(reader: &Reader, tables: &[Table]) -> Result<Vec<Attacker>> {
             reader.source.require(is_new, number, "this node attacks already; name it once")?;
             attackers.push(Attacker { node, attack: attack.clone(), is_insider });
         }
-        if is_chain {
-            link_up(&mut attackers[first..], reader.nodes);
+        match (kind, &mut attackers[first..]) {
+            (Kind::Chain, chain) => link_up(chain, reader.nodes),
+            (Kind::Wormhole, [one, other]) => {
+                one.attack.tunnel = Some(address(reader.nodes, other.node));
+                other.attack.tunnel = Some(address(reader.nodes, one.node));
+                // Or a share would be taken twice.
+                other.attack.data = DataPlane::default();
+            }
+            _ => {}
         }
     }
     Ok(attackers)
@@ -117,8 +148,10 @@ pub fn read(reader: &Reader, tables: &[Table]) -> Result<Vec<Attacker>> {
 fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
     let kind = *table.kind.get_ref();
     let require = |holds, remedy: &str| reader.source.require(holds, &table.kind, remedy);
-    let victims = table.victims.iter().map(|node| Ok(address(reader.nodes, reader.node(node)?)));
-    let victims: Vec<Ipv4Addr> = victims.collect::<Result<_>>()?;
+    let addresses = |nodes: &[Number]| -> Result<Vec<Ipv4Addr>> {
+        nodes.iter().map(|node| Ok(address(reader.nodes, reader.node(node)?))).collect()
+    };
+    let victims = addresses(&table.victims)?;
     require(
         !kind.needs_victims() || !victims.is_empty(),
         "say whom it aims at: add `victims = [2]`",
@@ -134,6 +167,7 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
     let boost = table.boost.unwrap_or(Forgery::default().boost);
     let forge = table.forge.unwrap_or(match kind {
         Kind::Tamperer | Kind::Dropper | Kind::Misdirector | Kind::ReplyReplayer => Forge::Nothing,
+        Kind::Wormhole | Kind::Rusher => Forge::Nothing,
         _ if kind.needs_victims() => Forge::Nothing,
         _ => Forge::Route,
     });
@@ -145,12 +179,18 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
         pose_as_destination: forge == Forge::Destination,
         wary: table.wary.unwrap_or(kind == Kind::Wary),
     });
-    let fate = match kind {
-        Kind::Accuser | Kind::Feeder => Fate::Forward,
-        Kind::Tamperer => Fate::Alter,
-        Kind::Misdirector => Fate::SendToNobody,
-        _ => Fate::Drop,
+    let fate = match (table.harm, kind) {
+        (Some(Harm::Alter), _) | (None, Kind::Tamperer) => Fate::Alter,
+        (Some(Harm::Checksum), _) => Fate::SpoilChecksum,
+        (Some(Harm::Ttl), _) => Fate::CutTtl,
+        (None, Kind::Accuser | Kind::Feeder) => Fate::Forward,
+        (None, Kind::Misdirector) => Fate::SendToNobody,
+        (Some(Harm::Drop) | None, _) => Fate::Drop,
     };
+    let sizes = table.sizes.as_ref().map(|sizes| match sizes.get_ref()[..] {
+        [least, most] if least <= most => Ok([least, most]),
+        _ => Err(reader.source.error(sizes, "write `sizes` as [least, most], in bytes")),
+    });
     // A gray hole that is told no other way to choose its packets tosses a coin.
     let tosses = kind == Kind::GrayHole && duty.is_none() && victims.is_empty();
     let chance = table.chance.map_or(if tosses { 0.5 } else { 1.0 }, |chance| chance.0);
@@ -167,6 +207,7 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
         poisoned: victims_of(Kind::ArpPoisoner),
         impersonated: victims_of(Kind::FrameForger),
         replays_replies: kind == Kind::ReplyReplayer,
+        rushes: table.rushes.unwrap_or(kind == Kind::Rusher),
         story: table.story.unwrap_or(Story::Forwarded),
         excuses: table.excuses,
         ramp: table.ramp.map(|ramp| ramp.0),
@@ -178,7 +219,11 @@ fn attack(reader: &Reader, table: &Table) -> Result<Attack> {
             } else {
                 victims.clone()
             },
-            ..DataPlane::default()
+            toward: addresses(&table.toward)?,
+            protocol: table.protocol,
+            sizes: sizes.transpose()?,
+            port: table.port,
+            messages: table.messages,
         },
         duty,
         ..Attack::default()

@@ -2,6 +2,7 @@
 
 mod attackers;
 mod events;
+mod hosts;
 mod measured;
 mod radio;
 mod schedule;
@@ -25,6 +26,7 @@ use toml::Spanned;
 
 pub use attackers::Attacker;
 pub use events::{Change, Event};
+pub use hosts::Lan;
 pub use radio::{Hardware, Radio, Standard};
 pub use schedule::{FlowPlan, Kind};
 use source::Source;
@@ -63,6 +65,10 @@ struct File {
     leased: Option<Spanned<bool>>,
     #[serde(default)]
     ns3: Vec<Number>,
+    #[serde(default)]
+    gateways: Vec<Number>,
+    #[serde(default)]
+    subnet_routers: Vec<Number>,
     radio: Option<radio::Table>,
     topology: Spanned<topology::Table>,
     #[serde(default)]
@@ -99,6 +105,8 @@ pub struct Scenario {
     pub leased: bool,
     /// The nodes that run ns-3's AODV.
     pub ns3: BTreeSet<usize>,
+    /// By node. Its flows begin and end at the host there.
+    pub lans: BTreeMap<usize, Lan>,
     /// Absent on the bridge.
     pub radio: Option<Radio>,
     pub topology: Topology,
@@ -184,6 +192,7 @@ impl Scenario {
         let honest = (0..reader.nodes).filter(is_honest).collect();
         let traffic = traffic::read(reader, &file, honest, &ns3)?;
         let events = events::read(reader, &file.event, &attackers, traffic.len(), duration)?;
+        let lans = hosts::read(reader, &file)?;
         let catalog = variants::Catalog {
             source: source.clone(),
             custom: file.variant,
@@ -210,6 +219,7 @@ impl Scenario {
                 .collect::<Result<_>>()?,
             leased: leased.is_some(),
             ns3,
+            lans,
             radio,
             topology,
             traffic,

@@ -39,6 +39,16 @@ impl<'a> Cast<'a> {
         &self.scenario.attackers[..self.variant.attackers]
     }
 
+    /// The ends of each wormhole whose nodes both attack.
+    pub fn tunnels(&self) -> impl Iterator<Item = (usize, usize)> {
+        let attackers = self.attackers();
+        attackers.iter().enumerate().filter_map(move |(place, one)| {
+            let is_far_end =
+                |other: &&Attacker| one.attack.tunnel == Some(self.scenario.address(other.node));
+            Some((one.node, attackers[..place].iter().find(is_far_end)?.node))
+        })
+    }
+
     pub fn software(&self, node: usize) -> Software {
         let attacks = self.attackers().iter().any(|attacker| attacker.node == node);
         match self.variant.protocol {

@@ -6,6 +6,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::scenario::Lan;
+
 /// The name of a node's identity file in its folder.
 pub const FILE: &str = "node.id";
 
@@ -21,6 +23,7 @@ pub fn issue(
     node_folder: &Path,
     address: Option<Ipv4Addr>,
     is_seed: bool,
+    lan: Option<&Lan>,
 ) -> Result<()> {
     let mut aodvctl = Command::new(aodvctl);
     aodvctl.args(["keys", "issue"]).arg(folder.join("authority"));
@@ -29,6 +32,11 @@ pub fn issue(
         None => aodvctl.arg("--name").arg(node_folder.file_name().unwrap_or_default()),
     };
     aodvctl.args(is_seed.then_some("--seed"));
+    match lan {
+        Some(Lan { is_uplink: true, .. }) => aodvctl.arg("--gateway"),
+        Some(Lan { network, .. }) => aodvctl.arg("--subnet").arg(network.to_string()),
+        None => &mut aodvctl,
+    };
     run(aodvctl.arg("--out").arg(node_folder.join(FILE)))
 }
 

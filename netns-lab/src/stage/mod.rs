@@ -89,6 +89,12 @@ impl<'a> Stage<'a> {
             to_wake: BTreeSet::new(),
             harming: BTreeMap::new(),
         };
+        for (&node, lan) in &scenario.lans {
+            stage.mesh.add_host(node, lan.network, lan.is_uplink)?;
+        }
+        for (one, other) in cast.tunnels() {
+            stage.mesh.add_tunnel(one, other)?;
+        }
         if let Some(loss) = scenario.overhearing_loss {
             stage.mesh().air().set_overhearing_loss(scenario.nodes(), loss)?;
         }

@@ -68,7 +68,14 @@ impl Programs {
             let folder = scratch.path();
             if variant.keyed {
                 identities::init(&aodvctl, folder)?;
-                identities::issue(&aodvctl, folder, folder, Some(scenario.address(0)), false)?;
+                identities::issue(
+                    &aodvctl,
+                    folder,
+                    folder,
+                    Some(scenario.address(0)),
+                    false,
+                    None,
+                )?;
             }
             let config = router::write_config(folder, variant, scenario.nodes())?;
             let check = Command::new(aodvd).args(["--check", "--config"]).arg(&config).output();

@@ -52,6 +52,7 @@ impl Router {
                 &folder,
                 (!leases).then_some(node.address()),
                 is_seed,
+                cast.scenario.lans.get(&node.index()),
             )?;
         }
         let log = logs.join(format!("{number}.log"));
@@ -75,6 +76,7 @@ impl Router {
     fn command(&self, cast: &Cast, node: &Node) -> Result<Option<Command>> {
         let mut variant = cast.variant.clone();
         variant.config.extend(self.leases.then(|| ("address".into(), "auto".into())));
+        variant.config.extend(cast.scenario.lan_settings(node.index()));
         let config = || write_config(&self.folder, &variant, cast.scenario.nodes());
         let mut command = node.command("env");
         let mesh_folder = self.folder.parent().expect("a node's folder is in the mesh's");

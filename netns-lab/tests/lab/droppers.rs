@@ -44,6 +44,49 @@ fn delivery_returns_against_liars_alone_in_a_chain_and_among_blind_radios() {
 }
 
 #[test]
+fn a_wormhole_and_a_rusher_take_an_undefended_flow_off_its_honest_path() {
+    if !available() {
+        return;
+    }
+    side_by_side(&["wormhole", "rusher"], |scenario| {
+        let options = ["--variant", "no-attack,undefended", "--duration", "3"];
+        let results = Results::of_named(scenario, &options);
+        let delivery = |variant| number(&results.run(variant)["delivery"]);
+        assert!(delivery("no-attack") > 0.95 && delivery("undefended") < 0.1, "{scenario}");
+    });
+}
+
+#[test]
+fn a_relay_harms_only_what_it_is_after_and_in_the_way_that_it_is_told() {
+    if !available() {
+        return;
+    }
+    // The first flow is the one to be harmed. The second goes the other way, with small datagrams.
+    let cases = [
+        (
+            "harm = 'alter'\nsizes = [500, 600]",
+            "data.data[0:4] == de:ad:be:ef && udp.checksum != 0",
+        ),
+        ("harm = 'checksum'\nport = 9000", "udp.checksum == 0x0bad"),
+        ("harm = 'ttl'\ntoward = [4]\nprotocol = 'udp'", "icmp.type == 11"),
+    ];
+    side_by_side(&cases, |(keys, sign)| {
+        let scenario = format!(
+            "duration = 2\nvariants = ['undefended']\ntopology.line = 4\n\
+             flow = [{{ from = 1, to = 4 }}, {{ from = 4, to = 1, size = 100 }}]\n\
+             [[attacker]]\nkind = 'dropper'\nnode = 2\n{keys}"
+        );
+        let results = Results::of(&scenario, &["--pcap"]);
+        let flows = &results.run("undefended")["flows"];
+        assert!(
+            flows[0]["delivered"] == 0 && number(&flows[1]["delivered"]) > 90.0,
+            "{keys}: {flows}"
+        );
+        assert!(!results.frames("undefended", sign, "frame.number").is_empty(), "{keys}");
+    });
+}
+
+#[test]
 fn forged_frames_convict_nobody() {
     if !available() {
         return;

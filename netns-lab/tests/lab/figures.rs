@@ -127,3 +127,19 @@ fn a_measured_link_loses_what_its_direction_and_the_attempts_say() {
     let expected = (800.0 + 2000.0 * 15.0 / 16.0) / 2800.0;
     assert!((number(&run["cheapest_path_delivery"]) - expected).abs() < 1e-9, "{run:#}");
 }
+
+#[test]
+fn flows_reach_the_hosts_behind_a_gateway_and_a_subnet_router_and_come_back() {
+    if !available() {
+        return;
+    }
+    let scenario = "duration = 2\nvariants = ['keyed-defended']\ntopology.line = 3\n\
+                    gateways = [1]\nsubnet_routers = [3]\n\
+                    flow = [{ from = 2, to = 1, response = 64 }, { from = 2, to = 3, response = 64 }]";
+    let results = Results::of(scenario, &["--pcap"]);
+    assert!(number(&results.run("keyed-defended")["delivery"]) > 0.95);
+    for host in ["198.18.1.2", "192.168.3.2"] {
+        let answers = results.frames("keyed-defended", &format!("ip.src == {host}"), "ip.ttl");
+        assert!(answers.len() > 90, "{host}: {answers:?}");
+    }
+}

@@ -12,12 +12,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-pub use runs::Honesty;
-pub use selection::Selection;
-
-use runner::Runner;
-use runs::Runs;
-use selection::word;
+pub use runner::Runner;
+pub use runs::{Honesty, Runs};
+pub use selection::{Medium, Selection, word};
 
 use super::Bench;
 use super::sheet::Sheet;

@@ -65,7 +65,7 @@ impl fmt::Display for Honesty {
         let Self { runs, runs_with_suspects, blacklisted } = self;
         write!(
             out,
-            "In {runs} runs on the radio, {blacklisted} honest nodes were blacklisted. An honest \
+            "In {runs} runs, {blacklisted} honest nodes were blacklisted. An honest \
              node or link was suspected in {runs_with_suspects} of them."
         )
     }

@@ -25,6 +25,12 @@ pub enum Mode {
     Keyed,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum Medium {
+    Bridge,
+    Radio,
+}
+
 #[derive(Args)]
 #[command(next_help_heading = "On the radio")]
 pub struct Selection {
@@ -42,7 +48,13 @@ pub struct Selection {
     hardware: Vec<Hardware>,
     /// Whether the nodes have keys
     #[arg(long, value_delimiter = ',', default_value = "open,keyed")]
-    mode: Vec<Mode>,
+    pub mode: Vec<Mode>,
+    /// Where `harm` runs
+    #[arg(long, value_delimiter = ',', default_value = "bridge,radio")]
+    pub medium: Vec<Medium>,
+    /// Leave out the other cases of `harm`, as in total, wormhole or tcp/chain
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    case: Vec<String>,
     /// Run half of the combinations of those three: each pair of values, and the other half on the next layout
     #[arg(long)]
     pairwise: bool,
@@ -76,6 +88,12 @@ pub fn word(value: impl ValueEnum) -> String {
 impl Selection {
     pub fn seeds(&self, usual_count: u32) -> Vec<u64> {
         (self.first_seed.into()..).take(self.seeds.unwrap_or(usual_count) as usize).collect()
+    }
+
+    /// Takes the words of a case's name.
+    pub fn wants_case(&self, name: &[&str]) -> bool {
+        let names_it = |case: &String| case.split('/').all(|word| name.contains(&word));
+        self.case.is_empty() || self.case.iter().any(names_it)
     }
 
     /// Each with its place among all.
