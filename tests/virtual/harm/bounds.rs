@@ -10,9 +10,12 @@ const BOTH_MEDIA: &[Medium] = &[Medium::Ideal, Medium::Channel(Standard::B)];
 /// A first route can pass the attacker by. Then the next of so many seeds is tried.
 const TRIES: u64 = 4;
 
+/// Runs the same case without its attack. That doubles the cost, so it is asked last.
+type Calm<'a> = &'a dyn Fn() -> Outcome;
+
 /// Runs the cases that the patterns name, and fails unless `holds` for each, given its outcome and
 /// that without an attack.
-fn check(patterns: &[&str], media: &[Medium], holds: impl Fn(&Outcome, &Outcome) -> bool) {
+fn check(patterns: &[&str], media: &[Medium], holds: impl Fn(&Outcome, Calm) -> bool) {
     check_with(&Settings::default(), patterns, media, holds);
 }
 
@@ -20,7 +23,7 @@ fn check_with(
     settings: &Settings,
     patterns: &[&str],
     media: &[Medium],
-    holds: impl Fn(&Outcome, &Outcome) -> bool,
+    holds: impl Fn(&Outcome, Calm) -> bool,
 ) {
     let mut failures = Vec::new();
     for seed in seeds(1) {
@@ -45,10 +48,12 @@ fn check_with(
                     let Some((seed, run)) = runs.find(|(_, run)| run.harmed > 0) else {
                         panic!("{title}: the attacker did no harm");
                     };
-                    let calm = case.without_attack().run(&setup(seed));
+                    let calm = || case.without_attack().run(&setup(seed));
                     if run.blacklisted > 0 || !holds(&run, &calm) {
-                        failures
-                            .push(format!("{title}, seed {seed}: {run:?}\n  without: {calm:?}"));
+                        failures.push(format!(
+                            "{title}, seed {seed}: {run:?}\n  without: {:?}",
+                            calm()
+                        ));
                     }
                 }
             }
@@ -57,19 +62,23 @@ fn check_with(
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
-fn is_restored(run: &Outcome, calm: &Outcome) -> bool {
-    run.second_half >= calm.second_half - 1.0
+fn is_restored(run: &Outcome, calm: Calm) -> bool {
+    run.second_half >= 99.0 || run.second_half >= calm().second_half - 1.0
 }
 
-fn costs_a_second_at_most(run: &Outcome, calm: &Outcome) -> bool {
-    run.missed() <= calm.missed() + FAST as usize
+fn costs_at_most(packets: usize, run: &Outcome, calm: Calm) -> bool {
+    run.missed() <= packets || run.missed() <= calm().missed() + packets
 }
 
-fn costs_three_packets_at_most(run: &Outcome, calm: &Outcome) -> bool {
-    run.missed() <= calm.missed() + 3
+fn costs_a_second_at_most(run: &Outcome, calm: Calm) -> bool {
+    costs_at_most(FAST as usize, run, calm)
 }
 
-fn connects_in_three_seconds(run: &Outcome, _: &Outcome) -> bool {
+fn costs_three_packets_at_most(run: &Outcome, calm: Calm) -> bool {
+    costs_at_most(3, run, calm)
+}
+
+fn connects_in_three_seconds(run: &Outcome, _: Calm) -> bool {
     run.connected.is_some_and(|seconds| seconds <= 3.0)
 }
 
@@ -85,10 +94,10 @@ fn without_defenses_every_attacker_gets_the_traffic_and_does_its_harm() {
         "rusher/detour/drop/slow/start",
     ];
     check_with(&undefended(), &total, &[Medium::Ideal], |run, calm| {
-        run.lost == run.sent && calm.missed() == 0
+        run.lost == run.sent && calm().missed() == 0
     });
     check_with(&undefended(), &["part/relays/20/start"], &[Medium::Ideal], |run, calm| {
-        (75.0..85.0).contains(&run.second_half) && run.crossing == 100.0 && calm.missed() == 0
+        (75.0..85.0).contains(&run.second_half) && run.crossing == 100.0 && calm().missed() == 0
     });
 }
 
@@ -104,7 +113,7 @@ fn a_relay_that_harms_everything_costs_a_fast_flow_one_second() {
 #[ignore = "needs receipts"]
 fn a_relay_that_harms_everything_costs_a_slow_flow_three_packets() {
     check(
-        &["total/relays/slow", "total/grid/drop/slow/mid"],
+        &["total/relays/slow/mid", "total/relays/drop/slow/start", "total/grid/drop/slow/mid"],
         BOTH_MEDIA,
         costs_three_packets_at_most,
     );
@@ -148,5 +157,5 @@ fn with_a_third_of_the_nodes_colluding_95_percent_of_the_packets_arrive() {
 #[test]
 #[ignore = "needs receipts"]
 fn an_attacker_that_behaves_in_between_costs_under_one_percent_of_an_hour() {
-    check(&["hour/10-50"], &[Medium::Ideal], |run, _| run.missed() * 100 < run.sent);
+    check(&["hour/10-50/sessions"], &[Medium::Ideal], |run, _| run.missed() * 100 < run.sent);
 }

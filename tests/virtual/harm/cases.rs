@@ -7,7 +7,7 @@
 //! | `gateway/WAY/HARM/TRAFFIC/ONSET`, `subnet/...` | The far end is a host behind a node |
 //! | `chain/HARM/TRAFFIC/ONSET`, `wormhole/...`, `rusher/SITE/...` | Colluders, and cheats for the route |
 //! | `third/TACTIC` | Ten of thirty nodes collude |
-//! | `hour/ON-OFF` | A relay drops and behaves by turns, for so many seconds each |
+//! | `hour/ON-OFF/TRAFFIC` | A relay drops and behaves by turns, for so many seconds each |
 //!
 //! The harm `everything` drops the daemons' end-to-end messages with the data. All others spare them.
 
@@ -89,7 +89,11 @@ pub fn all(seed: u64) -> Vec<(String, Case)> {
         all.push((format!("third/{name}"), third(&attack, seed)));
     }
     for (on, off) in [(1, 9), (10, 50), (60, 240)] {
-        all.push((format!("hour/{on}-{off}"), hour(Duty { on: secs(on), off: secs(off) })));
+        // A session is out of step with every attacker's period.
+        for (traffic, session) in [("steady", None), ("sessions", Some(secs(23)))] {
+            let case = Case { session, ..hour(Duty { on: secs(on), off: secs(off) }) };
+            all.push((format!("hour/{on}-{off}/{traffic}"), case));
+        }
     }
     all
 }
@@ -146,6 +150,7 @@ fn family(
                     background: Vec::new(),
                     lead,
                     seconds,
+                    session: None,
                 };
                 cases.push((format!("{name}/{harm}/{traffic}/{onset}"), case));
             }
@@ -198,7 +203,7 @@ fn part(site: &Site, choice: &str, share: f64) -> Case {
     };
     measured.retain(|stream| stream.per_second > 0.0);
     let (places, attacks) = (site.places.clone(), lone(site, attack));
-    Case { places, attacks, measured, background, lead: 0, seconds: 60 }
+    Case { places, attacks, measured, background, lead: 0, seconds: 60, session: None }
 }
 
 fn lone(site: &Site, attack: Attack) -> Vec<(usize, Attack)> {
@@ -255,6 +260,7 @@ fn third(attack: &Attack, seed: u64) -> Case {
         background: Vec::new(),
         lead: 0,
         seconds: 60,
+        session: None,
     }
 }
 
@@ -268,5 +274,6 @@ fn hour(duty: Duty) -> Case {
         background: Vec::new(),
         lead: LEAD,
         seconds: 3600,
+        session: None,
     }
 }

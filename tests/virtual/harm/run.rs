@@ -46,6 +46,8 @@ pub struct Case {
     /// For how many seconds the traffic runs before the attack, and under it.
     pub lead: u64,
     pub seconds: u64,
+    /// The traffic runs for so long and pauses as long, by turns, so that its routes expire.
+    pub session: Option<Duration>,
 }
 
 /// Of the measured packets that were sent since the attack began. Shares are in percent.
@@ -88,8 +90,16 @@ impl Case {
         let start = network.now + START_UP;
         let onset = start + secs(self.lead);
         let end = onset + secs(self.seconds);
+        let session = self.session.unwrap_or(end - start);
+        let starts = std::iter::successors(Some(start), |start| Some(*start + session * 2));
+        let spans: Vec<_> = starts
+            .take_while(|start| *start < end)
+            .map(|start| start..end.min(start + session))
+            .collect();
         let mut plan = |streams: &[Stream]| -> Vec<_> {
-            streams.iter().map(|stream| network.plan(*stream, start..end)).collect()
+            let all =
+                spans.iter().flat_map(|span| streams.iter().map(move |stream| (stream, span)));
+            all.map(|(stream, span)| network.plan(*stream, span.clone())).collect()
         };
         let (flows, _) = (plan(&self.measured), plan(&self.background));
         network.run(onset - network.now);
