@@ -1,5 +1,6 @@
 //! Keyed mode: who sent a message, and whether the routes in it are signed. Start at [`Auth`].
 
+mod claims;
 mod context;
 pub(crate) mod end_to_end;
 mod neighbor;
@@ -63,6 +64,7 @@ impl Auth {
         if let Some(proof) = self.signatures.take_proof() {
             self.sync.handle_proof(context, proof, true).ok();
         }
+        claims::keep_certified(context.keyring, &mut received);
         match outcome {
             Ok(()) => self.sync.receive(context, received).map(Verified::keyed),
             Err(reason) => context.discard(reason),

@@ -77,7 +77,7 @@ impl Appointer<'_, '_, '_> {
                 changes.push(Appointment { role: Role::Regular, ..appointment.clone() });
             } else if let Some(held) = hierarchy.member(node).filter(|held| held.id == entry.id)
                 && held.role != Role::Head
-                && entry.is_aging(self.context.now)
+                && self.roster.is_due(self.context, entry)
                 && self.neighborhood.get(node).is_some()
             {
                 changes.push(held.reappointment(held.role));

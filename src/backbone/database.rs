@@ -56,6 +56,10 @@ impl<T: Topic> Entry<T> {
         self.author().has(CertificateBody::SEED) && self.author().fixed_address().is_some()
     }
 
+    pub fn is_marked(&self) -> bool {
+        self.statement.text.is_marked()
+    }
+
     pub fn is_lasting(&self) -> bool {
         self.expires == Instant::NEVER
     }
@@ -65,7 +69,7 @@ impl<T: Topic> Entry<T> {
         self.expires - now < self.statement.text.lifetime / 2
     }
 
-    fn lifetime(&self) -> Duration {
+    pub fn lifetime(&self) -> Duration {
         self.statement.text.lifetime.min(LONGEST_LIFETIME)
     }
 

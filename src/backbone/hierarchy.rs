@@ -163,6 +163,15 @@ impl Hierarchy {
         made.unwrap_or(if entry.is_by_seed() { 0 } else { MAX_ASSIGNMENTS })
     }
 
+    /// The keys of the seeds in whose clusters this key has been given a role.
+    pub fn seeds_of(&self, key: PublicKey) -> impl Iterator<Item = PublicKey> {
+        let seeds = self.chained.iter().take_while(|held| held.role == Role::Seed);
+        let has_role = move |seed: &&RoleAssignment| {
+            self.chained.iter().any(|held| (held.key, held.cluster) == (key, seed.node))
+        };
+        seeds.filter(has_role).map(|seed| seed.key)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.chained.is_empty()
     }

@@ -6,6 +6,8 @@
 //! handling of their own. This file only hands each input to the part that it concerns.
 
 mod appointer;
+mod budgets;
+mod clocks;
 mod context;
 mod database;
 mod equations;
@@ -104,6 +106,7 @@ impl Backbone {
         self.started = self.started.min(now);
         context.started = self.started;
         self.neighborhood.expire(now);
+        self.roster.start_clock(now, self.leasing.seed_clock.get());
         self.roster.expire(context);
         self.follow_hierarchy(context);
         if !own.address.is_unspecified() && (own.is_seed || !self.roster.hierarchy().is_empty()) {
@@ -111,6 +114,9 @@ impl Backbone {
             self.follow_hierarchy(context);
             let pause = self.roster.own().map_or(REVIEW_OF_OTHERS, |_| REVIEW_OF_MEMBERS);
             self.next_review = Some(self.schedule.next_beacon().min(now + pause));
+        }
+        if let Some(date) = own.is_seed.then(|| self.roster.date(context)).flatten() {
+            self.leasing.seed_clock.set(date);
         }
         let (hierarchy, branch) = (Rc::clone(self.roster.hierarchy()), self.neighborhood.branch());
         self.leasing.outline.set(Some(Outline { hierarchy, branch }));
@@ -166,14 +172,15 @@ impl Backbone {
             record.and_then(|record| {
                 // If we missed its flood others may have too, and will see that from our digest.
                 let was_missed = !record.is_news;
-                self.roster.handle_record(context, record)?;
+                self.roster.handle_record(context, sender.address, record)?;
                 if was_missed {
                     self.schedule.hurry(now);
                 }
                 Ok(())
             })
         } else if let Some(inventory) = message.open() {
-            inventory.map(|inventory| self.roster.handle_inventory(context, &inventory))
+            inventory
+                .and_then(|asked| self.roster.handle_inventory(context, sender.address, &asked))
         } else if let Some(trace) = message.open() {
             trace.map(|trace| {
                 if self.tracer.follow(context, sender, &trace, now - self.started) {

@@ -8,6 +8,7 @@ use std::marker::PhantomData;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use super::budgets::{Budgets, Source};
 use super::database::{Entry, StatementDb};
 use crate::routing::Outgoing;
 use crate::support::{Discard, Instant, Outcome, TimedMap, TokenBucket};
@@ -37,13 +38,12 @@ pub struct Replicator<T> {
     changed: Instant,
     queue: VecDeque<Entry<T>>,
     next_send: Instant,
-    /// By our digest and the neighbor's: when to ask again, and the pause after that.
-    asked: TimedMap<(u32, u32), (Instant, Duration), MAX_REMEMBERED>,
+    /// By our digest, the neighbor's, and whether that is a stranger: when to ask again, and the
+    /// pause after that.
+    asked: TimedMap<(u32, u32, bool), (Instant, Duration), MAX_REMEMBERED>,
     shown: TimedMap<(u32, u32), (), MAX_REMEMBERED>,
     authors: TimedMap<PublicKey, AuthorBudget, MAX_REMEMBERED>,
-    inventories: TokenBucket<3, 500>,
-    repairs: TokenBucket<2048, 100>,
-    signature_checks: TokenBucket<512, 5>,
+    budgets: Budgets,
 }
 
 impl<T> Default for Replicator<T> {
@@ -57,80 +57,106 @@ impl<T> Default for Replicator<T> {
             asked: TimedMap::default(),
             shown: TimedMap::default(),
             authors: TimedMap::default(),
-            inventories: TokenBucket::default(),
-            repairs: TokenBucket::default(),
-            signature_checks: TokenBucket::default(),
+            budgets: Budgets::default(),
         }
     }
 }
 
 impl<T: Topic> Replicator<T> {
-    /// Signs a statement and stores it. The caller floods it.
+    /// Signs a statement, with a serial of at least `date`. It has no effect until it is
+    /// [committed](Self::commit).
     pub fn sign(
         &mut self,
         now: Instant,
         keyring: &Keyring,
         says: T,
         lifetime: Duration,
-    ) -> Option<Entry<T>> {
-        self.serial = self.serial.saturating_add(1);
+        date: u32,
+    ) -> Entry<T> {
+        self.serial = self.serial.saturating_add(1).max(date);
         let text = Text { serial: self.serial, lifetime, says };
         let credential = keyring.sign(T::PURPOSE, &text);
-        let entry = Entry::new(now, Statement { text, credential }, lifetime);
-        self.db.insert(entry.clone()).ok()?;
-        self.changed = now;
-        Some(entry)
+        Entry::new(now, Statement { text, credential }, lifetime)
     }
 
-    /// Stores a statement from the state file.
-    pub fn restore(&mut self, now: Instant, keyring: &Keyring, statement: Statement<T>) {
+    /// Stores a statement whose signature is good. The caller floods it.
+    pub fn commit(&mut self, now: Instant, entry: &Entry<T>) -> Outcome {
+        self.db.insert(entry.clone()).inspect(|()| self.changed = now)
+    }
+
+    /// Stores a statement from the state file, and returns it if it is good and new.
+    pub fn restore(
+        &mut self,
+        now: Instant,
+        keyring: &Keyring,
+        statement: Statement<T>,
+    ) -> Option<Entry<T>> {
         let entry = Entry::new(now, statement, Duration::ZERO);
-        if self.db.check_is_new(now, &entry).is_ok() {
-            self.verify(keyring, &entry).and_then(|()| self.db.insert(entry)).ok();
-        }
+        self.db.check_is_new(now, &entry).and_then(|()| self.verify(keyring, &entry)).ok()?;
+        self.db.insert(entry.clone()).ok().map(|()| entry)
     }
 
-    /// `has_right` says whether the author, if the signature is good, may state this. The
-    /// caller floods the statement on if it came in a flood.
+    /// `admit` says whether the author, if the signature is good, may state this now. The caller
+    /// floods the statement on if it came in a flood.
     pub fn receive(
         &mut self,
         now: Instant,
         keyring: &Keyring,
-        gossip: Gossip<T>,
-        has_right: impl Fn(&Entry<T>) -> bool,
-    ) -> Result<Entry<T>, Discard> {
-        let entry = Entry::new(now, gossip.statement, gossip.left);
-        if let Err(reason) = self.db.check_is_new(now, &entry) {
+        source: Source,
+        entry: &Entry<T>,
+        admit: impl FnOnce() -> Outcome,
+    ) -> Outcome {
+        if let Err(reason) = self.db.check_is_new(now, entry) {
             if reason == Discard::Stale && now - self.changed > SETTLING {
-                let newer = self.db.rival_of(&entry).cloned();
-                self.enqueue(now, newer);
+                let newer = self.db.rival_of(entry).cloned();
+                self.enqueue(now, source, newer)?;
             } else if reason == Discard::Duplicate {
                 // Another neighbor has sent it already.
                 self.queue.retain(|queued| queued.id != entry.id);
             }
             return Err(reason);
         }
-        Discard::NoAuthority.when(!has_right(&entry))?;
-        Discard::RateLimited.when(!self.signature_checks.take(now))?;
-        self.verify(keyring, &entry)?;
-        let is_within_budget = self.authors.get_or_insert(entry.author().key, now).take(now);
-        Discard::RateLimited.when(!is_within_budget)?;
-        self.db.insert(entry.clone())?;
-        self.changed = now;
-        Ok(entry)
+        admit()?;
+        self.check(now, keyring, source, entry)?;
+        self.commit(now, entry)
+            .inspect_err(|_| _ = self.budgets.get_or_insert(source, now).wasted_checks.take(now))
+    }
+
+    /// Checks the signature, within the budgets of the source and of the author.
+    pub fn check(
+        &mut self,
+        now: Instant,
+        keyring: &Keyring,
+        source: Source,
+        entry: &Entry<T>,
+    ) -> Outcome {
+        Discard::RateLimited
+            .when(self.budgets.get_or_insert(source, now).wasted_checks.free_at() > now)?;
+        let outcome = self.verify(keyring, entry).and_then(|()| {
+            Discard::RateLimited
+                .when(!self.authors.get_or_insert(entry.author().key, now).take(now))
+        });
+        if matches!(outcome, Err(Discard::BadSignature | Discard::RateLimited)) {
+            self.budgets.get_or_insert(source, now).wasted_checks.take(now);
+        }
+        outcome
     }
 
     /// Asks a neighbor whose digest differs for what we lack.
-    pub fn compare(&mut self, now: Instant, target: Ipv4Addr, digest: u32) -> Vec<Outgoing> {
-        let digests = (self.db.digest(), digest);
+    pub fn compare(
+        &mut self,
+        now: Instant,
+        source: Source,
+        target: Ipv4Addr,
+        digest: u32,
+    ) -> Outcome<Vec<Outgoing>> {
+        let digests = (self.db.digest(), digest, source == Source::Stranger);
         let (due, pause) = self.asked.get(&digests).copied().unwrap_or((now, FIRST_RETRY));
-        if digest == 0
-            || digest == self.db.digest()
-            || now < due.max(self.changed + SETTLING)
-            || !self.inventories.take(now)
-        {
-            return Vec::new();
+        if digest == 0 || digest == self.db.digest() || now < due.max(self.changed + SETTLING) {
+            return Ok(Vec::new());
         }
+        Discard::RateLimited
+            .when(!self.budgets.get_or_insert(source, now).inventories.take(now))?;
         self.asked.insert(digests, (now + pause, SLOWEST_RETRY.min(2 * pause)), now);
         let mut ids: Vec<StatementId> = self.db.iter().map(|entry| entry.id).collect();
         ids.sort_unstable();
@@ -140,7 +166,7 @@ impl<T: Topic> Replicator<T> {
             let last = later.first().map_or(StatementId::MAX, |next| next.saturating_sub(1));
             let (held, topic) = (held.to_vec(), PhantomData::<T>);
             inventories.push(broadcast(&Inventory { target, first, last, held, topic }));
-            let Some(next) = later.first() else { return inventories };
+            let Some(next) = later.first() else { return Ok(inventories) };
             (first, rest) = (*next, later);
         }
     }
@@ -162,35 +188,46 @@ impl<T: Topic> Replicator<T> {
     pub fn answer(
         &mut self,
         now: Instant,
+        source: Source,
         asked: &Inventory<T>,
         rank: impl Fn(&Entry<T>) -> usize,
-    ) {
+    ) -> Outcome {
         let lacking = self.db.iter().filter(|entry| {
             (asked.first..=asked.last).contains(&entry.id) && !asked.held.contains(&entry.id)
         });
         let lacking: Vec<Entry<T>> = lacking.cloned().collect();
-        self.enqueue(now, lacking);
+        let outcome = self.enqueue(now, source, lacking);
         self.queue.make_contiguous().sort_by_cached_key(rank);
+        outcome
     }
 
     /// The next statement that a neighbor lacks, if it is time for one.
-    pub fn poll(&mut self, now: Instant) -> Option<Outgoing> {
+    pub fn poll(&mut self, now: Instant) -> Option<Entry<T>> {
         self.deadline().filter(|due| *due <= now)?;
         self.next_send = now + PACE;
-        Some(gossip(now, &self.queue.pop_front()?, false))
+        self.queue.pop_front()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         (!self.queue.is_empty()).then_some(self.next_send)
     }
 
-    fn enqueue(&mut self, now: Instant, entries: impl IntoIterator<Item = Entry<T>>) {
+    /// Queues statements for the source, which lacks them.
+    pub fn enqueue(
+        &mut self,
+        now: Instant,
+        source: Source,
+        entries: impl IntoIterator<Item = Entry<T>>,
+    ) -> Outcome {
         for entry in entries {
             let is_queued = self.queue.iter().any(|queued| queued.id == entry.id);
-            if !is_queued && self.queue.len() < MAX_QUEUED && self.repairs.take(now) {
+            if !is_queued && self.queue.len() < MAX_QUEUED {
+                Discard::RateLimited
+                    .when(!self.budgets.get_or_insert(source, now).repairs.take(now))?;
                 self.queue.push_back(entry);
             }
         }
+        Ok(())
     }
 
     fn verify(&mut self, keyring: &Keyring, entry: &Entry<T>) -> Outcome {

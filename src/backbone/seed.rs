@@ -56,7 +56,7 @@ impl SeedDuties {
             if now - entry.came > FIRST_HEARTBEAT {
                 appoint_head(node, seed, |_| true);
             }
-        } else if head.appointer != seed.node || entry.is_aging(now) {
+        } else if head.appointer != seed.node || node.roster.is_due(node.context, entry) {
             // A vice that has taken over then no longer depends on its predecessor's appointment.
             node.appoint(head.reappointment(Role::Head));
         } else if is_alone && now - entry.came > FIRST_APPOINTMENT {

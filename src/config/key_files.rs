@@ -4,7 +4,7 @@
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -111,6 +111,21 @@ pub(crate) fn read<F: KeyFile>(path: &Path) -> Result<F, KeyFileError> {
             "{shown} has format {format}, and this version reads format {FORMAT}; upgrade aodvd"
         ))),
     }
+}
+
+/// The files of a directory that have this extension, in the order of their names.
+pub(crate) fn list(directory: &Path, extension: &str) -> Result<Vec<PathBuf>, KeyFileError> {
+    let paths = fs::read_dir(directory)
+        .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>());
+    let mut paths = paths.map_err(|error| {
+        KeyFileError(format!(
+            "cannot read {}: {error}; give the directory to the user that reads it, with chown",
+            directory.display()
+        ))
+    })?;
+    paths.retain(|path| path.extension().is_some_and(|ending| ending == extension));
+    paths.sort();
+    Ok(paths)
 }
 
 /// `comment` heads the file, for whoever opens it.

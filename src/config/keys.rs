@@ -1,8 +1,11 @@
 //! `identity` and the `[keys]` table.
 
-use serde::Deserialize;
 use std::net::Ipv4Addr;
+use std::path::{Path, PathBuf};
 
+use serde::Deserialize;
+
+use super::key_files::RevocationFile;
 use super::{Address, Config, Gateway, Problem, key_files};
 use crate::trust::keys::Keys;
 use crate::wire::codec::Hex;
@@ -13,6 +16,7 @@ use crate::wire::keyed::{CertificateBody, PublicKey};
 pub(super) struct Table {
     also_trust: Vec<Hex<PublicKey>>,
     accept_open: bool,
+    revocations: Vec<PathBuf>,
 }
 
 impl Config {
@@ -20,8 +24,8 @@ impl Config {
         self.keys.as_ref()?.identity.certificate().body.fixed_address()
     }
 
-    /// Reads the identity file. A relative path starts at the config file's directory.
-    pub(super) fn load_keys(&self) -> Result<Option<Keys>, Problem> {
+    /// Reads the key files. A relative path starts at `directory`, the config file's.
+    pub(super) fn load_keys(&self, directory: &Path) -> Result<Option<Keys>, Problem> {
         let Some(path) = &self.identity else {
             return self.check_nothing_needs_keys().map(|()| None);
         };
@@ -40,7 +44,13 @@ impl Config {
             return Err(("gateway".into(), problem.into()));
         }
         let also_trust = self.key_table.also_trust.iter().map(|key| key.0).collect();
-        Ok(Some(Keys { identity, also_trust, accept_open: self.key_table.accept_open }))
+        let accept_open = self.key_table.accept_open;
+        let mut keys = Keys { also_trust, accept_open, ..Keys::new(identity) };
+        for path in &self.key_table.revocations {
+            add_revocations(&mut keys, &directory.join(path))
+                .map_err(|problem| ("keys.revocations".into(), problem))?;
+        }
+        Ok(Some(keys))
     }
 
     fn check_address(&self, certificate: &CertificateBody) -> Result<(), String> {
@@ -66,10 +76,32 @@ impl Config {
         if !self.key_table.also_trust.is_empty() {
             return refuse("keys.also_trust", "`also_trust`", "");
         }
+        if !self.key_table.revocations.is_empty() {
+            return refuse("keys.revocations", "`revocations`", "");
+        }
         let keyed = self.defense.enabled.iter().flatten().find(|name| name.needs_keys());
         keyed.map_or(Ok(()), |name| {
             let name = format!("`{name:?}`").to_lowercase();
             refuse("defense.enabled", &name, ", or take it off the list")
         })
     }
+}
+
+/// `path` is a file from `aodvctl keys revoke`, or a directory of them.
+fn add_revocations(keys: &mut Keys, path: &Path) -> Result<(), String> {
+    let files = match path.is_dir() {
+        true => key_files::list(path, "revocation").map_err(|error| error.0)?,
+        false => vec![path.to_owned()],
+    };
+    for file in files {
+        let RevocationFile { revocation } = key_files::read(&file).map_err(|error| error.0)?;
+        keys.check_revocation(&revocation.0).map_err(|_| {
+            format!(
+                "{} is not signed by an authority that this node trusts; remove it, or add its authority to `also_trust`",
+                file.display()
+            )
+        })?;
+        keys.revocations.push(revocation.0);
+    }
+    Ok(())
 }

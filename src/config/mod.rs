@@ -200,7 +200,8 @@ impl Config {
         // A relative path starts where the config file is.
         let directory = source.path.and_then(Path::parent).unwrap_or(Path::new(""));
         config.identity = config.identity.map(|path| directory.join(path));
-        config.keys = config.load_keys().map_err(|(key, problem)| source.at_key(&key, problem))?;
+        config.keys =
+            config.load_keys(directory).map_err(|(key, problem)| source.at_key(&key, problem))?;
         Ok(config)
     }
 

@@ -146,3 +146,44 @@ fn a_value_that_makes_no_sense_is_found_on_its_line() {
     assert_error("[defense]\nenabled = ['signatures']", 2, "needs keyed mode");
     assert_error("[keys]\nalso_trust = ['abc']", 2, "copy it again");
 }
+
+#[test]
+fn a_node_without_state_refuses_the_keys_that_its_config_revokes() {
+    use super::key_files::{IdentityFile, RevocationFile, create};
+    use crate::support::Discard;
+    use crate::trust::keys::{Application, Authority, Keyring};
+    use crate::wire::codec::Hex;
+
+    let (scratch, authority) = (tempfile::tempdir().unwrap(), Authority::new(&[1; 32]));
+    let path = |name: &str| scratch.path().join(name);
+    let [own, first, second, sound] = [2, 3, 4, 5].map(|host| {
+        let application = Application { address: Some([10, 0, 0, host].into()), ..<_>::default() };
+        authority.issue(&application, &[host; 32]).certificate().clone()
+    });
+    let (certificate, secret) = (Hex(own), Hex([2; 32]));
+    let identity = IdentityFile { authority: Hex(authority.public_key()), certificate, secret };
+    create(&path("node.id"), "", &identity).unwrap();
+    std::fs::create_dir(path("revoked")).unwrap();
+    for (name, revocation) in [
+        ("one", authority.revoke(&first.body)),
+        ("revoked/two.revocation", authority.revoke(&second.body)),
+        ("foreign", Authority::new(&[9; 32]).revoke(&sound.body)),
+    ] {
+        create(&path(name), "", &RevocationFile { revocation: Hex(revocation) }).unwrap();
+    }
+    let load = |list: &str| {
+        let text = format!("identity = 'node.id'\n[keys]\nrevocations = {list}");
+        let source = Source { path: Some(&path("mesh.toml")), text: &text };
+        let arguments = Arguments::parse_from(["aodvd", "--interface", "wlan0"]);
+        Config::parse(&source, &arguments).map_err(|error| error.to_string())
+    };
+
+    let keyring = Keyring::new(load("['one', 'revoked']").unwrap().keys.unwrap(), &[]);
+    let refusals = [first, second, sound].map(|held| keyring.check_certificate(&held).err());
+    assert_eq!(refusals, [Some(Discard::Revoked), Some(Discard::Revoked), None]);
+    for (list, words) in [("['foreign']", "also_trust"), ("['absent']", "keys revoke")] {
+        let error = load(list).unwrap_err();
+        assert!(error.contains("mesh.toml:3: ") && error.contains(words), "{error}");
+    }
+    assert_error("[keys]\nrevocations = ['one']", 2, "needs keyed mode");
+}

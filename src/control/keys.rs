@@ -177,13 +177,12 @@ fn list(directory: &Path) -> Result<Outcome, KeyFileError> {
             flags.into_iter().filter(|(flag, _)| issued.has(*flag)).map(|(_, name)| name.into());
         flags.chain(subnets(issued).iter().map(Ipv4Net::to_string)).collect::<Vec<_>>().join(", ")
     };
-    let is_revoked = |issued: &_| revocation_path(directory, issued).exists();
     let table = table(
         &certificates,
         [
             ("KEY", &|issued| fingerprint(&issued.key)),
             ("HOLDER", &holder),
-            ("STANDING", &|issued| if is_revoked(issued) { "revoked" } else { "valid" }.into()),
+            ("STANDING", &|issued| standing(directory, issued).into()),
             ("RIGHTS", &rights),
         ],
     );
@@ -200,14 +199,9 @@ fn revoke(Revoke { directory, address, name, key }: &Revoke) -> Result<Outcome, 
             || name.as_ref().is_some_and(|name| issued.name == name.as_bytes())
             || key.as_ref().is_some_and(|key| key.eq_ignore_ascii_case(&fingerprint(&issued.key)))
     });
-    if certificates.len() > 1 {
-        certificates.retain(|issued| !revocation_path(directory, issued).exists());
-    }
+    // Revoked keys count too, or repeating the command would revoke their replacement.
     let [issued] = &certificates[..] else {
-        let (count, shown) = (certificates.len(), directory.display());
-        return Err(KeyFileError(format!(
-            "{count} valid keys match; pick one from `aodvctl keys list {shown}`, and give it with --key"
-        )));
+        return Err(no_single_match(directory, &certificates));
     };
     let (path, holder) = (revocation_path(directory, issued), holder(issued));
     if !path.exists() {
@@ -224,19 +218,35 @@ fn revoke(Revoke { directory, address, name, key }: &Revoke) -> Result<Outcome, 
     Ok(Outcome { json, text })
 }
 
+fn no_single_match(directory: &Path, matches: &[CertificateBody]) -> KeyFileError {
+    let describe = |issued: &CertificateBody| {
+        format!("{} ({})", fingerprint(&issued.key), standing(directory, issued))
+    };
+    let keys: Vec<String> = matches.iter().map(describe).collect();
+    KeyFileError(match keys.len() {
+        0 => format!(
+            "no key matches; pick one from `aodvctl keys list {}`, and give it with --key",
+            directory.display()
+        ),
+        count => format!("{count} keys match: {}; give one with --key", keys.join(", ")),
+    })
+}
+
+fn standing(directory: &Path, issued: &CertificateBody) -> &'static str {
+    if revocation_path(directory, issued).exists() { "revoked" } else { "valid" }
+}
+
 fn open(directory: &Path) -> Result<Authority, KeyFileError> {
     let file: AuthorityFile = key_files::read(&directory.join(AUTHORITY_FILE))?;
     Ok(Authority::new(&file.authority_secret.0))
 }
 
 fn read_issued(directory: &Path) -> Result<Vec<CertificateBody>, KeyFileError> {
-    let entries = fs::read_dir(directory.join(ISSUED)).into_iter().flatten().flatten();
-    let paths = entries
-        .map(|entry| entry.path())
-        .filter(|path| path.extension().is_some_and(|ending| ending == "cert"));
+    let issued = directory.join(ISSUED);
+    let paths = if issued.exists() { key_files::list(&issued, "cert")? } else { Vec::new() };
     let read =
         |path: PathBuf| key_files::read(&path).map(|file: CertificateFile| file.certificate.0.body);
-    let mut certificates = paths.map(read).collect::<Result<Vec<_>, _>>()?;
+    let mut certificates = paths.into_iter().map(read).collect::<Result<Vec<_>, _>>()?;
     certificates.sort_by(|one, other| (one.address, &one.name).cmp(&(other.address, &other.name)));
     Ok(certificates)
 }
@@ -297,4 +307,31 @@ fn node_name(text: &str) -> Result<String, String> {
     fits.then(|| text.to_owned()).ok_or_else(|| {
         format!("give a name of 1 to {} bytes on one line", CertificateBody::LONGEST_NAME)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn repeating_a_revocation_by_address_spares_the_replacement() {
+        let scratch = tempfile::tempdir().unwrap();
+        let (directory, address) = (scratch.path().join("ca"), Some(Ipv4Addr::new(10, 77, 0, 5)));
+        let issue_to = |file: &str| {
+            let (directory, out) = (directory.clone(), scratch.path().join(file));
+            let (name, subnets) = (None, Vec::new());
+            issue(Issue { directory, address, name, seed: false, gateway: false, subnets, out })
+        };
+        let by_address = Revoke { directory: directory.clone(), address, name: None, key: None };
+        init(&directory).unwrap();
+        let stolen = issue_to("stolen.id").unwrap().json["key"].clone();
+        assert_eq!(revoke(&by_address).unwrap().json["key"], stolen);
+        assert_eq!(revoke(&by_address).unwrap().json["key"], stolen);
+
+        let key = issue_to("replacement.id").unwrap().json["key"].as_str().map(String::from);
+        let error = revoke(&by_address).err().expect("a refusal").0;
+        assert!(error.contains("--key") && error.contains(key.as_ref().unwrap()), "{error}");
+        assert_eq!(fs::read_dir(directory.join(REVOKED)).unwrap().count(), 1);
+        revoke(&Revoke { address: None, key, ..by_address }).unwrap();
+    }
 }

@@ -344,7 +344,10 @@ impl Daemon {
                 self.host.desired.lease = address;
                 self.sync_at = Some(Instant::ORIGIN);
             }
-            Output::Save(saved) => self.state.save_node(*saved),
+            Output::Save(saved) => {
+                self.state.save_node(*saved);
+                self.node.confirm_save(!self.state.failing);
+            }
             Output::Sample(sampling) => {
                 self.is_traffic_heavy = !sampling.keeps_all();
                 self.host.set_filter(Program::compile(LinkType::Ethernet, &sampling));

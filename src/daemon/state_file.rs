@@ -112,7 +112,7 @@ impl StateFile {
         let path = self.path.display();
         match (&result, self.failing) {
             (Err(error), false) => warn!(
-                "cannot write {path}: {error}; routing goes on, but a restart forgets sequence numbers and the blacklist, \
+                "cannot write {path}: {error}; routing goes on, but this node leases no address to others, and a restart forgets sequence numbers and the blacklist, \
                  so make `state_dir` writable or set `reboot_wait = \"always\"` under [aodv]"
             ),
             (Ok(()), true) => info!("{path} can be written again"),

@@ -1,16 +1,20 @@
 //! The ALERT of Kolade et al.: a node that blacklists another tells the whole mesh.
 //!
 //! The paper has every receiver blacklist the accused. Here an alert is hearsay, since anybody can
-//! send one. It runs beside any other defense.
+//! send one, and in keyed mode a reason to [poll](polls) its accuser. It runs beside any other
+//! defense.
+
+mod polls;
 
 use std::time::Duration;
 
+use self::polls::Polls;
 use super::{Context, Defense, Event};
 use crate::auth::Verified;
 use crate::observe::{FloodGuard, Observation};
 use crate::routing::{Command, Direction, Outgoing};
-use crate::support::TokenBucket;
-use crate::trust::Verdict;
+use crate::support::{Instant, TokenBucket};
+use crate::trust::{Finding, Severity, Subject, Verdict};
 use crate::wire::Message;
 use crate::wire::private::Alert;
 
@@ -18,14 +22,23 @@ pub const NAME: &str = "alert";
 
 const REPEAT_AFTER: Duration = Duration::from_secs(60);
 
-#[derive(Default)]
 pub struct Alerts {
     /// By accuser and accused.
     floods: FloodGuard,
     explanations: TokenBucket<4, 500>,
+    polls: Polls,
 }
 
 impl Alerts {
+    /// `outspoken` is the detector that tells others of mere suspicions.
+    pub fn new(outspoken: &'static str) -> Self {
+        Self {
+            floods: FloodGuard::default(),
+            explanations: TokenBucket::default(),
+            polls: Polls::new(outspoken),
+        }
+    }
+
     /// A keyed node drops the data of those it has blacklisted. The neighbor that hands it such
     /// data must learn why, or it would take this node for a gray hole.
     fn explain_blocking(&mut self, context: &mut Context, data: &Observation) {
@@ -57,6 +70,8 @@ impl Defense for Alerts {
         });
         let alert = admitted.map_or_else(|reason| context.discard(reason), Some)?;
         context.report_hearsay(NAME, alert.accuser, alert.accused, "has blacklisted this node");
+        // The ledger takes no notice of an accuser that it has heard before.
+        self.polls.consider(context, alert.accused);
         if received.ttl > 1 {
             let onward = Outgoing::broadcast(received.ttl - 1, received.into_inner().message);
             context.command(Command::Flood(onward));
@@ -69,13 +84,37 @@ impl Defense for Alerts {
     }
 
     fn observe(&mut self, context: &mut Context, event: &Event) {
-        if let Event::Data(data) = event {
-            self.explain_blocking(context, data);
+        match event {
+            Event::Data(data) => {
+                self.explain_blocking(context, data);
+                if context.router.local().is_own(data.packet.source) {
+                    self.polls.note_source(context);
+                }
+            }
+            Event::EndToEnd { sender, message } if context.keyring.is_some() => {
+                if let Some(Ok(poll)) = message.open() {
+                    self.polls.handle(context, *sender, poll);
+                }
+            }
+            Event::Verdict(Verdict::Suspected(Finding {
+                subject: Subject::Node(accused),
+                severity: Severity::Accusation { .. },
+                ..
+            })) => self.polls.consider(context, *accused),
+            Event::Verdict(Verdict::Blacklisted { node, on_own_evidence: true, .. }) => {
+                let alert = Alert { accuser: context.router.address(), accused: *node };
+                let ttl = context.router.parameters().net_diameter;
+                context.command(Command::Flood(Outgoing::broadcast(ttl, Message::private(&alert))));
+            }
+            _ => {}
         }
-        if let Event::Verdict(Verdict::Blacklisted { node, on_own_evidence: true, .. }) = event {
-            let alert = Alert { accuser: context.router.address(), accused: *node };
-            let ttl = context.router.parameters().net_diameter;
-            context.command(Command::Flood(Outgoing::broadcast(ttl, Message::private(&alert))));
-        }
+    }
+
+    fn tick(&mut self, context: &mut Context) {
+        self.polls.tick(context);
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.polls.deadline()
     }
 }

@@ -98,8 +98,11 @@ impl Context<'_> {
             let reason = format!("{accuser} says that it {charge}");
             // A keyed node lets no accusation in without its accuser's signature.
             let is_signed = self.is_authenticated();
-            let severity =
-                if is_signed { Severity::Vote { accuser } } else { Severity::Hearsay { accuser } };
+            let severity = if is_signed {
+                Severity::Accusation { accuser }
+            } else {
+                Severity::Hearsay { accuser }
+            };
             self.report(Finding::new(accused, detector, severity, reason));
         }
     }

@@ -119,7 +119,8 @@ pub enum Output {
     },
     /// Hand an IP packet to the kernel as if it had arrived.
     Deliver(Vec<u8>),
-    /// Make this durable before carrying out the next output.
+    /// Make this durable, and tell [`Node::confirm_save`](super::Node::confirm_save) whether that
+    /// worked, before carrying out the next output.
     Save(Box<Saved>),
     /// Give the interfaces this address in place of the last one, and tell the node by
     /// [`Input::Attach`]. Without one it is attached under the unspecified address.

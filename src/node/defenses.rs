@@ -100,7 +100,9 @@ impl Settings {
             detector: self.is_enabled(Name::Bait).then_some(defense::bait::NAME),
         };
         let shared = [
-            defends.then(|| StageConfig::new(10, alert::NAME, &(), |()| alert::Alerts::default())),
+            defends.then(|| {
+                StageConfig::new(10, alert::NAME, &(), |()| alert::Alerts::new(defense::peak::NAME))
+            }),
             (self.is_enabled(Name::Watchdog) || has_backbone)
                 .then(|| StageConfig::new(20, monitor::NAME, &self.mtv, Mtv::new)),
             defends.then(|| StageConfig::new(50, probe::NAME, &prober, probe::Prober::new)),

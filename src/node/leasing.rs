@@ -1,4 +1,4 @@
-//! The node's side of leasing. Its messages pass neither authentication nor the pipeline.
+//! The node's side of leasing. Its messages need no authentication, and skip the pipeline.
 
 use rand::RngExt;
 
@@ -8,7 +8,8 @@ use super::{Node, Output};
 use crate::backbone::Settings;
 use crate::backbone::leasing::{self, Context, Leasing, Outline};
 use crate::routing::{Outgoing, Received};
-use crate::support::{Instant, earliest};
+use crate::support::{Discard, Instant, earliest};
+use crate::wire::Extensions;
 
 /// A seed's leases for a crowd that starts at once fit in.
 const MAX_DELAYED: usize = 1024;
@@ -41,13 +42,37 @@ impl Node {
         self.with_leasing(|leasing, context| leasing.restore(context, saved));
     }
 
+    /// The seal matters only if the sender's budget is spent, as an outsider can do that.
     pub(super) fn handle_leasing_message(&mut self, received: Received) {
-        let (sender, message) = (received.sender.address, &received.message);
-        if self.admits(&received)
-            && let Some(Err(reason)) = self
-                .with_leasing(|leasing, context| leasing.handle_message(context, sender, message))
+        if self.give_to_leasing(&received, false) == Some(Discard::RateLimited)
+            && received.message.extensions != Extensions::default()
+            && !received.sender.address.is_unspecified()
+            && !self.inspect(|router| router.address().is_unspecified())
         {
-            self.counters.count_drop(reason);
+            self.authenticate(received);
+        }
+    }
+
+    /// Returns the reason if the message is dropped.
+    pub(super) fn give_to_leasing(
+        &mut self,
+        received: &Received,
+        is_sealed: bool,
+    ) -> Option<Discard> {
+        let (sender, message) = (received.sender.address, &received.message);
+        if !self.admits(received) {
+            return None;
+        }
+        let outcome = self.with_leasing(|leasing, context| {
+            leasing.handle_message(context, sender, is_sealed, message)
+        });
+        outcome?.err().inspect(|reason| self.counters.count_drop(*reason))
+    }
+
+    fn send_leasing_message(&mut self, outgoing: Outgoing) {
+        match self.inspect(|router| router.address().is_unspecified()) {
+            true => self.transmit(&outgoing),
+            false => self.add_trailer(outgoing),
         }
     }
 
@@ -56,6 +81,7 @@ impl Node {
         if let Some((running, outline)) = self.leasing.as_mut().zip(self.exchange.outline.take()) {
             running.outline = outline;
             self.with_leasing(Leasing::review);
+            self.save_seed_clock_if_due();
         }
     }
 
@@ -63,7 +89,7 @@ impl Node {
         let Some(running) = &mut self.leasing else { return };
         let is_due = running.machine.deadline().is_some_and(|due| due <= self.now);
         let due: Vec<_> = running.delayed.extract_if(.., |(due, _)| *due <= self.now).collect();
-        due.iter().for_each(|(_, outgoing)| self.transmit(outgoing));
+        due.into_iter().for_each(|(_, outgoing)| self.send_leasing_message(outgoing));
         if is_due {
             self.with_leasing(Leasing::tick);
         }
@@ -90,7 +116,7 @@ impl Node {
 
     fn carry_out_leasing(&mut self, output: leasing::Output) {
         match output {
-            leasing::Output::Send(outgoing) => self.transmit(&outgoing),
+            leasing::Output::Send(outgoing) => self.send_leasing_message(outgoing),
             leasing::Output::Flood(outgoing) => {
                 let window = self.inspect(|router| router.jitter_window(&outgoing.message));
                 let due = self.now + window.mul_f32(self.random.random_range(0.0..1.0));
@@ -100,13 +126,10 @@ impl Node {
                     {
                         delayed.push((due, outgoing))
                     }
-                    _ => self.transmit(&outgoing),
+                    _ => self.send_leasing_message(outgoing),
                 }
             }
-            leasing::Output::Save(records) => {
-                self.saved_leases = records;
-                self.save();
-            }
+            leasing::Output::Save(records) => self.save_leases(records),
             leasing::Output::Address(address) => self.outputs.push_back(Output::Lease(address)),
             // Far from an address, this is the only sign that it has passed from a blacklisted key.
             leasing::Output::Holders(holders) => {

@@ -15,6 +15,7 @@ use crate::routing::{Outgoing, Received, Recipient};
 use crate::support::Discard;
 use crate::wire::MAX_MESSAGE_LENGTH;
 use crate::wire::codec::Field;
+use crate::wire::lease::is_leasing;
 
 impl Node {
     /// Keyed mode hears even a blacklisted address, which may have passed to a new key.
@@ -31,7 +32,9 @@ impl Node {
     }
 
     pub(super) fn intercept(&mut self, received: Received) {
-        if !self.pipeline.has_interceptor {
+        if is_leasing(&received.message) {
+            self.give_to_leasing(&received, true);
+        } else if !self.pipeline.has_interceptor {
             self.verify(received);
         } else if self.admits(&received) {
             self.jobs.push_back((INTERCEPTOR, JobInput::Intercept(received)));
@@ -89,7 +92,7 @@ impl Node {
         }
     }
 
-    fn add_trailer(&mut self, outgoing: Outgoing) {
+    pub(super) fn add_trailer(&mut self, outgoing: Outgoing) {
         match self.auth {
             Some(_) => _ = self.with_auth(|auth, context| auth.add_trailer(context, outgoing)),
             None => self.transmit(&outgoing),

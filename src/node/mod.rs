@@ -92,6 +92,8 @@ impl Node {
     ) -> Self {
         let mut random = StdRng::from_seed(seed);
         let saved_leases = saved::leases(&start);
+        let exchange =
+            Exchange { seed_clock: saved::seed_clock(&start).into(), ..Exchange::default() };
         let (memory, offenders, revocations) = saved::split(start);
         let router = Router::new(now, settings.aodv.clone(), memory, StdRng::from_rng(&mut random));
         let ledger = Ledger::new(now, settings.defense.ledger.clone(), offenders);
@@ -104,7 +106,7 @@ impl Node {
             }),
             auth: None,
             leasing: None,
-            exchange: Rc::default(),
+            exchange: Rc::new(exchange),
             pipeline: Pipeline::default(),
             sampler: Sampler::default(),
             stations: OverheardStations::default(),

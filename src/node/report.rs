@@ -106,7 +106,7 @@ pub struct Record {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Finding {
     pub detector: String,
-    /// `hearsay`, `vote`, `quorum`, `suspicion`, `evidence`, `verdict` or `proof`.
+    /// `hearsay`, `accusation`, `vote`, `quorum`, `suspicion`, `evidence`, `verdict` or `proof`.
     pub weight: String,
     pub reason: String,
     pub times: u32,

@@ -2,6 +2,8 @@
 
 use std::net::Ipv4Addr;
 
+use crate::wire::keyed::PublicKey;
+
 /// A node, or a link when it is not known which of its ends is at fault.
 pub use crate::wire::extension::Avoided as Subject;
 
@@ -25,9 +27,11 @@ impl Finding {
 pub enum Severity {
     /// Another node says so. The subject is tested and avoided, however many say it.
     Hearsay { accuser: Ipv4Addr },
-    /// Another node says so, first-hand and under its signature. The subject is tested, and
-    /// enough votes make a quorum.
-    Vote { accuser: Ipv4Addr },
+    /// Another node has said so under its signature, though not when, nor of which key. The
+    /// subject is tested.
+    Accusation { accuser: Ipv4Addr },
+    /// Asked just now, it says that it has caught this key itself. Enough votes make a quorum.
+    Vote { accuser: Ipv4Addr, key: PublicKey },
     /// Enough others say so. As they may collude, the `quorum` setting decides what follows.
     Quorum,
     /// We saw something that may have an innocent cause. The subject is tested and avoided.
@@ -43,7 +47,9 @@ pub enum Severity {
 impl Severity {
     pub fn accuser(self) -> Option<Ipv4Addr> {
         match self {
-            Self::Hearsay { accuser } | Self::Vote { accuser } => Some(accuser),
+            Self::Hearsay { accuser }
+            | Self::Accusation { accuser }
+            | Self::Vote { accuser, .. } => Some(accuser),
             _ => None,
         }
     }
@@ -51,6 +57,7 @@ impl Severity {
     pub fn name(self) -> &'static str {
         match self {
             Self::Hearsay { .. } => "hearsay",
+            Self::Accusation { .. } => "accusation",
             Self::Vote { .. } => "vote",
             Self::Quorum => "quorum",
             Self::Suspicion => "suspicion",

@@ -62,8 +62,13 @@ impl Ledger {
             (_, Subject::Node(node)) if self.blacklist.contains(&node) => {}
             (_, Subject::Node(node)) if convicts => self.convict(now, node, finding),
             // Saying it again adds no weight.
-            (Severity::Hearsay { .. } | Severity::Vote { .. }, _) if times > 1 => {}
-            (Severity::Vote { .. }, _) => self.count_votes(now, finding),
+            (severity, _) if severity.accuser().is_some() && times > 1 => {}
+            (Severity::Accusation { .. }, _) => {
+                self.verdicts.push_back(Verdict::Suspected(finding))
+            }
+            (Severity::Vote { key, .. }, Subject::Node(node)) => {
+                self.count_votes(now, node, key, finding.detector)
+            }
             _ => self.suspect(now, finding, times),
         }
     }
@@ -163,6 +168,19 @@ impl Ledger {
             .any(|record| record.finding.severity.accuser() == Some(accuser))
     }
 
+    /// The accusers whose votes are missing, if with those there would be a quorum.
+    pub fn missing_votes(&self, now: Instant, node: Ipv4Addr) -> Vec<Ipv4Addr> {
+        let findings = self.findings_on(node).iter();
+        let accusers = findings.filter_map(|record| match record.finding.severity {
+            Severity::Accusation { accuser } if !self.blacklist.contains(&accuser) => Some(accuser),
+            _ => None,
+        });
+        let missing: Vec<_> = accusers.collect();
+        let is_enough =
+            missing.len() + self.votes(now, node).count() >= self.settings.voters as usize;
+        if is_enough && !self.blacklist.contains(&node) { missing } else { Vec::new() }
+    }
+
     pub fn avoided_until(&self, subject: Subject) -> Option<Instant> {
         self.suspects.deadline_of(&subject)
     }
@@ -195,8 +213,13 @@ impl Ledger {
             .iter()
             .find(|record| is_same(record))
             .map_or(1, |record| record.times.saturating_add(1));
-        if finding.severity.accuser().is_some() && times == 1 {
-            let by_accuser = |findings: &[FindingRecord]| findings.iter().any(is_same);
+        let accuser = finding.severity.accuser();
+        // A vote takes the place of its accusation.
+        let is_replaced = |record: &FindingRecord| {
+            is_same(record) || accuser.is_some() && record.finding.severity.accuser() == accuser
+        };
+        if accuser.is_some() && !recorded.iter().any(is_replaced) {
+            let by_accuser = |findings: &[FindingRecord]| findings.iter().any(is_replaced);
             let accused = self.subjects().filter(|(_, findings)| by_accuser(findings)).count();
             if accused >= MAX_ACCUSED_PER_ACCUSER
                 || recorded.len() >= MAX_FINDINGS_PER_SUBJECT
@@ -206,26 +229,41 @@ impl Ledger {
             }
         }
         let findings = self.findings.get_or_insert(finding.subject, now + FINDINGS_KEPT);
-        findings.retain(|record| !is_same(record));
+        findings.retain(|record| !is_replaced(record));
         findings.push(FindingRecord { finding: finding.clone(), at: now, times });
         Some(times)
     }
 
-    fn count_votes(&mut self, now: Instant, vote: Finding) {
-        let findings = self.findings.get(&vote.subject).into_iter().flatten();
-        let voters: Vec<String> = findings
-            .filter(|record| {
-                matches!(record.finding.severity, Severity::Vote { .. })
-                    && now - record.at < self.settings.blacklist_time
-            })
-            .filter_map(|record| record.finding.severity.accuser())
-            .filter(|voter| !self.blacklist.contains(voter))
-            .map(|voter| voter.to_string())
-            .collect();
-        self.verdicts.push_back(Verdict::Suspected(vote.clone()));
-        if voters.len() >= self.settings.voters as usize {
+    /// Each voter, and the key that it has named.
+    fn votes(&self, now: Instant, node: Ipv4Addr) -> impl Iterator<Item = (Ipv4Addr, PublicKey)> {
+        let findings = self.findings_on(node).iter();
+        let recent = findings.filter(move |record| now - record.at < self.settings.blacklist_time);
+        recent.filter_map(|record| match record.finding.severity {
+            Severity::Vote { accuser, key } if !self.blacklist.contains(&accuser) => {
+                Some((accuser, key))
+            }
+            _ => None,
+        })
+    }
+
+    fn count_votes(
+        &mut self,
+        now: Instant,
+        node: Ipv4Addr,
+        key: PublicKey,
+        detector: &'static str,
+    ) {
+        let votes = self.votes(now, node).filter(|(_, named)| *named == key);
+        let voters: Vec<String> = votes.map(|(voter, _)| voter.to_string()).collect();
+        if voters.len() >= self.settings.voters as usize
+            && self.holders.get(&node).is_none_or(|holder| *holder == key)
+        {
+            if self.convicts_on(Severity::Quorum) {
+                // So that the entry ends when another key shows itself at the address.
+                self.holders.insert(node, key, now);
+            }
             let reason = format!("{} have each accused it first-hand", voters.join(", "));
-            self.report(now, Finding { severity: Severity::Quorum, reason, ..vote });
+            self.report(now, Finding::new(node, detector, Severity::Quorum, reason));
         }
     }
 

@@ -1,18 +1,23 @@
 //! The layouts of address leasing.
 //!
-//! These messages have no `AuthTrailer`: a handshake needs both neighbors to have an address and
-//! to know each other's lease. Every statement in them is signed instead.
+//! These messages count without an `AuthTrailer`: a handshake needs both neighbors to have an
+//! address and to know each other's lease. Every statement in them is signed instead.
 
 use std::net::Ipv4Addr;
 
 use super::codec::{choice, record};
+use super::extension::extension_types;
 use super::keyed::PublicKey;
 use super::private::{Content, private_types};
-use super::statement::{Subject, Topic};
+use super::statement::{Statement, Subject, Topic};
 use super::{Body, Message};
 
 private_types! {
     125 => Summary,
+}
+
+extension_types! {
+    124 => Consent,
 }
 
 pub fn is_leasing(message: &Message) -> bool {
@@ -22,7 +27,8 @@ pub fn is_leasing(message: &Message) -> bool {
 
 choice! {
     pub enum LeaseRecord {
-        /// The author asks the node with this address for a lease.
+        /// The author asks the node with this address for a lease. By naming the address that it
+        /// has been leased, it accepts that one.
         Application(server: Ipv4Addr) = 1,
         /// A node with a fixed address issues one to itself, so that nobody else is leased it.
         Lease(lease: Lease) = 2,
@@ -50,6 +56,13 @@ record! {
     pub struct Lease {
         pub address: Ipv4Addr,
         pub key: PublicKey,
+    }
+}
+
+record! {
+    /// On the gossip of a lease from a block: its tenant's latest application.
+    pub struct Consent {
+        pub application: Statement<LeaseRecord>,
     }
 }
 

@@ -14,6 +14,7 @@ pub mod keyed;
 pub mod lease;
 mod message;
 pub mod packet;
+pub mod poll;
 mod position;
 pub mod private;
 pub mod radio;

@@ -35,6 +35,23 @@ record! {
     }
 }
 
+/// Earlier releases pass on no field that they do not know, and no statement of a new kind. So a
+/// statement shows that it follows the newer rules of its topic by this odd end of its lifetime.
+const MARK: Duration = Duration::from_millis(1);
+
+/// The whole seconds of a lifetime, with the mark.
+pub fn marked(lifetime: Duration) -> Duration {
+    Duration::from_secs(lifetime.as_secs()) + MARK
+}
+
+impl<T> Text<T> {
+    /// A marked backbone record has a date for its serial. A marked application promises that its
+    /// author will accept the address by name.
+    pub fn is_marked(&self) -> bool {
+        self.lifetime == marked(self.lifetime)
+    }
+}
+
 record! {
     pub struct Statement<T> {
         pub text: Text<T>,

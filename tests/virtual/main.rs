@@ -2,6 +2,7 @@
 //!
 //! Every test also checks, at each change of any route, that the mesh holds no loop.
 
+mod accusations;
 mod backbone;
 mod black_holes;
 mod costs;
@@ -12,6 +13,7 @@ mod floods;
 mod gateways;
 mod harm;
 mod innocence;
+mod insiders;
 mod keyed;
 mod maintenance;
 mod network;

@@ -1,6 +1,7 @@
 //! Subnet routes: RFC 3561 section 7.
 
 use aodvd::node::Settings;
+use aodvd::trust::keys::{Application, Keys};
 
 use crate::network::*;
 
@@ -51,4 +52,33 @@ fn router_for_half_the_mesh_prefix_is_not_taken_for_a_black_hole() {
     }
     assert!(network.dropped(0, "bait_answer") > 0);
     assert_eq!(network.suspected(), [0; 0]);
+}
+
+#[test]
+fn keyed_router_stands_down_only_for_a_certified_claim() {
+    const SUBNET: &str = "192.168.5.0/24";
+    for (certified, answering) in [(&[1][..], 1), (&[0, 1], 0)] {
+        let paths: &[&[usize]] = &[&[0, 1], &[0, 2, 1], &[0, 3, 1]];
+        let mut network =
+            Network::with_paths(paths, &keyed(defenses("enabled = ['signatures']")), 1);
+        for &node in certified {
+            let (address, subnets) = (Some(address(node)), vec![SUBNET.parse().unwrap()]);
+            let application = Application { address, subnets, ..Application::default() };
+            let keys = Keys::new(authority().issue(&application, &[node as u8 + 100; 32]));
+            network.configure(node, |settings| settings.keys = Some(keys));
+        }
+        let mut network = with_routers(network, &[0, 1], SUBNET);
+        network.run(secs(5));
+        network.flow_to(2, [192, 168, 5, 10].into(), 1, 1);
+        network.run(secs(1));
+        network.cut(0, 2);
+        network.cut(1, 2);
+        network.sent.clear();
+        network.flow_to(3, [192, 168, 5, 10].into(), 1, 1);
+        network.run(secs(1));
+        let answers = |node: &usize| {
+            network.replies_by(*node).iter().any(|(_, reply)| reply.originator == address(3))
+        };
+        assert_eq!(Vec::from_iter((0..2).filter(answers)), [answering]);
+    }
 }

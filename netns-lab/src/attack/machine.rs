@@ -155,6 +155,7 @@ impl Defense for Attacker {
             && self.has_begun(context.now)
         {
             Cover::take_question(context, self.attack.story, *sender, message);
+            slander::vote(context, &self.attack, *sender, message);
         }
         if let Event::Seated { role, cluster, term } = *event {
             self.mole.take_seat(role, cluster, term);

@@ -3,9 +3,10 @@
 use std::net::Ipv4Addr;
 
 use aodvd::defense::Context;
-use aodvd::routing::{Outgoing, Received};
+use aodvd::routing::{Command, Outgoing, Received};
 use aodvd::wire::audit::VoteRequest;
 use aodvd::wire::extension::MaliciousNodeList;
+use aodvd::wire::poll::{Answer, Poll};
 use aodvd::wire::private::{Alert, DoNotConsider};
 use aodvd::wire::{Body, Message, Request};
 use rand::seq::IndexedRandom;
@@ -20,11 +21,25 @@ const LONGEST_LIST: usize = 32;
 pub fn raise_alerts(context: &mut Context, attack: &Attack) {
     let ttl = context.router.parameters().net_diameter;
     for &accused in &attack.accused {
+        // A vote must name the victim's key, which comes with a route to it.
+        if context.keyring.is_some_and(|keyring| keyring.holders_of(accused).is_empty()) {
+            context.command(Command::Discover(accused));
+        }
         let borrowed = attack.members.choose(context.random).copied();
         for accuser in borrowed.into_iter().chain([context.router.address()]) {
             let alert = Message::private(&Alert { accuser, accused });
             send_signed(context, Outgoing::broadcast(ttl, alert));
         }
+    }
+}
+
+/// Stands by each false accusation when it is polled.
+pub fn vote(context: &mut Context, attack: &Attack, asker: Ipv4Addr, message: &Message) {
+    if let (Some(Ok(Poll::Question(question))), Some(keyring)) = (message.open(), context.keyring)
+        && attack.accused.contains(&question.accused)
+        && let key @ Some(_) = keyring.holders_of(question.accused).pop()
+    {
+        context.send_end_to_end(asker, Message::private(&Poll::Answer(Answer { question, key })));
     }
 }
 

@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use super::table::Title;
 use super::{Context, LeaseStore, Output};
 use crate::support::Instant;
 use crate::wire::lease::{Advice, LeaseRecord, Offer};
@@ -14,6 +15,8 @@ const APPLY_AGAIN_AFTER: Duration = Duration::from_secs(2);
 const TRIES_PER_SERVER: u32 = 3;
 /// A node says what it is waiting for when it has had no advice for this long.
 const ADVICE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Between two acceptances of a lease that the seed has yet to confirm.
+const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub struct LeaseClient {
@@ -27,6 +30,8 @@ pub struct LeaseClient {
     /// The server last applied to, and how often.
     applied: Option<(Ipv4Addr, u32)>,
     next_application: Option<Instant>,
+    /// When this node last accepted its lease, and how long it waits before it does so again.
+    accepted: (Instant, Duration),
     waiting_for: Option<&'static str>,
 }
 
@@ -91,7 +96,30 @@ impl LeaseClient {
         if std::mem::replace(&mut self.waiting_for, waiting_for) != waiting_for {
             context.outputs.extend(waiting_for.map(Output::Waiting));
         }
-        let server = self.wanting.and_then(|_| self.choose_server(context.now));
-        store.originate(context, Vec::from_iter(server.map(LeaseRecord::Application)));
+        if let Some(server) = self.wanting.and_then(|_| self.choose_server(context.now)) {
+            store.originate(context, LeaseRecord::Application(server));
+        }
+        self.accept_lease(context, store);
+    }
+
+    /// Names an address from a block under this node's signature, so that the block's holder can
+    /// give it no other. It repeats that for a seed that was away, as relays of earlier releases
+    /// keep no application.
+    fn accept_lease(&mut self, context: &mut Context, store: &mut LeaseStore) {
+        let (last, pause) = self.accepted;
+        match store.table().lease_of(&context.own().key) {
+            Some((Title::FromBlock, address))
+                if context.now >= last + pause.min(APPLY_AGAIN_AFTER) =>
+            {
+                self.accepted = (context.now, APPLY_AGAIN_AFTER);
+                store.originate(context, LeaseRecord::Application(address));
+                store.save(context);
+            }
+            Some((Title::Accepted, address)) if context.now >= last + pause => {
+                self.accepted = (context.now, (2 * pause).clamp(APPLY_AGAIN_AFTER, LONGEST_PAUSE));
+                store.originate(context, LeaseRecord::Application(address));
+            }
+            _ => {}
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! Leasing addresses from the seeds' pools. It is no defense: the node calls it directly, since
 //! its messages must reach nodes that have no address yet and so cannot authenticate.
 
+mod blocks;
 mod client;
 mod server;
 mod store;
@@ -18,6 +19,7 @@ use self::client::LeaseClient;
 use self::server::LeaseServer;
 use self::store::LeaseStore;
 use self::table::Title;
+use super::budgets::Source;
 use super::hierarchy::Hierarchy;
 use super::replicator::broadcast;
 use super::view::View;
@@ -52,6 +54,8 @@ pub struct Exchange {
     pub outline: Cell<Option<Outline>>,
     /// From leasing, for a seed's heartbeat.
     pub pool: Cell<Option<Pool>>,
+    /// A seed's clock: from the state file at the start, and then from the backbone.
+    pub seed_clock: Cell<u32>,
 }
 
 pub struct Context<'a> {
@@ -75,7 +79,7 @@ pub enum Output {
     Send(Outgoing),
     /// Send after a random delay, since the neighbors may be about to send the same.
     Flood(Outgoing),
-    /// Store these in place of the last ones.
+    /// Store these in place of the last ones, and [say](Leasing::handle_saved) how that went.
     Save(Vec<Statement<LeaseRecord>>),
     /// The node is to have this address, or none.
     Address(Option<Ipv4Addr>),
@@ -101,7 +105,7 @@ pub struct Leasing {
 impl Leasing {
     pub fn new() -> Self {
         Self {
-            store: LeaseStore::new(),
+            store: LeaseStore::default(),
             client: LeaseClient::default(),
             server: LeaseServer::default(),
             started: Instant::NEVER,
@@ -113,45 +117,58 @@ impl Leasing {
 
     /// Takes what was last saved. Call it after a reload too, which may bring a new keyring.
     pub fn restore(&mut self, context: &mut Context, saved: Vec<Statement<LeaseRecord>>) {
-        for statement in saved {
-            self.store.records.restore(context.now, context.keyring, statement);
-        }
-        self.store.rebuild(context);
+        self.store.restore(context, saved);
         self.review(context);
     }
 
+    /// Takes the outcome of the latest [`Output::Save`].
+    pub fn handle_saved(&mut self, context: &mut Context, is_durable: bool) {
+        if self.store.handle_saved(context, is_durable) {
+            self.review_soon(context.now, false);
+        }
+    }
+
+    /// [`Discard::RateLimited`] means that the sender's budget is spent. Anybody can do that in its
+    /// name, so the message may be given again once its seal has been checked.
     pub fn handle_message(
         &mut self,
         context: &mut Context,
         sender: Ipv4Addr,
+        is_sealed: bool,
         message: &Message,
     ) -> Result<(), Discard> {
         let (now, records) = (context.now, &mut self.store.records);
+        let source = match is_sealed {
+            true => Source::Sealed(sender),
+            false => Source::unsealed(context.keyring, sender),
+        };
         if let Some(record) = message.open::<Gossip<_>>().transpose()? {
             // If we missed its flood others may have too, and will see that from our digest.
             let was_missed = !record.is_news;
-            self.store.handle_record(context, record)?;
+            self.store.handle_record(context, source, record, message.extensions.get())?;
             self.review_soon(now, was_missed);
         } else if let Some(asked) = message.open::<Inventory<_>>().transpose()? {
             if asked.target == context.local.address {
-                records.answer(now, &asked, |entry| usize::from(!entry.is_by_seed()));
+                records.answer(now, source, &asked, |entry| usize::from(!entry.is_by_seed()))?;
             }
         } else if let Some(Summary { digest, advice }) = message.open().transpose()? {
             self.client.handle_advice(now, advice);
-            if !sender.is_unspecified() {
-                let inventories = records.compare(now, sender, digest);
-                context.outputs.extend(inventories.into_iter().map(Output::Send));
-            }
             let can_help = !context.outline.hierarchy.is_empty() || records.db.digest() != 0;
             if can_help && (advice == Advice::Wanted || records.should_show(now, digest)) {
                 self.review_soon(now, true);
+            }
+            if !sender.is_unspecified() {
+                let inventories = self.store.records.compare(now, source, sender, digest)?;
+                context.outputs.extend(inventories.into_iter().map(Output::Send));
             }
         }
         Ok(())
     }
 
     pub fn tick(&mut self, context: &mut Context) {
-        context.outputs.extend(self.store.records.poll(context.now).map(Output::Send));
+        if let Some(entry) = self.store.records.poll(context.now) {
+            context.outputs.push(Output::Send(self.store.gossip(context.now, &entry, false)));
+        }
         if self.next_review.is_some_and(|due| due <= context.now) {
             self.review(context);
         }
@@ -187,7 +204,15 @@ impl Leasing {
 
     /// Adds its part to what `aodvctl backbone` shows.
     pub fn describe(&self, view: View) -> View {
-        let own = self.client.waiting_for().map(String::from).or_else(|| self.server.pool()?.err());
+        let disk = self.store.cannot_save().then_some(
+            "a state file that it can write, without which it leases no address; make `state_dir` writable",
+        );
+        let own = self
+            .client
+            .waiting_for()
+            .or(disk)
+            .map(String::from)
+            .or_else(|| self.server.pool()?.err());
         let leases = self.store.table().leases().count();
         View { leases, waiting_for: own.or(view.waiting_for), ..view }
     }
@@ -207,7 +232,7 @@ impl Leasing {
         let is_pooled =
             context.outline.hierarchy.members().filter_map(|held| held.pool()).any(is_in);
         if title.map_or(is_pooled, |title| title != Title::Static) {
-            self.store.originate(context, vec![LeaseRecord::Lease(Lease { address, key })]);
+            self.store.originate(context, LeaseRecord::Lease(Lease { address, key }));
         }
     }
 

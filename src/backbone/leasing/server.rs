@@ -1,28 +1,27 @@
 //! Giving addresses out.
 //!
 //! At any time one node alone may lease a free address: the seed, or the holder of the block that
-//! the seed has put it in. It stores each record before anybody hears of it. A block never lapses,
-//! and comes back only when its holder returns it. So no partition can cause a duplicate.
+//! the seed has put it in. It stores each record before anybody hears of it. So no partition can
+//! cause a duplicate, unless it outlasts the holder's role and the pool runs dry.
 
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use rand::seq::{IndexedRandom, SliceRandom};
+use rand::seq::SliceRandom;
 
+use super::blocks::{self, Blocks};
 use super::table::{LeaseTable, Title};
 use super::{Context, LeaseStore, addresses};
 use crate::backbone::seed::WAKING;
 use crate::backbone::{RoleAssignment, equations};
 use crate::support::Instant;
 use crate::wire::backbone::{Pool, Role};
-use crate::wire::lease::{Advice, Block, Lease, LeaseRecord, Offer, Return};
+use crate::wire::keyed::PublicKey;
+use crate::wire::lease::{Advice, Lease, LeaseRecord, Offer, Return};
 
-/// Small, because the block of a holder that never comes back is lost with it.
-const BLOCK_SIZE: usize = 8;
-/// A block stays within one message even while its leases have yet to reach the seed.
-const LARGEST_BLOCK: usize = 32;
-/// The seed delegates no more than one in so many of the addresses that it has left.
-const DELEGATED_SHARE: usize = 4;
+/// The seed serves an applicant that the holder of a block has left waiting for this long.
+const HOLDER_TIMEOUT: Duration = Duration::from_secs(10);
 /// Also time for a holder that has restarted to learn that it still has its role.
 const RETURN_AFTER: Duration = Duration::from_secs(20);
 
@@ -32,6 +31,9 @@ pub struct LeaseServer {
     pool: Option<Result<Pool, String>>,
     /// When this node last was a head or a vice.
     last_in_role: Instant,
+    /// Since when each key without a lease has been applying.
+    applying: BTreeMap<PublicKey, Instant>,
+    blocks: Blocks,
 }
 
 impl LeaseServer {
@@ -46,9 +48,12 @@ impl LeaseServer {
         // The static nodes must have had time to claim their addresses.
         let open = pool.filter(|_| context.now >= started + WAKING);
         countersign(context, store);
-        serve(context, store, open);
+        self.serve(context, store, open);
         match own.is_seed {
-            true => delegate(context, store, open),
+            true => {
+                let free = open.map(|_| free_addresses(context, store, open));
+                self.blocks.tend(context, store, free);
+            }
             false => self.return_blocks(context, store, started),
         }
         if let Some(Ok(own_pool)) = &mut self.pool {
@@ -56,10 +61,29 @@ impl LeaseServer {
         }
     }
 
+    fn serve(&mut self, context: &mut Context, store: &mut LeaseStore, pool: Option<Pool>) {
+        let (now, own, former) = (context.now, context.own(), std::mem::take(&mut self.applying));
+        let mut applicants = Vec::new();
+        for (key, server) in store.applicants() {
+            let since = former.get(&key).copied().unwrap_or(now);
+            self.applying.insert(key, since);
+            let is_neglected = now - since >= HOLDER_TIMEOUT
+                && store.table().delegated_by(own.key).any(|held| held.block.holder == server);
+            applicants.extend((server == own.address || is_neglected).then_some(key));
+        }
+        if !applicants.is_empty() {
+            let mut free = free_addresses(context, store, pool);
+            free.shuffle(context.random);
+            free.sort_by_key(|address| self.blocks.was_reclaimed(*address));
+            let leases =
+                free.into_iter().zip(applicants).map(|(address, key)| Lease { address, key });
+            store.grant(context, leases.map(LeaseRecord::Lease));
+        }
+    }
+
     fn return_blocks(&mut self, context: &mut Context, store: &mut LeaseStore, started: Instant) {
         let own = context.own();
-        let held = context.outline.hierarchy.member(own.address).filter(|held| held.key == own.key);
-        if held.is_some_and(|held| matches!(held.role, Role::Head | Role::Vice)) {
+        if blocks::may_hold_one(context, own.address, own.key) {
             self.last_in_role = context.now;
         }
         if context.now < self.last_in_role.max(started) + RETURN_AFTER {
@@ -69,7 +93,7 @@ impl LeaseServer {
             let ((seed, serial), addresses) = (held.id, store.table().untaken(&held.block));
             (!addresses.is_empty()).then_some(Return { seed, serial, addresses })
         });
-        store.originate(context, returns.map(LeaseRecord::Return).collect());
+        store.grant(context, Vec::from_iter(returns.map(LeaseRecord::Return)));
     }
 }
 
@@ -105,59 +129,21 @@ fn free_addresses(context: &Context, store: &LeaseStore, pool: Option<Pool>) -> 
     }
 }
 
-fn serve(context: &mut Context, store: &mut LeaseStore, pool: Option<Pool>) {
-    let applicants = store.applicants(context.local.address);
-    if !applicants.is_empty() {
-        let mut free = free_addresses(context, store, pool);
-        free.shuffle(context.random);
-        let leases = free.into_iter().zip(applicants).map(|(address, key)| Lease { address, key });
-        store.originate(context, leases.map(LeaseRecord::Lease).collect());
-    }
-}
-
 /// With the seed's own lease an address needs its block no longer, nor can the holder lease it a
-/// second time.
+/// second time. It takes the tenant's word, so that a holder gains nothing by making up keys.
 fn countersign(context: &mut Context, store: &mut LeaseStore) {
     let (table, seed) = (store.table(), context.own().key);
-    let pending = table.leases().filter(|(address, _)| {
-        table.title(*address) == Some(Title::FromBlock)
-            && table.delegated_by(seed).any(|held| held.block.addresses.contains(address))
+    let pending = table.leases().filter(|(address, key)| {
+        let has_consent = match table.title(*address) {
+            Some(Title::Accepted) => true,
+            // A tenant of an earlier release applies, and never accepts.
+            Some(Title::FromBlock) => store.application_of(key).is_some_and(|its| !its.is_marked()),
+            _ => false,
+        };
+        has_consent && table.delegated_by(seed).any(|held| held.block.addresses.contains(address))
     });
     let leases = pending.map(|(address, key)| LeaseRecord::Lease(Lease { address, key }));
-    store.originate(context, leases.collect());
-}
-
-/// Takes back what is returned, and keeps the head and the vice supplied. A mesh in which nobody
-/// has asked for an address has no blocks.
-fn delegate(context: &mut Context, store: &mut LeaseStore, pool: Option<Pool>) {
-    let (own, outline) = (context.own(), context.outline);
-    let shrunk = store.table().delegated_by(own.key).filter_map(|held| {
-        let returned = held.returned.as_ref()?;
-        let mut addresses = store.table().untaken(&held.block);
-        addresses.retain(|address| !returned.contains(address));
-        Some(LeaseRecord::Block(Block { addresses, ..held.block }))
-    });
-    store.originate(context, shrunk.collect());
-    let holders = [Role::Head, Role::Vice].map(|role| outline.hierarchy.holder(own.address, role));
-    for &RoleAssignment { node: holder, key, .. } in holders.into_iter().flatten() {
-        let table = store.table();
-        let present = table.delegated_by(own.key).find(|held| held.block.holder == holder);
-        let present = present.map(|held| &held.block);
-        if table.leases().next().is_none()
-            || table.free_in_blocks(key).len() > BLOCK_SIZE / 4
-            // Its address has passed to another key, which must not get what the old one holds.
-            || present.is_some_and(|old| old.key != key && !context.keyring.is_revoked(&old.key))
-        {
-            continue;
-        }
-        let mut addresses = present.map(|block| table.untaken(block)).unwrap_or_default();
-        let free = free_addresses(context, store, pool);
-        let count = BLOCK_SIZE.min(free.len() / DELEGATED_SHARE);
-        if count > 0 && addresses.len() + count <= LARGEST_BLOCK {
-            addresses.extend(free.sample(context.random, count));
-            store.originate(context, vec![LeaseRecord::Block(Block { holder, key, addresses })]);
-        }
-    }
+    store.grant(context, Vec::from_iter(leases));
 }
 
 /// Where a neighbor should apply: to the head of our own cluster if it has an address to give,

@@ -6,15 +6,27 @@ use std::net::Ipv4Addr;
 use crate::backbone::database::{Entry, StatementDb};
 use crate::trust::keys::Keyring;
 use crate::wire::keyed::PublicKey;
-use crate::wire::lease::{Block, LeaseRecord};
+use crate::wire::lease::{Block, Lease, LeaseRecord};
 
-/// Of two leases for one address, the first kind stands.
+/// Each key's latest application, which shows that the key is certified and wants an address.
+pub type Applications = BTreeMap<PublicKey, Entry<LeaseRecord>>;
+
+/// Of two leases for one address or for one key, the first kind stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Title {
     /// The holder's certificate names the address.
     Static,
     FromSeed,
+    /// From a block, and the tenant has accepted this very address.
+    Accepted,
     FromBlock,
+}
+
+impl Title {
+    /// Whether the lease stands only while its address is in its author's block.
+    pub fn needs_block(self) -> bool {
+        self > Self::FromSeed
+    }
 }
 
 pub struct Delegation {
@@ -29,16 +41,22 @@ pub struct Delegation {
 #[derive(Default)]
 pub struct LeaseTable {
     holders: BTreeMap<Ipv4Addr, (Title, PublicKey)>,
+    /// The one address that each tenant goes by.
+    tenants: BTreeMap<PublicKey, (Title, Ipv4Addr)>,
     delegations: Vec<Delegation>,
 }
 
 impl LeaseTable {
-    pub fn of(db: &StatementDb<LeaseRecord>, keyring: &Keyring) -> Self {
+    pub fn of(
+        db: &StatementDb<LeaseRecord>,
+        applications: &Applications,
+        keyring: &Keyring,
+    ) -> Self {
         let mut table = Self::default();
         for entry in db.iter() {
             match entry.says() {
                 LeaseRecord::Lease(lease) if !keyring.is_revoked(&lease.key) => {
-                    let claim = (title(entry, lease.key), lease.key);
+                    let claim = (title(entry, lease, applications), lease.key);
                     let best = table.holders.entry(lease.address).or_insert(claim);
                     *best = claim.min(*best);
                 }
@@ -61,6 +79,10 @@ impl LeaseTable {
                 _ => {}
             }
         }
+        for (&address, &(title, key)) in &table.holders {
+            let best = table.tenants.entry(key).or_insert((title, address));
+            *best = (title, address).min(*best);
+        }
         table
     }
 
@@ -72,8 +94,10 @@ impl LeaseTable {
         self.holders.get(&address).map(|(title, _)| *title)
     }
 
+    /// Without the second lease of a key that has two.
     pub fn holders(&self) -> impl Iterator<Item = (Ipv4Addr, PublicKey)> {
-        self.holders.iter().map(|(address, (_, key))| (*address, *key))
+        let all = self.holders.iter().map(|(address, (_, key))| (*address, *key));
+        all.filter(|(address, key)| self.tenants[key].1 == *address)
     }
 
     /// Without the static addresses.
@@ -81,9 +105,25 @@ impl LeaseTable {
         self.holders().filter(|(address, _)| self.title(*address) != Some(Title::Static))
     }
 
-    /// A key that was served twice, across a partition, goes by the lower address.
+    /// Of two leases with the same title, as a partition can cause, the lower address counts.
+    pub fn lease_of(&self, key: &PublicKey) -> Option<(Title, Ipv4Addr)> {
+        self.tenants.get(key).copied().filter(|(title, _)| *title != Title::Static)
+    }
+
     pub fn address_of(&self, key: &PublicKey) -> Option<Ipv4Addr> {
-        self.leases().find(|(_, holder)| holder == key).map(|(address, _)| address)
+        self.lease_of(key).map(|(_, address)| address)
+    }
+
+    /// Whether the address is leased from a block to a key that needs none.
+    pub fn is_surplus(&self, address: Ipv4Addr) -> bool {
+        let holder = self.holders.get(&address).filter(|(title, _)| title.needs_block());
+        holder.is_some_and(|(_, key)| !self.tenants[key].0.needs_block())
+    }
+
+    /// The addresses of a block that are free, or whose leases no seed has confirmed.
+    pub fn outstanding(&self, block: &Block) -> Vec<Ipv4Addr> {
+        let addresses = block.addresses.iter().copied();
+        addresses.filter(|address| self.title(*address).is_none_or(Title::needs_block)).collect()
     }
 
     pub fn delegations(&self) -> impl Iterator<Item = &Delegation> {
@@ -119,8 +159,12 @@ impl LeaseTable {
                 author.fixed_address() == Some(lease.address)
             }
             LeaseRecord::Lease(lease) => {
+                // A lease that has been accepted is not the holder's to replace.
+                let is_anothers = (self.holders.get(&lease.address))
+                    .is_some_and(|&(title, key)| title == Title::Accepted && key != lease.key);
                 entry.is_by_seed()
-                    || blocks.any(|held| held.block.addresses.contains(&lease.address))
+                    || !is_anothers
+                        && blocks.any(|held| held.block.addresses.contains(&lease.address))
             }
             LeaseRecord::Block(_) => entry.is_by_seed(),
             LeaseRecord::Return(unused) => {
@@ -130,10 +174,12 @@ impl LeaseTable {
     }
 }
 
-fn title(entry: &Entry<LeaseRecord>, holder: PublicKey) -> Title {
+fn title(entry: &Entry<LeaseRecord>, lease: &Lease, applications: &Applications) -> Title {
+    let named = applications.get(&lease.key).map(Entry::says);
     match entry.author() {
-        author if author.key == holder && author.fixed_address().is_some() => Title::Static,
+        author if author.key == lease.key && author.fixed_address().is_some() => Title::Static,
         _ if entry.is_by_seed() => Title::FromSeed,
+        _ if named == Some(&LeaseRecord::Application(lease.address)) => Title::Accepted,
         _ => Title::FromBlock,
     }
 }

@@ -51,13 +51,15 @@ pub struct Keys {
     pub identity: Identity,
     /// Authorities beside the identity's own, for the move to a new one.
     pub also_trust: Vec<PublicKey>,
+    /// Those of the config, which hold even if the node has lost its state.
+    pub revocations: Vec<Revocation>,
     /// Take unauthenticated messages too, for the move from an open mesh.
     pub accept_open: bool,
 }
 
 impl Keys {
     pub fn new(identity: Identity) -> Self {
-        Self { identity, also_trust: Vec::new(), accept_open: false }
+        Self { identity, also_trust: Vec::new(), revocations: Vec::new(), accept_open: false }
     }
 
     pub fn check_revocation(&self, revocation: &Revocation) -> Outcome {

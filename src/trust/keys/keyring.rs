@@ -55,7 +55,7 @@ impl Keyring {
             revocations: RefCell::default(),
             leases: RefCell::default(),
         };
-        for revocation in revocations {
+        for revocation in keyring.keys.revocations.iter().chain(revocations) {
             keyring.revoke(revocation).ok();
         }
         keyring
@@ -119,22 +119,28 @@ impl Keyring {
 
     /// Whether a certificate that is still good has been seen for this address.
     pub fn knows_a_holder_of(&self, address: Ipv4Addr) -> bool {
-        self.known.borrow().iter().any(|(key, known)| {
-            self.address_of(&known.certificate.body) == Some(address) && !self.is_revoked(key)
-        })
+        !self.holders_of(address).is_empty()
+    }
+
+    /// The keys with a certificate for this address that has been seen and is still good.
+    pub fn holders_of(&self, address: Ipv4Addr) -> Vec<PublicKey> {
+        let known = self.known.borrow();
+        let bodies = known.values().map(|known| &known.certificate.body);
+        let holders = bodies.filter(|body| self.address_of(body) == Some(address));
+        holders.map(|body| body.key).filter(|key| !self.is_revoked(key)).collect()
     }
 
     pub fn is_leased(&self, address: Ipv4Addr) -> bool {
         self.leases.borrow().values().any(|leased| *leased == address)
     }
 
-    /// Takes the holders of addresses, in ascending order. A key with two keeps the lower. One
+    /// Takes the holders of addresses, in ascending order and each with one address. A key
     /// that is not listed keeps its address until that goes to another.
     pub fn update_leases(&self, holders: &[(Ipv4Addr, PublicKey)]) {
         let mut leases = self.leases.borrow_mut();
         leases
             .retain(|_, held| holders.binary_search_by_key(held, |(address, _)| *address).is_err());
-        leases.extend(holders.iter().rev().map(|(address, key)| (*key, *address)));
+        leases.extend(holders.iter().map(|(address, key)| (*key, *address)));
     }
 
     /// Whether the holder of a checked certificate may speak for this host or subnet.

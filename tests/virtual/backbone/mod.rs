@@ -1,8 +1,10 @@
 //! `backbone`: the hierarchy, its verdicts, and the leasing of addresses.
 
+mod abused_leases;
 mod clusters;
 mod construction;
 mod detection;
+mod expiry;
 mod leases;
 mod mobile;
 mod thresholds;

@@ -10,6 +10,7 @@ mod choices;
 mod driver;
 mod field;
 mod flow;
+mod insider;
 mod kernel;
 mod keys;
 mod leases;

@@ -16,6 +16,7 @@ use rand::RngExt;
 use super::air::{RADIO, mac};
 use super::arp::NeighborTable;
 use super::driver::Driver;
+use super::insider::Insider;
 use super::stall::Backlog;
 use super::trouble::Trouble;
 use super::{Event, Network, PREFIX, address, keys_for};
@@ -42,6 +43,7 @@ pub(super) struct Station {
     /// Present if the attack does not begin when the node starts.
     pub cue: Option<Arc<AtomicBool>>,
     pub cued_at: Option<Instant>,
+    pub insider: Option<Insider>,
     pub started: Instant,
     pub snapshot: Option<Snapshot>,
     pub saves: usize,
@@ -82,6 +84,7 @@ impl Station {
             attack: None,
             cue: None,
             cued_at: None,
+            insider: None,
             started: Instant::ORIGIN,
             snapshot: None,
             saves: 0,
@@ -107,6 +110,7 @@ impl Network {
             None => Attacker::new(attack),
         });
         let attacker = attacker.map(|attacker| Box::new(attacker) as Box<dyn Interceptor>);
+        let attacker = attacker.or_else(|| Some(Box::new(station.insider.clone()?)));
         station.node = Some(Node::new(
             self.now,
             station.settings.clone(),
@@ -220,8 +224,10 @@ impl Network {
                 Output::RemoveRoute(destination) => drop(station.routes.remove(&destination)),
                 Output::Reinject { packet, .. } => released.push(packet),
                 Output::Deliver(error) => self.take_icmp_error(&error),
+                Output::Save(_) if station.trouble.is_disk_full => running.confirm_save(false),
                 Output::Save(saved) => {
-                    (station.saved, station.saves) = (Some(*saved), station.saves + 1)
+                    (station.saved, station.saves) = (Some(*saved), station.saves + 1);
+                    running.confirm_save(true);
                 }
                 Output::Status(snapshot) => station.snapshot = Some(*snapshot),
                 Output::Activity(activity) => {

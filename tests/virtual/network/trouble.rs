@@ -45,6 +45,8 @@ pub struct Trouble {
     pub flow_queue: Option<Queue>,
     /// Its kernel forwards nothing, and says nothing.
     pub is_stuck: bool,
+    /// Its state file cannot be written.
+    pub is_disk_full: bool,
     /// It forwards no longer packet, and tells the source.
     pub mtu: Option<usize>,
     /// Its flows' packets are longer by so many bytes.
