@@ -7,10 +7,15 @@ use std::time::Duration;
 use aodvd::node::{Input, Node, Output, Saved, Settings, Start, Worker, WorkerName};
 use aodvd::routing::{GatewayRole, Interface, InterfaceId, LocalConfig};
 use aodvd::support::Instant;
-use aodvd::trust::keys::{Application, Authority, Keys};
+use aodvd::trust::keys::Keys;
+use aodvd::wire::backbone::{Appointment, BackboneRecord, Charge, Heartbeat, Report, Role};
 use aodvd::wire::codec::Field;
 use aodvd::wire::frame::{Arp, LinkType, Mac};
+use aodvd::wire::lease::{Block, Consent, Lease, LeaseRecord, Return};
+use aodvd::wire::statement::{Statement, Text, Topic};
 use aodvd::wire::{MAX_MESSAGE_LENGTH, Message};
+
+use super::members;
 
 /// A search, its reply, data, a request to relay, and time for all of it to expire.
 pub const ROUTINE: &[u8] = &[
@@ -20,40 +25,51 @@ pub const ROUTINE: &[u8] = &[
 
 const RADIO: InterfaceId = InterfaceId(2);
 const OWN: u8 = 1;
+/// A seed is never idle, so without a limit the fuzzer would spend its time on beacons.
+const LONGEST_RUN: Duration = Duration::from_secs(40);
 
 /// Open, keyed or strictly keyed. A keyed node that accepts open messages runs every machine, and
 /// needs no signatures made for it.
 pub fn settings(mode: u8) -> Settings {
-    let application =
-        Application { address: Some(address(OWN)), is_seed: true, ..Application::default() };
-    let keys = || Keys {
-        accept_open: mode % 3 == 1,
-        ..Keys::new(Authority::new(&[1; 32]).issue(&application, &[2; 32]))
-    };
+    let keys = || Keys { accept_open: mode % 3 == 1, ..members::keys(OWN).clone() };
     Settings { keys: (!mode.is_multiple_of(3)).then(keys), ..Settings::default() }
 }
 
-pub fn exercise(settings: Settings, start: Start<Saved>, script: &[u8]) {
+/// Returns what the node has saved last.
+pub fn exercise(settings: Settings, start: Start<Saved>, script: &[u8]) -> Option<Saved> {
     let node = Node::new(Instant::ORIGIN, settings, start, [0; 32], None);
-    let mut driver = Driver { node, workers: BTreeMap::new(), now: Instant::ORIGIN };
+    let mut driver = Driver {
+        node,
+        workers: BTreeMap::new(),
+        now: Instant::ORIGIN,
+        is_disk_full: false,
+        saved: None,
+    };
     driver.drain();
     driver.feed(Input::Attach(Some(local(0))));
     let mut script = Script(script);
     while !script.0.is_empty() {
-        match script.byte() % 10 {
-            0 => driver.run(Duration::from_millis(u64::from(script.byte()).pow(2) / 4)),
+        match script.byte() % 14 {
+            0 => {
+                let span = Duration::from_millis(u64::from(script.byte()).pow(2) / 4);
+                driver.run(span.min(Instant::ORIGIN + LONGEST_RUN - driver.now));
+            }
+            13 => driver.is_disk_full ^= true,
             step => driver.feed(script.input(step)),
         }
     }
     driver.run(Duration::from_secs(1));
     driver.feed(Input::Status);
     driver.feed(Input::Stop);
+    driver.saved
 }
 
 struct Driver {
     node: Node,
     workers: BTreeMap<WorkerName, Box<Worker>>,
     now: Instant,
+    is_disk_full: bool,
+    saved: Option<Saved>,
 }
 
 impl Driver {
@@ -90,6 +106,10 @@ impl Driver {
                 }
                 Some(Output::SetRoute { destination, next_hop }) => {
                     assert!(destination != address(OWN).into() && next_hop.address != address(OWN));
+                }
+                Some(Output::Save(saved)) => {
+                    self.saved = Some(*saved);
+                    self.node.confirm_save(!self.is_disk_full);
                 }
                 Some(_) => {}
             }
@@ -131,6 +151,64 @@ impl Script<'_> {
         let (sender, ttl) = (address(self.byte()), self.byte());
         let bytes = [body(self), self.bytes()].concat();
         Input::Datagram { interface: RADIO, sender, ttl, broadcast: ttl % 2 == 1, bytes }
+    }
+
+    /// One of the mesh's few, or one of the node's own pool.
+    fn leased_address(&mut self) -> Ipv4Addr {
+        match self.byte() {
+            byte @ 0..128 => address(byte),
+            byte => Ipv4Addr::new(10, 77, 0, byte),
+        }
+    }
+
+    /// An even lifetime is that of an earlier release.
+    fn statement<T: Topic>(&mut self, says: T) -> Statement<T> {
+        let (author, serial, lifetime) = (self.byte(), self.byte().into(), u64::from(self.byte()));
+        let lifetime = Duration::from_millis(lifetime / 2 * 1000 + lifetime % 2);
+        members::statement(author, Text { serial, lifetime, says })
+    }
+
+    fn lease_record(&mut self) -> Message {
+        let (kind, address, member) = (self.byte() % 5, self.leased_address(), self.byte());
+        let key = members::key(member);
+        let mut addresses = || (0..self.byte() % 4).map(|_| self.leased_address()).collect();
+        let record = match kind {
+            0 => LeaseRecord::Application(address),
+            1 => LeaseRecord::Block(Block { holder: address, key, addresses: addresses() }),
+            2 => LeaseRecord::Return(Return {
+                seed: address,
+                serial: member.into(),
+                addresses: addresses(),
+            }),
+            _ => LeaseRecord::Lease(Lease { address, key }),
+        };
+        let message = members::gossip(self.statement(record));
+        match kind {
+            4 => {
+                let named = LeaseRecord::Application(self.leased_address());
+                message.with(&Consent { application: self.statement(named) })
+            }
+            _ => message,
+        }
+    }
+
+    fn backbone_record(&mut self) -> Message {
+        let (kind, member, detail) = (self.byte() % 4, self.byte(), usize::from(self.byte()));
+        let (node, key) = (address(member), members::key(member));
+        let record = match kind {
+            0 => {
+                let role = [Role::Head, Role::Vice, Role::Capable, Role::Regular][detail % 4];
+                let (cluster, term, mtv) = (address(self.byte()), self.byte().into(), 1.0.into());
+                BackboneRecord::Appointment(Appointment { node, key, role, cluster, term, mtv })
+            }
+            1 => {
+                let charge = [Charge::Unfit, Charge::Suspicious, Charge::Convicted][detail % 3];
+                BackboneRecord::Report(Report { node, key, charge, mtv: None })
+            }
+            2 => BackboneRecord::Resignation(u32::from_be_bytes(self.number())),
+            _ => BackboneRecord::Heartbeat(Heartbeat { power: member, center: None, pool: None }),
+        };
+        members::gossip(self.statement(record))
     }
 
     fn input(&mut self, step: u8) -> Input {
@@ -176,6 +254,14 @@ impl Script<'_> {
                     _ => Input::EndToEnd { sender: address(self.byte()), bytes: notice },
                 }
             }
+            10 => self.datagram(|s| s.lease_record().to_bytes()),
+            11 => self.datagram(|s| s.backbone_record().to_bytes()),
+            12 => match self.byte() {
+                member @ 0..128 => Input::Revoke(members::revocation(member)),
+                member => {
+                    self.datagram(|_| Message::private(&members::revocation(member)).to_bytes())
+                }
+            },
             _ => match self.byte() % 8 {
                 0 => Input::Attach(None),
                 1 => Input::Attach(Some(local(self.byte()))),

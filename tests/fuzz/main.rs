@@ -5,8 +5,13 @@ mod targets;
 
 use std::fs;
 
+use aodvd::daemon::StateFile;
+use aodvd::node::Start;
+use aodvd::wire::lease::LeaseRecord;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+
+use self::targets::machine;
 
 #[test]
 fn no_kept_input_or_damaged_copy_of_one_causes_a_panic() {
@@ -30,5 +35,23 @@ fn no_kept_input_or_damaged_copy_of_one_causes_a_panic() {
                 target(&damaged);
             }
         }
+    }
+}
+
+/// Else the search would begin too far from the code that they are for.
+#[test]
+fn starting_points_bring_a_node_leases_blocks_and_revocations() {
+    let (mode, script) =
+        include_bytes!("inputs/node/leases-and-revocations").split_first().unwrap();
+    let directory = tempfile::tempdir().unwrap();
+    let state = include_bytes!("inputs/state/leases-and-revocations.json");
+    fs::write(directory.path().join("state.json"), state).unwrap();
+    let restored = StateFile::open(directory.path(), false).unwrap().start();
+    for (start, script) in [(Start::First, script), (restored, machine::ROUTINE)] {
+        let saved = machine::exercise(machine::settings(*mode), start, script).unwrap();
+        let records = || saved.deeds.iter().map(|stored| &stored.0.text.says);
+        assert!(records().any(|record| matches!(record, LeaseRecord::Lease(_))));
+        assert!(records().any(|record| matches!(record, LeaseRecord::Block(_))));
+        assert_eq!(saved.revocations.len(), 2);
     }
 }

@@ -12,7 +12,9 @@ use aodvd::wire::frame::{Frame, LinkType};
 use aodvd::wire::icmp;
 
 #[path = "machine.rs"]
-mod machine;
+pub mod machine;
+#[path = "members.rs"]
+mod members;
 
 pub type Target = fn(&[u8]);
 
