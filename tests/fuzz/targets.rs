@@ -58,7 +58,9 @@ fn state(bytes: &[u8]) {
     let directory = tempfile::tempdir().unwrap();
     fs::write(directory.path().join("state.json"), bytes).unwrap();
     if let Ok(file) = StateFile::open(directory.path(), false) {
-        machine::exercise(machine::settings(1), file.start(), machine::ROUTINE);
+        // Without the last step, a wait that takes most of the time and reads nothing of the file.
+        let script = &machine::ROUTINE[..machine::ROUTINE.len() - 2];
+        machine::exercise(machine::settings(1), file.start(), script);
     }
 }
 
