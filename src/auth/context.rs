@@ -7,9 +7,9 @@ use rand::rngs::StdRng;
 use super::Settings;
 use crate::routing::{Command, Outgoing, Received, Router};
 use crate::support::{Discard, Instant};
-use crate::trust::keys::Keyring;
+use crate::trust::keys::{self, Keyring};
 use crate::trust::{Finding, Ledger};
-use crate::wire::keyed::{PseudoHeader, PublicKey};
+use crate::wire::keyed::{AuthTrailer, PseudoHeader, PublicKey};
 
 pub(crate) struct Context<'a> {
     pub now: Instant,
@@ -22,8 +22,8 @@ pub(crate) struct Context<'a> {
 }
 
 pub(crate) enum Output {
-    /// A message that waited for a handshake, and is now known to be its sender's.
-    Authenticated(Received),
+    /// A message that waited for a handshake or a certificate. Authenticate it again.
+    Retry(Received),
     /// Send this as any other message.
     Send(Outgoing),
     /// Put this on the wire as it is.
@@ -45,6 +45,17 @@ impl Context<'_> {
         let recipient =
             if received.broadcast { Ipv4Addr::BROADCAST } else { self.router.address() };
         PseudoHeader { sender: received.sender.address, recipient, ttl: received.ttl }
+    }
+
+    /// Whether the message has an [`AuthTrailer`] with a good signature by this key.
+    pub(super) fn is_signed_by(&self, key: &PublicKey, received: &Received) -> bool {
+        let (header, mut message) = (self.pseudo_header(received), received.message.clone());
+        message.extensions.take().is_some_and(
+            |AuthTrailer { epoch, timestamp, signature, .. }| {
+                let bytes = keys::authenticated_bytes(&header, epoch, timestamp, &message);
+                self.keyring.is_signed_by(key, keys::AUTH_TRAILER, &bytes, &signature)
+            },
+        )
     }
 
     pub(super) fn command(&mut self, command: Command) {

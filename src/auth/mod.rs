@@ -1,25 +1,34 @@
 //! Keyed mode: who sent a message, and whether the routes in it are signed. Start at [`Auth`].
 
+mod certificates;
 mod claims;
 mod context;
 pub(crate) mod end_to_end;
 mod neighbor;
 mod revocation_sync;
+mod shedding;
 mod signatures;
 mod verified;
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use self::certificates::Certificates;
 pub(crate) use self::context::{Context, Output};
-use self::neighbor::NeighborAuth;
+use self::neighbor::{Admitted, NeighborAuth, Tagged};
 use self::revocation_sync::RevocationSync;
+use self::shedding::Shedding;
 use self::signatures::Signatures;
 pub use self::signatures::sign_own;
 pub use self::verified::Verified;
-use crate::routing::{Outgoing, Received};
-use crate::support::{Instant, earliest};
-use crate::wire::keyed::Revocation;
+use crate::routing::{Command, NeighborId, Outgoing, Received};
+use crate::support::{Discard, Instant, Outcome, earliest};
+use crate::trust::keys;
+use crate::wire::keyed::{Revocation, RouteSignature};
+use crate::wire::{Body, MAX_MESSAGE_LENGTH};
+
+/// By how much the long trailer exceeds an unsigned short one.
+const LONG_FORM_ADDS: usize = 75;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Settings {
@@ -35,6 +44,8 @@ pub(crate) struct Settings {
 /// [trailer](Self::add_trailer). The lab's attackers step in between the two halves.
 pub(crate) struct Auth {
     neighbors: NeighborAuth,
+    certificates: Certificates,
+    shedding: Shedding,
     signatures: Signatures,
     sync: RevocationSync,
 }
@@ -43,6 +54,8 @@ impl Auth {
     pub fn new(now: Instant) -> Self {
         Self {
             neighbors: NeighborAuth::new(now),
+            certificates: Certificates::default(),
+            shedding: Shedding::default(),
             signatures: Signatures::default(),
             sync: RevocationSync::default(),
         }
@@ -53,22 +66,90 @@ impl Auth {
         self.neighbors = NeighborAuth::new(now);
     }
 
-    /// `None` if the message is dropped, or waits for a handshake.
+    /// How long input has been waiting to be read.
+    pub fn set_backlog(&mut self, backlog: Duration) {
+        self.shedding.backlog = backlog;
+    }
+
+    /// `None` if the message is dropped, waits, or only served authentication.
     pub fn authenticate(&mut self, context: &mut Context, received: Received) -> Option<Received> {
-        self.neighbors.receive(context, received)
+        match self.neighbors.receive(context, received)? {
+            Admitted::Open(mut received) => {
+                certificates::expand(context.keyring, &mut received.message).ok();
+                received.message.extensions.remove_hop_by_hop();
+                Some(received)
+            }
+            Admitted::Tagged(received, tagged) => {
+                self.admit(context, received, &tagged).unwrap_or_else(|flaw| context.discard(flaw))
+            }
+        }
+    }
+
+    /// Every reason to drop a message that costs no signature check comes before the first that does.
+    fn admit(
+        &mut self,
+        context: &mut Context,
+        arrived: Received,
+        tagged: &Tagged,
+    ) -> Outcome<Option<Received>> {
+        let mut received = arrived.clone();
+        let lacked = match tagged.is_short {
+            true => certificates::expand(context.keyring, &mut received.message).err(),
+            false => None,
+        };
+        if context.router.has_seen(context.now, &received) {
+            // The router derives its neighbors' jitter from the length that they have seen.
+            received.message.extensions.remove_hop_by_hop();
+            context.command(Command::NoteDuplicate(received));
+            return Err(Discard::Duplicate);
+        }
+        self.shedding.admit(context, &received)?;
+        if let Some(id) = lacked {
+            self.neighbors.allow_certificate_request(context, arrived.sender)?;
+            self.certificates.wait_for(context, id, arrived);
+            return Ok(None);
+        }
+        // A request that could not be passed on in the long form would silence its true copies.
+        let length =
+            received.message.wire_length() + if tagged.is_short { LONG_FORM_ADDS } else { 0 };
+        Discard::TooLong.when(is_request(&received) && length > MAX_MESSAGE_LENGTH)?;
+        self.signatures.check_originators_limit(context, &received.message)?;
+        self.neighbors.accept(context, &mut received, tagged)?;
+        Ok(self.certificates.receive(context, received))
     }
 
     /// `None` if the message is dropped, or was for the revocation sync.
     pub fn verify(&mut self, context: &mut Context, mut received: Received) -> Option<Verified> {
+        let (checks, revocations) =
+            (context.keyring.signature_checks(), context.keyring.revocation_count());
         let outcome = self.signatures.check(context, &mut received);
+        let is_wasted = context.keyring.signature_checks() > checks
+            && (outcome.is_err() || !received.message.extensions.has::<RouteSignature>());
+        if is_request(&received) && (is_wasted || outcome.is_err_and(keys::is_forgery)) {
+            self.neighbors.note_bad_request(context, received.sender);
+        }
         if let Some(proof) = self.signatures.take_proof() {
             self.sync.handle_proof(context, proof, true).ok();
         }
         claims::keep_certified(context.keyring, &mut received);
-        match outcome {
-            Ok(()) => self.sync.receive(context, received).map(Verified::keyed),
+        let passed = match outcome {
+            Ok(()) => self.sync.receive(context, received),
             Err(reason) => context.discard(reason),
+        };
+        if context.keyring.revocation_count() > revocations {
+            self.shut_out(context);
         }
+        passed.map(Verified::keyed)
+    }
+
+    /// A node has been revoked or convicted. If it knows our tag key, the neighbors get a new one.
+    pub fn shut_out(&mut self, context: &Context) {
+        self.neighbors.review_tag_key(context);
+    }
+
+    /// The neighbor may have moved to another radio, whose MAC a handshake will tell.
+    pub fn renew_session(&mut self, context: &mut Context, neighbor: NeighborId) {
+        self.neighbors.begin_handshake(context, neighbor);
     }
 
     pub fn sign(&mut self, context: &mut Context, mut outgoing: Outgoing) -> Option<Outgoing> {
@@ -80,7 +161,7 @@ impl Auth {
     }
 
     pub fn add_trailer(&mut self, context: &mut Context, outgoing: Outgoing) {
-        self.neighbors.send(context, outgoing);
+        self.neighbors.send(context, &mut self.certificates, outgoing);
     }
 
     /// The node has started, or its addresses, interfaces or keys have changed.
@@ -91,7 +172,8 @@ impl Auth {
 
     /// The operator has handed this in. One that is known already changes nothing.
     pub fn revoke(&mut self, context: &mut Context, revocation: &Revocation) {
-        self.sync.handle_revocation(context, revocation).ok();
+        self.sync.handle_revocation(context, revocation, true).ok();
+        self.shut_out(context);
     }
 
     /// The node's blacklist entry has ended.
@@ -100,13 +182,21 @@ impl Auth {
     }
 
     pub fn tick(&mut self, context: &mut Context) {
+        if self.neighbors.replace_tag_key_if_due(context.now) {
+            self.sync.announce(context);
+        }
         self.neighbors.run_handshakes(context);
+        self.certificates.tick(context);
         self.sync.tick(context);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.neighbors.deadline(), self.sync.deadline()])
+        earliest([self.neighbors.deadline(), self.certificates.deadline(), self.sync.deadline()])
     }
+}
+
+fn is_request(received: &Received) -> bool {
+    matches!(received.message.body, Body::Request(_))
 }
 
 /// Open mode has nothing to check a message against.

@@ -88,20 +88,43 @@ impl RevocationSync {
         Ok(())
     }
 
-    pub fn handle_revocation(&mut self, context: &mut Context, revocation: &Revocation) -> Outcome {
-        context.keyring.revoke(revocation)?;
+    /// One that comes by a resync is not news: its address may long have had a new key.
+    pub fn handle_revocation(
+        &mut self,
+        context: &mut Context,
+        revocation: &Revocation,
+        is_news: bool,
+    ) -> Outcome {
+        let keyring = context.keyring;
+        keyring.revoke(revocation)?;
         context.outputs.push(Output::Save);
-        self.flood(context, Message::private(revocation));
+        if is_news {
+            self.flood(context, Message::private(revocation));
+        } else {
+            self.announce(context);
+        }
         // The key is shut out for good. The entry ends its routes, and tells the operator.
-        let (key, address) = (revocation.revoked.key, revocation.revoked.address);
-        let unless_replaced = || (!context.keyring.knows_a_holder_of(address)).then_some(address);
-        if let Some(address) = context.keyring.neighbor_with_key(&key).or_else(unless_replaced)
+        let key = revocation.revoked.key;
+        let address = keyring.neighbor_with_key(&key).unwrap_or(revocation.revoked.address);
+        if (is_news || keyring.knows_key(&key))
+            && !keyring.knows_a_holder_of(address)
             && context.router.local().is_peer(address)
         {
             let reason = format!("the authority has revoked its key {}", keys::fingerprint(&key));
             convict(context, address, key, "revocation", reason);
         }
         Ok(())
+    }
+
+    /// Shows the neighbors our epoch and digest, so that those who are behind on either catch up.
+    pub fn announce(&mut self, context: &mut Context) {
+        self.update_digest(context);
+        let solicit = Message::private(&SyncSolicit { reserved: 0 });
+        for delay in [REPEAT_AFTER / 6, REPEAT_AFTER] {
+            if self.planned.iter().filter(|(_, planned)| **planned == solicit).count() < 2 {
+                self.plan(context, delay, solicit.clone());
+            }
+        }
     }
 
     fn flood(&mut self, context: &mut Context, message: Message) {
@@ -181,7 +204,9 @@ impl RevocationSync {
         let outcome = if let Some(proof) = message.open() {
             Some(proof.and_then(|proof| self.handle_proof(context, proof, false)))
         } else if let Some(revocation) = message.open() {
-            Some(revocation.and_then(|revocation| self.handle_revocation(context, &revocation)))
+            Some(revocation.and_then(|revocation| {
+                self.handle_revocation(context, &revocation, received.broadcast)
+            }))
         } else {
             is_solicit.then_some(Ok(()))
         };

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 
 use crate::routing::Received;
-use crate::wire::keyed::{AuthTrailer, RouteSignature, SyncDigest};
+use crate::wire::keyed::{RouteSignature, SyncDigest};
 
 /// A message that has passed every check that the node's mode has. Only this folder can make one,
 /// and nobody can change one.
@@ -20,7 +20,7 @@ impl Verified {
 
     pub(super) fn open(mut received: Received) -> Self {
         // They are a keyed neighbor's, and good for one hop only.
-        received.message.extensions.remove::<AuthTrailer>();
+        received.message.extensions.remove_hop_by_hop();
         received.message.extensions.remove::<SyncDigest>();
         Self { received, is_keyed: false }
     }

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use zeroize::{Zeroize, Zeroizing};
 
 use crate::support::{Legacy, decode_text};
 use crate::trust::keys::Identity;
@@ -76,14 +77,16 @@ struct Header {
 }
 
 pub(crate) fn read_identity(path: &Path) -> Result<Identity, KeyFileError> {
-    let file: IdentityFile = read(path)?;
-    Identity::new(&file.secret.0, file.certificate.0, file.authority.0)
-        .ok_or_else(|| damaged::<IdentityFile>(path))
+    let mut file: IdentityFile = read(path)?;
+    let identity = Identity::new(&file.secret.0, file.certificate.0, file.authority.0);
+    file.secret.0.zeroize();
+    identity.ok_or_else(|| damaged::<IdentityFile>(path))
 }
 
 pub(crate) fn read<F: KeyFile>(path: &Path) -> Result<F, KeyFileError> {
     let shown = path.display();
-    let mut bytes = Vec::new();
+    // With room from the start, no copy is left behind by growing.
+    let mut bytes = Zeroizing::new(Vec::with_capacity(LARGEST_FILE as usize));
     let mut open = || {
         let file = OpenOptions::new().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path)?;
         let mode = file.metadata()?.permissions().mode();
@@ -104,7 +107,7 @@ pub(crate) fn read<F: KeyFile>(path: &Path) -> Result<F, KeyFileError> {
             "{shown} holds a secret key, but its mode {mode:04o} lets others at it; run `chmod 600 {shown}`"
         )));
     }
-    let text = decode_text(&bytes, Legacy::Mark);
+    let text = Zeroizing::new(decode_text(&bytes, Legacy::Mark));
     match toml::from_str::<Header>(&text).map_err(|_| damaged::<F>(path))?.format {
         FORMAT => toml::from_str(&text).map_err(|_| damaged::<F>(path)),
         format => Err(KeyFileError(format!(

@@ -17,6 +17,7 @@ pub(super) struct Table {
     also_trust: Vec<Hex<PublicKey>>,
     accept_open: bool,
     revocations: Vec<PathBuf>,
+    refuse_legacy: bool,
 }
 
 impl Config {
@@ -44,8 +45,8 @@ impl Config {
             return Err(("gateway".into(), problem.into()));
         }
         let also_trust = self.key_table.also_trust.iter().map(|key| key.0).collect();
-        let accept_open = self.key_table.accept_open;
-        let mut keys = Keys { also_trust, accept_open, ..Keys::new(identity) };
+        let Table { accept_open, refuse_legacy, .. } = self.key_table;
+        let mut keys = Keys { also_trust, accept_open, refuse_legacy, ..Keys::new(identity) };
         for path in &self.key_table.revocations {
             add_revocations(&mut keys, &directory.join(path))
                 .map_err(|problem| ("keys.revocations".into(), problem))?;

@@ -87,6 +87,8 @@ pub(super) struct Daemon {
     pub(super) report_at: Option<Instant>,
     pub(super) queues: Queues,
     pub(super) held: Held,
+    /// Since when input has been read without a pause.
+    pub(super) reading_since: Option<Instant>,
     pub(super) is_traffic_heavy: bool,
     pub(super) stats: KernelStats,
 }
@@ -261,8 +263,11 @@ impl Daemon {
             self.handle_radio_answers().await?;
             let inputs = self.read_round(began, buffer);
             if inputs.is_empty() {
+                self.reading_since = None;
                 return Ok(Some(began));
             }
+            let since = *self.reading_since.get_or_insert(began);
+            self.node.handle(self.now(), Input::Backlog(began - since));
             for input in inputs {
                 self.handle_input(input).await?;
             }

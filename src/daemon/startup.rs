@@ -45,6 +45,7 @@ pub(super) async fn start(
     getrandom::fill(&mut seed).cannot("get random numbers", "let aodvd call getrandom")?;
 
     privileges::check()?;
+    privileges::forbid_core_dumps();
     Tun::check_free()?;
     AodvSocket::check_port()?;
     let group = control_socket::find_group(config.control_group.as_deref())?;
@@ -94,6 +95,7 @@ pub(super) async fn start(
         report_at: supervisor::is_present().then_some(support::Instant::ORIGIN),
         queues: Queues::default(),
         held: Held::default(),
+        reading_since: None,
         is_traffic_heavy: false,
         stats: KernelStats::default(),
     })

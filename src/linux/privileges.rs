@@ -1,5 +1,8 @@
 //! The capabilities that the daemon needs, checked before it changes anything.
 
+use nix::sys::prctl;
+use nix::sys::resource::{Resource, setrlimit};
+
 use super::SystemError;
 
 const NEEDED: [(u32, &str); 2] = [(12, "CAP_NET_ADMIN"), (13, "CAP_NET_RAW")];
@@ -22,6 +25,13 @@ pub(crate) fn check() -> Result<(), SystemError> {
         return Ok(());
     }
     Err(SystemError::new(format_args!("this process lacks {}", missing.join(" and ")), REMEDY))
+}
+
+/// A dump would hold the node's keys. The limit alone does not stop one that is piped to a program.
+pub(crate) fn forbid_core_dumps() {
+    // Under the systemd unit, the limit is set already and this call is filtered out.
+    let _ = setrlimit(Resource::RLIMIT_CORE, 0, 0);
+    let _ = prctl::set_dumpable(false);
 }
 
 fn effective_capabilities() -> Option<u64> {

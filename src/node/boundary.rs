@@ -42,6 +42,8 @@ pub enum Input {
         sender: Ipv4Addr,
         bytes: Vec<u8>,
     },
+    /// Input has been waiting to be read for this long. Give it before the messages that it applies to.
+    Backlog(Duration),
     /// A capture had no room for this many frames. Give it before the next tick.
     FramesMissed(u32),
     /// A mesh interface's queue drops packets or holds them back. Give it before the message that

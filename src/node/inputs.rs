@@ -36,6 +36,7 @@ impl Node {
                     self.counters.count_drop(reason);
                 }
             }
+            Input::Backlog(backlog) => self.auth.iter_mut().for_each(|it| it.set_backlog(backlog)),
             Input::FramesMissed(frames) => {
                 self.tell_defenses(&Event::Capture(CaptureEvent::Overrun { frames }))
             }

@@ -44,7 +44,7 @@ impl Node {
         };
         for output in outputs {
             match output {
-                auth::Output::Authenticated(received) => self.intercept(received),
+                auth::Output::Retry(received) => self.authenticate(received),
                 auth::Output::Send(outgoing) => self.sign(outgoing),
                 auth::Output::Transmit(outgoing) => self.transmit(&outgoing),
                 auth::Output::Command(command) => self.command(command),

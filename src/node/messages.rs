@@ -31,7 +31,7 @@ impl Node {
         }
     }
 
-    pub(super) fn intercept(&mut self, received: Received) {
+    fn intercept(&mut self, received: Received) {
         if is_leasing(&received.message) {
             self.give_to_leasing(&received, true);
         } else if !self.pipeline.has_interceptor {

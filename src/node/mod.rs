@@ -158,6 +158,11 @@ impl Node {
         self.outputs.pop_front().or_else(|| self.next_job().map(Output::Job))
     }
 
+    /// Since the keys were last loaded.
+    pub fn signature_checks(&self) -> u64 {
+        self.shared.keyring.borrow().as_ref().map_or(0, |keyring| keyring.signature_checks())
+    }
+
     /// Lets a test look at the router between two inputs.
     pub fn inspect<T>(&self, look: impl FnOnce(&Router) -> T) -> T {
         look(&self.router())

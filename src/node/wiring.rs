@@ -99,6 +99,9 @@ impl Node {
                 }
                 Effect::Deliver(packet) => self.outputs.push_back(Output::Deliver(packet)),
                 Effect::Pin(neighbor, mac) => self.outputs.push_back(Output::Pin { neighbor, mac }),
+                Effect::PinInDoubt(neighbor) => {
+                    self.with_auth(|auth, context| auth.renew_session(context, neighbor));
+                }
                 Effect::Save => self.save(),
                 Effect::Congested => self.tell_defenses(&Event::Capture(CaptureEvent::Congested)),
                 Effect::Discarded(reason) => self.counters.count_drop(reason),
@@ -135,9 +138,11 @@ impl Node {
         if let Some(command) = command {
             self.command(command);
         }
-        if let Verdict::Released(node) = verdict {
-            self.with_auth(|auth, context| auth.release(context, node));
-        }
+        self.with_auth(|auth, context| match verdict {
+            Verdict::Blacklisted { .. } => auth.shut_out(context),
+            Verdict::Released(node) => auth.release(context, node),
+            _ => {}
+        });
         self.tell_defenses(&Event::Verdict(verdict));
     }
 

@@ -118,6 +118,8 @@ pub enum Command {
     /// Drop the routes through a node, forget what it claimed, and ignore it.
     Blacklist(Ipv4Addr),
     Unblacklist(Ipv4Addr),
+    /// Have an entry with at least this sequence number, as if the last had never been deleted.
+    Recall(Ipv4Net, SequenceNumber),
     /// Take this MAC for the neighbor, whatever ARP says, and have its daemon prove the link now
     /// and then.
     Pin(NeighborId, Mac),
@@ -143,6 +145,8 @@ pub enum Effect {
     /// Send the neighbor an ARP request, to all if its MAC is not known.
     Probe(NeighborId, Option<Mac>),
     Pin(NeighborId, Option<Mac>),
+    /// The pinned MAC has fallen silent, and another answers for the neighbor's address.
+    PinInDoubt(NeighborId),
     SetRoute(Ipv4Net, NeighborId),
     RemoveRoute(Ipv4Net),
     /// Send a data packet that was waiting.

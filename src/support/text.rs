@@ -11,7 +11,8 @@ pub enum Legacy {
 
 /// Decodes UTF-8 and UTF-16, with or without a byte-order mark, and ends every line with `\n`.
 pub fn decode_text(bytes: &[u8], legacy: Legacy) -> String {
-    let text = match (bytes, legacy) {
+    // It may be a key file.
+    let text = zeroize::Zeroizing::new(match (bytes, legacy) {
         // Our files start with an ASCII character, so the zero half of it gives the order away.
         ([0xff, 0xfe, ..] | [1..=255, 0, ..], _) => utf16(bytes, u16::from_le_bytes),
         ([0xfe, 0xff, ..] | [0, 1..=255, ..], _) => utf16(bytes, u16::from_be_bytes),
@@ -19,12 +20,10 @@ pub fn decode_text(bytes: &[u8], legacy: Legacy) -> String {
             bytes.iter().copied().map(char::from).collect()
         }
         _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
+    });
     const DOS_END_OF_FILE: char = '\x1a';
-    text.trim_start_matches('\u{feff}')
-        .trim_end_matches(DOS_END_OF_FILE)
-        .replace("\r\n", "\n")
-        .replace('\r', "\n")
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches(DOS_END_OF_FILE);
+    zeroize::Zeroizing::new(text.replace("\r\n", "\n")).replace('\r', "\n")
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {

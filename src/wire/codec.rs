@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use zeroize::Zeroizing;
 
 use crate::support::Discard;
 
@@ -127,8 +128,11 @@ impl<T: Field> Serialize for Hex<T> {
 impl<'de, T: Field> Deserialize<'de> for Hex<T> {
     /// The error does not quote the text, which may be a secret.
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let bytes = hex::decode(String::deserialize(deserializer)?.trim()).unwrap_or_default();
-        let value = T::from_bytes(&bytes).ok().filter(|value| value.to_bytes() == bytes);
+        let text = Zeroizing::new(String::deserialize(deserializer)?);
+        let mut bytes = Zeroizing::new(vec![0; text.trim().len() / 2]);
+        let value = hex::decode_to_slice(text.trim(), &mut bytes).ok().and_then(|()| {
+            T::from_bytes(&bytes).ok().filter(|value| Zeroizing::new(value.to_bytes()) == bytes)
+        });
         value.map(Self).ok_or_else(|| {
             D::Error::custom("this is not the whole hexadecimal value; copy it again")
         })

@@ -46,6 +46,16 @@ impl Extensions {
         value
     }
 
+    /// Puts the extension in the place of the first of another type.
+    pub fn replace<Old: Extension>(&mut self, value: &impl Extension) {
+        fn encode<E: Extension>(value: &E) -> (u8, Vec<u8>) {
+            (E::TYPE, value.to_bytes())
+        }
+        if let Some(old) = self.0.iter_mut().find(|(kind, _)| *kind == Old::TYPE) {
+            *old = encode(value);
+        }
+    }
+
     pub fn remove<E: Extension>(&mut self) {
         self.0.retain(|(kind, _)| *kind != E::TYPE);
     }

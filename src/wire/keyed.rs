@@ -3,16 +3,21 @@
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
+use zeroize::Zeroize;
 
-use super::SequenceNumber;
-use super::codec::{Blob, record};
+use super::codec::{Blob, Field, record};
 use super::extension::{Subnet, extension_types};
 use super::private::private_types;
+use super::{Extensions, SequenceNumber};
+use crate::support::Discard;
 
 pub type PublicKey = [u8; 32];
 pub type Signature = [u8; 64];
 /// The first bytes of the SHA-256 of an authority's key. It only picks the key to check with.
 pub type AuthorityId = [u8; 4];
+/// The first bytes of the SHA-256 of a whole [`Certificate`].
+pub type CertificateId = [u8; 6];
+pub type ShortTag = [u8; 8];
 
 extension_types! {
     104 => AuthTrailer,
@@ -21,6 +26,23 @@ extension_types! {
     107 => Unverified,
     108 => Credential,
     109 => SyncDigest,
+    111 => ShortTrailer,
+    113 => ShortRouteSignature,
+    114 => ShortLastSigned,
+    115 => NeighborTags,
+    116 => TagRequest,
+}
+
+impl Extensions {
+    /// Removes those that are good for one hop only, and must never be passed on.
+    pub fn remove_hop_by_hop(&mut self) {
+        self.remove::<AuthTrailer>();
+        self.remove::<ShortTrailer>();
+        self.remove::<ShortRouteSignature>();
+        self.remove::<ShortLastSigned>();
+        self.remove::<NeighborTags>();
+        self.remove::<TagRequest>();
+    }
 }
 
 private_types! {
@@ -28,6 +50,8 @@ private_types! {
     103 => SyncSolicit,
     104 => Proof,
     105 => Revocation,
+    106 => CertificateRequest,
+    107 => Certificate,
 }
 
 record! {
@@ -82,7 +106,8 @@ record! {
 }
 
 record! {
-    /// The last extension of every message between keyed neighbors.
+    /// The last extension of a message between keyed neighbors, in the long form that every release
+    /// reads.
     pub struct AuthTrailer {
         /// Random, and new at each start of the sender.
         pub epoch: u64,
@@ -91,6 +116,55 @@ record! {
         /// Cheap to check, but every neighbor of the sender could make it.
         pub tag: [u8; 12],
         pub signature: Signature,
+    }
+}
+
+record! {
+    /// In place of an [`AuthTrailer`], between nodes that have told each other [`Secrets::SHORT_FORMS`].
+    pub struct ShortTrailer {
+        /// The low bits. The tag covers them all.
+        pub epoch: u16,
+        pub timestamp: [u8; 6],
+        /// Covers the signature too. A unicast's is made with a key that only its two ends have.
+        pub tag: ShortTag,
+        /// That of the [`AuthTrailer`] which the message would have in the long form.
+        pub signature: Option<Signature>,
+    }
+}
+
+impl ShortTrailer {
+    /// Almost nine years.
+    pub const LAST_TIMESTAMP: u64 = (1 << 48) - 1;
+
+    pub fn new(epoch: u64, timestamp: u64, tag: ShortTag, signature: Option<Signature>) -> Self {
+        let [_, _, timestamp @ ..] = timestamp.to_be_bytes();
+        Self { epoch: epoch as u16, timestamp, tag, signature }
+    }
+
+    pub fn timestamp(&self) -> u64 {
+        self.timestamp.iter().fold(0, |value, byte| value << 8 | u64::from(*byte))
+    }
+}
+
+record! {
+    /// On a unicast: the sender wants a [`NeighborTag`] on the recipient's broadcasts.
+    pub struct TagRequest {
+        pub reserved: u8,
+    }
+}
+
+record! {
+    /// On a broadcast, for the neighbors that have asked.
+    pub struct NeighborTags {
+        pub tags: Vec<NeighborTag>,
+    }
+}
+
+record! {
+    pub struct NeighborTag {
+        pub neighbor: Ipv4Addr,
+        /// Made with the key that only this neighbor and the sender have.
+        pub tag: ShortTag,
     }
 }
 
@@ -124,6 +198,32 @@ record! {
 }
 
 record! {
+    /// A [`RouteSignature`] whose certificate has been sent before.
+    pub struct ShortRouteSignature {
+        pub certificate: CertificateId,
+        pub signature: Signature,
+        /// Absent if it is that of the request which carries it, or elsewhere if it is zero.
+        pub request_digest: Option<[u8; 16]>,
+    }
+}
+
+record! {
+    /// A [`LastSigned`] whose certificate has been sent before.
+    pub struct ShortLastSigned {
+        pub prefix_size: u8,
+        pub sequence: SequenceNumber,
+        pub signature: ShortRouteSignature,
+    }
+}
+
+record! {
+    /// Asks a neighbor for a [`Certificate`] that it has referred to.
+    pub struct CertificateRequest {
+        pub id: CertificateId,
+    }
+}
+
+record! {
     /// On a RREQ or RREP: the sender passes it on without vouching for its signature.
     pub struct Unverified {
         pub reserved: u8,
@@ -149,15 +249,46 @@ record! {
     }
 }
 
-record! {
-    pub struct Secrets {
-        pub echo: [u8; 16],
-        /// 1 if the sender has its session, and needs no answer.
-        pub is_final: u8,
-        pub mac: [u8; 6],
-        pub epoch: u64,
-        pub timestamp: u64,
-        pub tag_key: [u8; 32],
+/// What a step of the handshake carries encrypted, so that no outsider can read or change it.
+pub struct Secrets {
+    pub echo: [u8; 16],
+    /// 1 if the sender has its session, and needs no answer.
+    pub is_final: u8,
+    pub mac: [u8; 6],
+    pub epoch: u64,
+    pub timestamp: u64,
+    pub tag_key: [u8; 32],
+    /// Earlier releases end before this field, and ignore it.
+    pub features: u8,
+}
+
+impl Secrets {
+    /// The sender reads short trailers and all that goes with them.
+    pub const SHORT_FORMS: u8 = 0x01;
+
+    pub fn is_legacy(&self) -> bool {
+        self.features & Self::SHORT_FORMS == 0
+    }
+}
+
+impl Field for Secrets {
+    fn parse(input: &mut &[u8]) -> Result<Self, Discard> {
+        let ((echo, is_final, mac), (epoch, timestamp, tag_key)) =
+            (Field::parse(input)?, Field::parse(input)?);
+        let features = u8::parse(input).unwrap_or(0);
+        Ok(Self { echo, is_final, mac, epoch, timestamp, tag_key, features })
+    }
+
+    fn emit(&self, output: &mut Vec<u8>) {
+        (self.echo, self.is_final, self.mac).emit(output);
+        (self.epoch, self.timestamp, self.tag_key).emit(output);
+        self.features.emit(output);
+    }
+}
+
+impl Drop for Secrets {
+    fn drop(&mut self) {
+        self.tag_key.zeroize();
     }
 }
 

@@ -1,7 +1,7 @@
 //! Keyed mode as an operator sets it up.
 
 use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -203,5 +203,64 @@ fn node_with_only_a_name_leases_an_address_keeps_it_and_leaves_none_behind() -> 
     assert!(!node.run("ip -4 address show dev wlan0")?.contains(&address));
     van.restart(node)?;
     eventually("the same address", || van.json("status")["address"] == address);
+    Ok(())
+}
+
+#[test]
+fn daemon_dumps_no_core_and_keeps_no_text_of_its_identity_file() -> Result<()> {
+    needs_namespaces!();
+    let (mesh, authority) = (Mesh::builder(1).build()?, Authority::new()?);
+    let home = Home::new(&authority.identity(&mesh, 0))?;
+    let command = home.command(mesh.node(0), &["prlimit", "--core=unlimited"]);
+    let daemon = Daemon::launch(command, home)?;
+    daemon.text("reload");
+    let process = PathBuf::from(format!("/proc/{}", daemon.process.id()));
+
+    let identity: toml::Table = fs::read_to_string(authority.path("0.id"))?.parse()?;
+    // The allocator overwrites the start of what is freed.
+    let secret = &identity["secret"].as_str().unwrap().as_bytes()[32..];
+    let (memory, mut copies) = (fs::File::open(process.join("mem"))?, 0);
+    for line in
+        fs::read_to_string(process.join("maps"))?.lines().filter(|line| line.contains(" rw"))
+    {
+        let mut bounds = line.split(['-', ' ']).map(|hex| u64::from_str_radix(hex, 16).unwrap());
+        let (start, end) = (bounds.next().unwrap(), bounds.next().unwrap());
+        let mut bytes = vec![0; (end - start) as usize];
+        memory.read_exact_at(&mut bytes, start)?;
+        copies += bytes.windows(secret.len()).filter(|window| *window == secret).count();
+    }
+    let limits = fs::read_to_string(process.join("limits"))?;
+    let core = limits.lines().find_map(|line| line.strip_prefix("Max core file size")).unwrap();
+    assert_eq!((copies, core.split_whitespace().next()), (0, Some("0")));
+    Ok(())
+}
+
+#[test]
+fn second_radio_of_a_keyed_relay_takes_over_when_the_one_in_use_goes_silent() -> Result<()> {
+    needs_namespaces!();
+    const RELAY: usize = 1;
+    const SPARE: usize = 3;
+    let links = [(0, RELAY), (RELAY, 2), (0, SPARE), (SPARE, 2), (RELAY, SPARE)];
+    let mesh = Mesh::builder(4).host_addresses().links(&links).build()?;
+    let (relay, authority) = (mesh.node(RELAY), Authority::new()?);
+    mesh.node(SPARE).run("ip link set wlan0 down")?;
+    mesh.node(SPARE).run(&format!("ip link set wlan0 name wlan1 netns {}", relay.path()))?;
+    relay.run(&format!("ip address add {}/32 dev wlan1", relay.address()))?;
+    relay.run("ip link set wlan1 up")?;
+    let start = |node| {
+        let radios = if node == RELAY { "interfaces = ['wlan0', 'wlan1']\n" } else { "" };
+        let identity = authority.identity(&mesh, node);
+        Daemon::start(mesh.node(node), &format!("{identity}{radios}prefix = '{}'", mesh.prefix()))
+    };
+    let _daemons = [start(0)?, start(RELAY)?, start(2)?];
+    let flow = steady_flow(&mesh, 0, 2)?;
+    // By then the handshakes that follow a start are over.
+    await_deliveries(&flow, 200);
+
+    let pin = mesh.node(0).run(&format!("ip neighbor show {}", relay.address()))?;
+    let used = if pin.contains(":04 ") { SPARE } else { RELAY };
+    mesh.air().cut(0, used)?;
+    mesh.air().cut(used, 2)?;
+    await_deliveries(&flow, 50);
     Ok(())
 }

@@ -218,6 +218,8 @@ fn no_honest_message_makes_a_proof() {
     let mut network = keyed_line(4);
     delivery(&mut network, 0, 3);
     delivery(&mut network, 1, 3);
+    let epochs = [0, 1, 2, 3].map(|node| LegacyPeer::new(8).meet(&mut network, node).unwrap());
+    network.sent.iter_mut().for_each(|it| it.message = long_form(&it.message, epochs[it.from]));
     let judge = Keyring::new(keys_for(9), &[]);
     let proof_of = |sent: &Sent, message: &Message| Proof {
         certificate: keys_for(sent.from).identity.certificate().clone(),

@@ -22,6 +22,7 @@ mod properties;
 mod radios;
 mod restarts;
 mod rid_aodv;
+mod sessions;
 mod stalls;
 mod subnets;
 mod vectors;

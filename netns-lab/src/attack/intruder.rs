@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use aodvd::support::{Instant, TimedMap, TokenBucket, earliest};
 use aodvd::wire::frame::{Arp, Frame, Mac, Payload};
-use aodvd::wire::keyed::AuthTrailer;
+use aodvd::wire::keyed::{AuthTrailer, ShortTrailer};
 use aodvd::wire::private::Alert;
 use aodvd::wire::{Body, Message, Reply, RouteError, SequenceNumber, Unreachable};
 
@@ -40,6 +40,7 @@ struct Station {
     mac: Mac,
     sequence: SequenceNumber,
     seal: Option<AuthTrailer>,
+    short_seal: Option<ShortTrailer>,
 }
 
 impl Intruder {
@@ -100,7 +101,8 @@ impl Intruder {
 
     fn station(&mut self, now: Instant, address: Ipv4Addr, mac: Mac) -> Option<&mut Station> {
         if !self.stations.contains(&address) {
-            let station = Station { mac, sequence: SequenceNumber(0), seal: None };
+            let station =
+                Station { mac, sequence: SequenceNumber(0), seal: None, short_seal: None };
             self.stations.insert(address, station, now + REMEMBER_FOR);
         }
         self.stations.get_mut(&address)
@@ -111,6 +113,7 @@ impl Intruder {
             return;
         };
         station.seal = datagram.message.extensions.get().or(station.seal.take());
+        station.short_seal = datagram.message.extensions.get().or(station.short_seal.take());
         match &datagram.message.body {
             Body::Request(request) if request.originator == datagram.source => {
                 station.sequence = request.originator_sequence;
@@ -170,13 +173,26 @@ impl Intruder {
     fn spoof(&mut self, now: Instant, victim: Ipv4Addr, to: (Mac, Ipv4Addr), message: Message) {
         let station = self.stations.get(&victim).cloned();
         let transmitter = station.as_ref().map_or(self.mac, |station| station.mac);
+        let short_seals =
+            station.as_ref().and_then(|station| station.short_seal.clone()).map(|seal| {
+                let later = seal.timestamp() + 1_000_000;
+                [0, self.plans].map(|restarts| {
+                    ShortTrailer::new(
+                        u64::from(seal.epoch) + restarts,
+                        later,
+                        seal.tag,
+                        seal.signature,
+                    )
+                })
+            });
         let seals = station.and_then(|station| station.seal).map(|seal| {
             let newer =
                 AuthTrailer { timestamp: seal.timestamp.wrapping_add(1_000_000), ..seal.clone() };
             [newer, AuthTrailer { epoch: seal.epoch.wrapping_add(self.plans), ..seal }]
         });
-        let sealed: Vec<_> =
+        let mut sealed: Vec<_> =
             seals.iter().flatten().map(|seal| message.clone().with(seal)).collect();
+        sealed.extend(short_seals.iter().flatten().map(|seal| message.clone().with(seal)));
         for message in sealed.into_iter().chain([message]) {
             let (receiver, destination) = to;
             let datagram =

@@ -3,27 +3,37 @@
 //! In keyed mode this machine always signs, and always checks accusations. Switching the defense
 //! off only makes it let unsigned routes pass, marked so that nobody holds them against us.
 
+mod originators;
 mod store;
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
-use self::store::Store;
+use self::originators::{Account, Originators};
+use self::store::{Store, Stored};
 use super::{Context, Output};
 use crate::routing::{Command, Outgoing, Received};
-use crate::support::{Discard, Outcome};
+use crate::support::{Discard, Outcome, TimedMap};
 use crate::trust::keys::{self, Keyring, LONGEST_RELAYED_REPLY, SignedRoute};
 use crate::wire::codec::{Blob, Field};
 use crate::wire::extension::{AvoidList, MaliciousNodeList};
-use crate::wire::keyed::{AuthTrailer, LastSigned, Proof, RouteSignature, Unverified};
+use crate::wire::keyed::{LastSigned, Proof, RouteSignature, Unverified};
 use crate::wire::{Body, Extensions, Message, Reply, Request, SequenceNumber};
 
 const NO_REQUEST: [u8; 16] = [0; 16];
+const MAX_LAGGING: usize = 256;
+/// A destination makes up a smaller lag by itself, one number with each request.
+const LEAST_LAG: i32 = 3;
+const LAG_KEPT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct Signatures {
     store: Store,
+    originators: Originators,
+    /// The destinations that have lately signed a number well below their newest.
+    lagging: TimedMap<Ipv4Net, (), MAX_LAGGING>,
     /// The forgery that the last check found.
     proof: Option<Proof>,
 }
@@ -39,11 +49,7 @@ impl Signatures {
         route: SignedRoute,
         signature: RouteSignature,
     ) -> Outcome {
-        if self.store.get(route) != Some(&signature)
-            || context.keyring.is_revoked(&signature.credential.certificate.body.key)
-        {
-            context.keyring.check_route(route, &signature)?;
-        }
+        context.keyring.check_route(route, &signature)?;
         // Far from the node, this is the only sign that a revoked key's address has a new one.
         let body = &signature.credential.certificate.body;
         if let Some(address) = context.keyring.address_of(body)
@@ -54,8 +60,38 @@ impl Signatures {
         {
             context.outputs.push(Output::Identify(address, body.key));
         }
+        self.note_lag(context, route);
         self.store.insert(context, route, signature);
         Ok(())
+    }
+
+    /// Which limit a signed request counts against. Further copies of one count against none.
+    fn account_for(&self, message: &Message) -> Option<Account> {
+        let Body::Request(request) = &message.body else { return None };
+        let (route, signature) = (reverse_route(request), message.extensions.get()?);
+        let newest = self.store.newest(route.network);
+        let is_new = newest.is_none_or(|newest| route.sequence.is_newer_than(newest.sequence));
+        (self.store.get(route) != Some(&signature))
+            .then_some(Account { originator: request.originator, is_new })
+    }
+
+    pub fn check_originators_limit(&self, context: &Context, message: &Message) -> Outcome {
+        self.account_for(message).map_or(Ok(()), |account| self.originators.check(context, account))
+    }
+
+    /// Without an entry, the router would take any number. So for a signature that has been
+    /// superseded, or a request that has come before, it is given back the entry that it had.
+    fn recall_number(&self, context: &mut Context, route: SignedRoute, received: &Received) {
+        let Some(newest) = self.store.newest(route.network) else { return };
+        let is_spent = matches!(received.message.body, Body::Request(_))
+            && context.now - newest.first_seen > context.router.parameters().path_discovery_time();
+        let least = newest.sequence.plus(is_spent.into());
+        if !route.sequence.is_at_least(least)
+            && route.network != received.sender.address.into()
+            && context.router.entry(route.network).is_none()
+        {
+            context.command(Command::Recall(route.network, least));
+        }
     }
 
     fn screen_request(
@@ -64,11 +100,8 @@ impl Signatures {
         mut request: Request,
         received: &mut Received,
     ) -> Outcome {
-        let extensions = &mut received.message.extensions;
-        let route = SignedRoute {
-            network: request.originator.into(),
-            sequence: request.originator_sequence,
-        };
+        let (route, account) = (reverse_route(&request), self.account_for(&received.message));
+        let extensions = &received.message.extensions;
         let outcome = match extensions.get::<RouteSignature>() {
             None => Err(Discard::Unsigned),
             Some(signature) if signature.request_digest != request_digest(&request, extensions) => {
@@ -76,10 +109,18 @@ impl Signatures {
             }
             Some(signature) => self.check_route(context, route, signature),
         };
-        if let Err(flaw) = outcome {
-            if is_vouched_for(extensions) && keys::is_forgery(flaw) {
+        match outcome {
+            Ok(()) => {
+                account.into_iter().for_each(|account| self.originators.charge(context, account));
+                self.recall_number(context, route, received);
+            }
+            Err(flaw) if keys::is_forgery(flaw) && is_vouched_for(context, received) => {
                 context.outputs.push(Output::Mismatch(received.sender.address, "a signed request"));
             }
+            Err(_) => {}
+        }
+        let extensions = &mut received.message.extensions;
+        if let Err(flaw) = outcome {
             if is_strict(context) {
                 return Err(flaw);
             }
@@ -138,10 +179,11 @@ impl Signatures {
         let signature = message.extensions.get().ok_or(Discard::Unsigned);
         let Err(flaw) = signature.and_then(|signature| self.check_route(context, route, signature))
         else {
+            self.recall_number(context, route, received);
             return Ok(());
         };
         let is_forgery =
-            is_for_another && is_vouched_for(&message.extensions) && keys::is_forgery(flaw);
+            is_for_another && keys::is_forgery(flaw) && is_vouched_for(context, received);
         if is_forgery {
             context.outputs.push(Output::Mismatch(sender, "a signed reply"));
         }
@@ -160,21 +202,32 @@ impl Signatures {
         }
     }
 
+    /// Notes a signer that may have lost its state, or has caught up again.
+    fn note_lag(&mut self, context: &Context, route: SignedRoute) {
+        let newest = self.store.newest(route.network).map(|newest| newest.sequence);
+        match newest.map_or(0, |newest| newest.ahead_of(route.sequence)) {
+            ..0 => _ = self.lagging.remove(&route.network),
+            // A gateway signs any number that it is asked for.
+            LEAST_LAG.. if route.network.prefix_len() > 0 => {
+                self.lagging.insert(route.network, (), context.now + LAG_KEPT);
+            }
+            _ => {}
+        }
+    }
+
+    /// It is long and seldom needed, so it is sent only for a destination that seems to need it.
     fn add_last_signed(&self, context: &Context, request: &Request, outgoing: &mut Outgoing) {
         let extensions = &mut outgoing.message.extensions;
-        // It is long and seldom needed, so it waits until a search covers the whole mesh.
-        let is_wide = outgoing.ttl.saturating_add(request.hop_count)
-            >= context.router.parameters().net_diameter;
-        if let Some((network, _)) =
-            context.router.entry_for(request.destination).filter(|_| is_wide)
-            && let Some((sequence, signature)) = self.store.newest(network)
+        if let Some((network, _)) = context.router.entry_for(request.destination)
+            && self.lagging.is_live(context.now, &network)
+            && let Some(Stored { sequence, signature, .. }) = self.store.newest(network)
             && extensions
                 .get::<LastSigned>()
                 .is_none_or(|last| sequence.is_newer_than(last.sequence))
         {
             extensions.set(&LastSigned {
                 prefix_size: network.prefix_len(),
-                sequence,
+                sequence: *sequence,
                 signature: signature.clone(),
             });
         }
@@ -218,7 +271,8 @@ impl Signatures {
             let network =
                 context.router.entry_for(unreachable.destination).map(|(network, _)| network);
             let signed = network.and_then(|network| self.store.newest(network));
-            if signed.is_none_or(|(signed, _)| !signed.next().is_at_least(unreachable.sequence)) {
+            if signed.is_none_or(|signed| !signed.sequence.next().is_at_least(unreachable.sequence))
+            {
                 unreachable.sequence = SequenceNumber(0);
             }
         }
@@ -234,7 +288,7 @@ impl Signatures {
         if is_strict(context) {
             self.limit_error_numbers(context, &mut received.message);
         }
-        received.message.extensions.remove::<AuthTrailer>();
+        received.message.extensions.remove_hop_by_hop();
         outcome
     }
 
@@ -258,8 +312,7 @@ pub fn sign_own(keyring: &Keyring, address: Ipv4Addr, message: &mut Message) -> 
     if let Body::Request(request) = &message.body
         && request.originator == address
     {
-        let route = SignedRoute { network: address.into(), sequence: request.originator_sequence };
-        let signature = keyring.sign_route(route, request_digest(request, &message.extensions))?;
+        let signature = keyring.sign_route(reverse_route(request), implied_digest(message))?;
         message.extensions.set(&signature);
     }
     Ok(())
@@ -269,10 +322,23 @@ fn is_strict(context: &Context) -> bool {
     context.settings.requires_signatures && !context.keyring.accepts_open()
 }
 
-/// Whether the sender has put its name to the message's signature being good. `neighbor` removes
-/// every trailer that it has not checked.
-fn is_vouched_for(extensions: &Extensions) -> bool {
-    extensions.has::<AuthTrailer>() && !extensions.has::<Unverified>()
+/// Whether the sender has put its name to the message's signature being good.
+fn is_vouched_for(context: &Context, received: &Received) -> bool {
+    let key = context.keyring.neighbor_key(received.sender.address);
+    !received.message.extensions.has::<Unverified>()
+        && key.is_some_and(|key| context.is_signed_by(&key, received))
+}
+
+fn reverse_route(request: &Request) -> SignedRoute {
+    SignedRoute { network: request.originator.into(), sequence: request.originator_sequence }
+}
+
+/// The digest in a route signature that was made for this very message.
+pub(super) fn implied_digest(message: &Message) -> [u8; 16] {
+    match &message.body {
+        Body::Request(request) => request_digest(request, &message.extensions),
+        _ => NO_REQUEST,
+    }
 }
 
 /// A hash of the parts of a request that no relay may change.

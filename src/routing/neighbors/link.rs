@@ -338,6 +338,11 @@ impl Link {
         self.check.is_some_and(|check| !check.heard && check.probes > 3)
     }
 
+    /// Whether a check has failed, or has had to repeat its probe.
+    pub fn is_unanswered(&self, now: Instant) -> bool {
+        self.is_one_way(now) || self.check.is_some_and(|check| check.probes > 1)
+    }
+
     pub fn give_up(&mut self, now: Instant, parameters: &Parameters) {
         self.unanswered_since = self.check.take().map(|check| check.started);
         (self.used_at, self.unconfirmed) = (None, None);

@@ -15,11 +15,12 @@ const PLAIN_REQUEST: usize = 30;
 
 impl Router {
     /// The span over which neighbors spread their forwards of a message. Two that cannot hear each
-    /// other collide unless it is many times as long as the frame.
+    /// other collide unless it is many times as long as the frame, and a longer frame is also the
+    /// greater loss.
     pub(crate) fn jitter_window(&self, message: &Message) -> Duration {
         let time = |length| broadcast_time(IP_AND_UDP_HEADERS + length);
         let frames = time(message.wire_length()).div_duration_f32(time(PLAIN_REQUEST));
-        let window = self.parameters.broadcast_jitter.mul_f32(frames.max(1.0));
+        let window = self.parameters.broadcast_jitter.mul_f32(frames.max(1.0).powi(2));
         window.min(self.parameters.node_traversal_time)
     }
 

@@ -61,7 +61,13 @@ impl Router {
             self.neighbors.pinned_mac(hop).map_or(from.is_unicast(), |mac| mac == from);
         let is_proof = self.neighbors.trusts_link_layer(now, hop);
         let is_answer = arp.is_reply && self.local.is_own(arp.target);
-        let Some(neighbor) = self.neighbors.get_mut(hop).filter(|_| is_its_mac) else { return };
+        let Some(neighbor) = self.neighbors.get_mut(hop) else { return };
+        if !is_its_mac {
+            if is_answer && from.is_unicast() && neighbor.link.is_unanswered(now) {
+                self.emit(Effect::PinInDoubt(hop));
+            }
+            return;
+        }
         if is_proof {
             neighbor.mac = Some(from);
             neighbor.link.heard();

@@ -216,6 +216,7 @@ impl Router {
             Command::Bypass(avoided) => self.bypass(now, avoided),
             Command::Blacklist(node) => self.blacklist(now, node),
             Command::Unblacklist(node) => self.avoidance.set_blacklisted(node, false),
+            Command::Recall(network, sequence) => self.recall(now, network, sequence),
             Command::Pin(neighbor, mac) => self.pin(now, neighbor, mac),
             Command::UnpinAll => {
                 let unpinned = self.neighbors.unpin_all();

@@ -42,7 +42,7 @@ impl Router {
     }
 
     /// Whether data has lately left by the route to `address`.
-    pub(super) fn carries_data_to(&self, now: Instant, address: Ipv4Addr) -> bool {
+    pub(crate) fn carries_data_to(&self, now: Instant, address: Ipv4Addr) -> bool {
         self.route_to(address).is_some_and(|(_, route)| self.is_in_use(now, route))
     }
 
@@ -135,6 +135,16 @@ impl Router {
             self.table.insert(now, network, None);
         }
         self.table.get_mut(network).ok_or(Discard::TableFull)
+    }
+
+    pub(super) fn recall(&mut self, now: Instant, network: Ipv4Net, sequence: SequenceNumber) {
+        if self.local.is_routable(network)
+            && let Ok(route) = self.entry_or_new(now, network)
+            && !route.valid
+        {
+            route.raise(sequence);
+            self.table.keep_invalid_entry(now, network);
+        }
     }
 
     fn change_route(

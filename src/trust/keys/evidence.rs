@@ -2,14 +2,16 @@
 
 use ipnet::Ipv4Net;
 
-use super::{Keyring, Purpose, is_signed_by};
+use super::{Keyring, Purpose};
 use crate::support::{Discard, Outcome};
 use crate::wire::codec::Field;
 use crate::wire::extension::Subnet;
-use crate::wire::keyed::{AuthTrailer, Proof, PseudoHeader, RouteSignature, Unverified};
+use crate::wire::keyed::{AuthTrailer, Proof, PseudoHeader, RouteSignature, Signature, Unverified};
 use crate::wire::{Body, Message, SequenceNumber};
 
 pub const AUTH_TRAILER: Purpose = "seal";
+pub const SHORT_TRAILER: Purpose = "short seal";
+pub const NEIGHBOR_TAG: Purpose = "neighbor tag";
 const ROUTE: Purpose = "route";
 
 /// A longer reply would not fit into a proof, so nobody takes one.
@@ -36,6 +38,11 @@ pub fn authenticated_bytes(
     message: &Message,
 ) -> Vec<u8> {
     [(pseudo_header.clone(), epoch, timestamp).to_bytes(), message.to_bytes()].concat()
+}
+
+/// What the tag of a `ShortTrailer` covers.
+pub fn with_signature(authenticated_bytes: Vec<u8>, signature: Option<Signature>) -> Vec<u8> {
+    [signature.to_bytes(), authenticated_bytes].concat()
 }
 
 /// Whether every node must come to this result, whatever authorities it trusts and whatever it
@@ -79,7 +86,7 @@ impl Keyring {
         if forger.address != Some(sender)
             || route.network == sender.into()
             || message.extensions.has::<Unverified>()
-            || !is_signed_by(&forger.key, AUTH_TRAILER, &bytes, &trailer.signature)
+            || !self.is_signed_by(&forger.key, AUTH_TRAILER, &bytes, &trailer.signature)
         {
             return Err(Discard::BadProof);
         }

@@ -55,11 +55,19 @@ pub struct Keys {
     pub revocations: Vec<Revocation>,
     /// Take unauthenticated messages too, for the move from an open mesh.
     pub accept_open: bool,
+    /// Shake hands with no node that knows only the long forms, once all have been upgraded.
+    pub refuse_legacy: bool,
 }
 
 impl Keys {
     pub fn new(identity: Identity) -> Self {
-        Self { identity, also_trust: Vec::new(), revocations: Vec::new(), accept_open: false }
+        Self {
+            identity,
+            also_trust: Vec::new(),
+            revocations: Vec::new(),
+            accept_open: false,
+            refuse_legacy: false,
+        }
     }
 
     pub fn check_revocation(&self, revocation: &Revocation) -> Outcome {

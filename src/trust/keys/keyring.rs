@@ -1,23 +1,26 @@
 //! Signing and checking, with a memory of what has been checked before.
 
-use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use ed25519_dalek::VerifyingKey;
 use hmac::Mac;
 use ipnet::Ipv4Net;
+use zeroize::Zeroizing;
 
-use super::{Keys, Purpose, check_signature, hmac, labelled, sign};
+use super::{Keys, Purpose, Secret, certificate_id, digest, hmac, is_signed_by, labelled, sign};
 use crate::support::{Discard, Outcome};
 use crate::wire::codec::Field;
 use crate::wire::keyed::{
-    Certificate, CertificateBody, Credential, PublicKey, Revocation, Signature,
+    Certificate, CertificateBody, CertificateId, Credential, PublicKey, Revocation, Signature,
 };
 
 /// Only an authority can add to either table.
 const MAX_CERTIFICATES: usize = 1024;
 const MAX_REVOCATIONS: usize = 4096;
+/// At least so many of the latest good signatures need no second check.
+const RECENT_SIGNATURES: usize = 256;
 
 /// The author of a statement whose signature has been checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +36,10 @@ pub struct Signer {
 pub struct Keyring {
     keys: Keys,
     known: RefCell<BTreeMap<PublicKey, Known>>,
+    ids: RefCell<BTreeMap<CertificateId, PublicKey>>,
+    /// Hashes of good signatures with their keys and statements: the newer ones, and the older.
+    verified: RefCell<[BTreeSet<[u8; 32]>; 2]>,
+    signature_checks: Cell<u64>,
     /// The certificate with which each neighbor last shook hands.
     neighbors: RefCell<BTreeMap<Ipv4Addr, PublicKey>>,
     revocations: RefCell<BTreeMap<PublicKey, Revocation>>,
@@ -42,7 +49,7 @@ pub struct Keyring {
 
 struct Known {
     certificate: Certificate,
-    pair_key: Option<[u8; 32]>,
+    pair_key: Option<Secret>,
 }
 
 impl Keyring {
@@ -51,6 +58,9 @@ impl Keyring {
         let keyring = Self {
             keys,
             known: RefCell::default(),
+            ids: RefCell::default(),
+            verified: RefCell::default(),
+            signature_checks: Cell::default(),
             neighbors: RefCell::default(),
             revocations: RefCell::default(),
             leases: RefCell::default(),
@@ -67,6 +77,15 @@ impl Keyring {
 
     pub fn accepts_open(&self) -> bool {
         self.keys.accept_open
+    }
+
+    pub fn accepts_legacy(&self) -> bool {
+        !self.keys.refuse_legacy
+    }
+
+    /// How many signatures it has had to check, which is most of what keyed mode costs.
+    pub fn signature_checks(&self) -> u64 {
+        self.signature_checks.get()
     }
 
     pub fn sign(&self, purpose: Purpose, statement: &impl Field) -> Credential {
@@ -87,7 +106,38 @@ impl Keyring {
         credential: &Credential,
     ) -> Result<Signer, Discard> {
         let signer = self.check_certificate(&credential.certificate)?;
-        check_signature(&signer.key, purpose, statement, &credential.signature).map(|()| signer)
+        let is_good =
+            self.is_signed_by(&signer.key, purpose, &statement.to_bytes(), &credential.signature);
+        is_good.then_some(signer).ok_or(Discard::BadSignature)
+    }
+
+    pub fn is_signed_by(
+        &self,
+        key: &PublicKey,
+        purpose: Purpose,
+        bytes: &[u8],
+        signature: &Signature,
+    ) -> bool {
+        let hash = digest(&[key, &signature[..], &labelled(purpose, bytes)].concat());
+        let [newer, older] = &mut *self.verified.borrow_mut();
+        if !newer.contains(&hash) && !older.contains(&hash) {
+            self.signature_checks.update(|count| count + 1);
+            if !is_signed_by(key, purpose, bytes, signature) {
+                return false;
+            }
+        }
+        newer.insert(hash);
+        if newer.len() >= RECENT_SIGNATURES {
+            *older = std::mem::take(newer);
+        }
+        true
+    }
+
+    /// This node's own, or one that has been checked.
+    pub fn certificate_with_id(&self, id: &CertificateId) -> Option<Certificate> {
+        let key = self.ids.borrow().get(id).copied();
+        let known = key.and_then(|key| Some(self.known.borrow().get(&key)?.certificate.clone()));
+        known.or_else(|| Some(self.certificate().clone()).filter(|own| certificate_id(own) == *id))
     }
 
     /// Whether [`check_certificate`](Self::check_certificate) would cost no signature check.
@@ -102,9 +152,14 @@ impl Keyring {
         let body = &certificate.body;
         Discard::Revoked.when(self.is_revoked(&body.key))?;
         if !self.knows(certificate) {
+            self.signature_checks.update(|count| count + 1);
             self.keys.check_certificate(certificate)?;
             let known = Known { certificate: certificate.clone(), pair_key: None };
-            insert_bounded(&mut self.known.borrow_mut(), body.key, known);
+            let mut ids = self.ids.borrow_mut();
+            if let Some(gone) = insert_bounded(&mut self.known.borrow_mut(), body.key, known) {
+                ids.remove(&certificate_id(&gone.certificate));
+            }
+            ids.insert(certificate_id(certificate), body.key);
         }
         Ok(Signer {
             address: self.address_of(body),
@@ -128,6 +183,11 @@ impl Keyring {
         let bodies = known.values().map(|known| &known.certificate.body);
         let holders = bodies.filter(|body| self.address_of(body) == Some(address));
         holders.map(|body| body.key).filter(|key| !self.is_revoked(key)).collect()
+    }
+
+    /// Whether a certificate for this key has been seen.
+    pub fn knows_key(&self, key: &PublicKey) -> bool {
+        self.known.borrow().contains_key(key)
     }
 
     pub fn is_leased(&self, address: Ipv4Addr) -> bool {
@@ -165,13 +225,20 @@ impl Keyring {
             let own = &self.certificate().body.key;
             let point =
                 VerifyingKey::from_bytes(other).ok().filter(|key| !key.is_weak())?.to_montgomery();
-            let shared = point.mul_clamped(self.keys.identity.key.to_scalar_bytes());
+            let scalar = Zeroizing::new(self.keys.identity.key.to_scalar_bytes());
+            let shared = Zeroizing::new(point.mul_clamped(*scalar));
             let both = [*own.min(other), *own.max(other)].concat();
 
             let key = hmac(shared.as_bytes(), &labelled("pair key", &both)).finalize();
-            *cached = Some(key.into_bytes().into());
+            *cached = Some(Secret::new(key.into_bytes().into()));
         }
-        *cached
+        cached.as_deref().copied()
+    }
+
+    /// For the tags that no third node can make.
+    pub fn pairwise_tag_key(&self, other: &PublicKey) -> Option<Secret> {
+        let key = hmac(&Zeroizing::new(self.pair_key(other)?), &labelled("tag key", &[]));
+        Some(Secret::new(key.finalize().into_bytes().into()))
     }
 
     pub fn note_neighbor(&self, address: Ipv4Addr, certificate: &Certificate) {
@@ -214,10 +281,11 @@ impl Keyring {
     }
 }
 
-/// Keys are random, so the first entry is as good to evict as any.
-fn insert_bounded<K: Ord, V>(map: &mut BTreeMap<K, V>, key: K, value: V) {
-    if map.len() >= MAX_CERTIFICATES && !map.contains_key(&key) {
-        map.pop_first();
-    }
-    map.insert(key, value);
+/// Returns the value that it replaced or evicted. Keys are random, so the next one up is as good to
+/// evict as any.
+fn insert_bounded<K: Ord + Copy, V>(map: &mut BTreeMap<K, V>, key: K, value: V) -> Option<V> {
+    let is_full = map.len() >= MAX_CERTIFICATES;
+    let next = map.range(key..).chain(&*map).next().map(|(next, _)| *next);
+    let evicted = next.filter(|_| is_full).and_then(|next| map.remove(&next));
+    map.insert(key, value).or(evicted)
 }

@@ -5,6 +5,7 @@ mod authority;
 mod evidence;
 mod identity;
 mod keyring;
+mod secret;
 
 use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
 use hmac::{Hmac, KeyInit, Mac};
@@ -12,13 +13,15 @@ use sha2::{Digest, Sha256};
 
 pub use self::authority::{Application, Authority};
 pub use self::evidence::{
-    AUTH_TRAILER, LONGEST_RELAYED_REPLY, SignedRoute, authenticated_bytes, is_forgery,
+    AUTH_TRAILER, LONGEST_RELAYED_REPLY, NEIGHBOR_TAG, SHORT_TRAILER, SignedRoute,
+    authenticated_bytes, is_forgery, with_signature,
 };
 pub use self::identity::{Identity, Keys};
 pub use self::keyring::{Keyring, Signer};
+pub use self::secret::Secret;
 use crate::support::{Discard, Outcome};
 use crate::wire::codec::Field;
-use crate::wire::keyed::{AuthorityId, PublicKey, Signature};
+use crate::wire::keyed::{AuthorityId, Certificate, CertificateId, PublicKey, ShortTag, Signature};
 
 /// Names what a signature is for, so that none can be passed off as one of another kind.
 pub type Purpose = &'static str;
@@ -32,6 +35,10 @@ pub fn digest<const N: usize>(bytes: &[u8]) -> [u8; N] {
 /// A short name for a key, for people to compare.
 pub fn fingerprint(key: &PublicKey) -> String {
     hex::encode(digest::<8>(key))
+}
+
+pub fn certificate_id(certificate: &Certificate) -> CertificateId {
+    digest(&certificate.to_bytes())
 }
 
 fn authority_id(key: &PublicKey) -> AuthorityId {
@@ -77,6 +84,17 @@ pub fn tag(key: &[u8; 32], bytes: &[u8]) -> [u8; 12] {
 /// In constant time.
 pub fn check_tag(key: &[u8; 32], bytes: &[u8], tag: &[u8; 12]) -> Outcome {
     hmac(key, bytes).verify_truncated_left(tag).map_err(|_| Discard::BadTag)
+}
+
+/// Eight bytes are enough, as a guess can be tried only by sending it.
+pub fn short_tag(key: &[u8; 32], purpose: Purpose, bytes: &[u8]) -> ShortTag {
+    let full = hmac(key, &labelled(purpose, bytes)).finalize().into_bytes();
+    std::array::from_fn(|index| full[index])
+}
+
+/// In constant time.
+pub fn check_short_tag(key: &[u8; 32], purpose: Purpose, bytes: &[u8], tag: &ShortTag) -> Outcome {
+    hmac(key, &labelled(purpose, bytes)).verify_truncated_left(tag).map_err(|_| Discard::BadTag)
 }
 
 fn hmac(key: &[u8; 32], bytes: &[u8]) -> Hmac<Sha256> {

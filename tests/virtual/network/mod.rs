@@ -14,6 +14,8 @@ mod insider;
 mod kernel;
 mod keys;
 mod leases;
+mod legacy;
+mod processor;
 mod script;
 mod stall;
 mod station;
@@ -40,6 +42,7 @@ pub use self::driver::Hardware;
 pub use self::field::Field;
 pub use self::flow::{Flow, FlowId, Host, Stream, Transport};
 pub use self::keys::{authority, both_modes, keyed, keys_for, keys_from};
+pub use self::legacy::{LegacyPeer, long_form, signed_request};
 pub use self::script::{reply, request};
 use self::station::Station;
 use self::tcp::{Transfer, TransferId};
@@ -76,6 +79,8 @@ enum Event {
     Wake(usize),
     /// A stall ends.
     Resume(usize),
+    /// A slow daemon is ready for its next message.
+    Read(usize),
     Arrive(usize, Transmission),
     /// A frame comes out of a wormhole.
     Tunneled(usize, Transmission),
@@ -192,6 +197,7 @@ impl Network {
             match event {
                 Event::Wake(node) => self.wake(node),
                 Event::Resume(node) => self.resume(node),
+                Event::Read(node) => self.read_socket(node),
                 Event::Arrive(node, transmission) => self.arrive(node, transmission),
                 Event::Tunneled(node, transmission) => match self.channel {
                     Some(_) => self.take_in(node, &transmission),

@@ -17,6 +17,7 @@ use super::air::{RADIO, mac};
 use super::arp::NeighborTable;
 use super::driver::Driver;
 use super::insider::Insider;
+use super::processor::Processor;
 use super::stall::Backlog;
 use super::trouble::Trouble;
 use super::{Event, Network, PREFIX, address, keys_for};
@@ -50,6 +51,8 @@ pub(super) struct Station {
     pub trouble: Trouble,
     /// Present while it is stalled.
     pub backlog: Option<Backlog>,
+    /// Present if it is slow.
+    pub processor: Option<Processor>,
 }
 
 impl Station {
@@ -90,6 +93,7 @@ impl Station {
             saves: 0,
             trouble: Trouble::default(),
             backlog: None,
+            processor: None,
         }
     }
 
@@ -175,7 +179,17 @@ impl Network {
         self.stations[node].saves
     }
 
+    pub fn signature_checks(&self, node: usize) -> u64 {
+        self.stations[node].node.as_ref().map_or(0, Node::signature_checks)
+    }
+
     pub fn input(&mut self, node: usize, input: Input) {
+        if let Some(input) = self.enqueue(node, input) {
+            self.handle(node, input);
+        }
+    }
+
+    pub(super) fn handle(&mut self, node: usize, input: Input) {
         if let Some(backlog) = &mut self.stations[node].backlog {
             backlog.push(input);
         } else if let Some(running) = &mut self.stations[node].node {
