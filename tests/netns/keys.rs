@@ -32,7 +32,7 @@ impl Authority {
     }
 
     /// Issues an identity, and returns the config line that names it.
-    fn identity(&self, mesh: &Mesh, node: usize) -> String {
+    pub fn identity(&self, mesh: &Mesh, node: usize) -> String {
         self.keys(&format!("issue ca --address {} --out {node}.id", mesh.address(node))).unwrap();
         format!("identity = {:?}\n", self.path(&format!("{node}.id")))
     }

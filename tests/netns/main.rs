@@ -21,6 +21,7 @@ mod kernel;
 mod keys;
 mod lifecycle;
 mod links;
+mod releases;
 mod reload;
 mod startup;
 mod support;
