@@ -7,7 +7,7 @@
 
 mod cover;
 mod data_plane;
-mod datagram;
+pub(crate) mod datagram;
 mod false_frames;
 mod feeder;
 mod forger;

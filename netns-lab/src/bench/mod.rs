@@ -4,6 +4,7 @@ mod attacks;
 mod cost;
 mod flood;
 mod harm;
+mod overload;
 mod radio;
 mod room;
 mod sheet;
@@ -69,6 +70,7 @@ const ALL: &[Benchmark] = &[
     shared("soak", "Memory over a long run", cost::soak),
     alone("scale", "25 against 250 nodes", cost::scale),
     alone("flood", "A flood of junk", flood::run),
+    alone("overload", "Keyed daemons that are short of processor time", overload::run),
     alone("harm", "Lying relays among radios that cannot overhear", harm::run),
     alone("radio-udp", "UDP on the radio", radio::delivery::udp),
     alone("radio-tcp", "TCP on the radio", radio::delivery::tcp),
