@@ -93,6 +93,7 @@ impl Roster {
         let entry = Entry::new(now, record.statement, record.left);
         let outcome = self.records.receive(now, context.keyring, source, &entry, || {
             Discard::NoAuthority.when(!self.hierarchy.allows(&entry))?;
+            Discard::Legacy.when(!entry.is_marked() && !context.keyring.accepts_legacy())?;
             Discard::Expired.when(self.clocks.has_expired(now, own, &self.hierarchy, &entry))
         });
         if outcome == Err(Discard::Expired) {

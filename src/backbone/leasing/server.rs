@@ -137,7 +137,9 @@ fn countersign(context: &mut Context, store: &mut LeaseStore) {
         let has_consent = match table.title(*address) {
             Some(Title::Accepted) => true,
             // A tenant of an earlier release applies, and never accepts.
-            Some(Title::FromBlock) => store.application_of(key).is_some_and(|its| !its.is_marked()),
+            Some(Title::FromBlock) if context.keyring.accepts_legacy() => {
+                store.application_of(key).is_some_and(|its| !its.is_marked())
+            }
             _ => false,
         };
         has_consent && table.delegated_by(seed).any(|held| held.block.addresses.contains(address))

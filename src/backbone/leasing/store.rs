@@ -128,7 +128,10 @@ impl LeaseStore {
             }
         }
         self.records.receive(now, keyring, source, &entry, || {
-            Discard::NoAuthority.when(!self.table.allows(&entry))
+            Discard::NoAuthority.when(!self.table.allows(&entry))?;
+            let is_bare =
+                tenant_of_block(&entry).is_some_and(|key| !self.applications.contains_key(&key));
+            Discard::Legacy.when(is_bare && !keyring.accepts_legacy())
         })?;
         self.accept(context, &entry);
         if record.is_news && !context.local.address.is_unspecified() {

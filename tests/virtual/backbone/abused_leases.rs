@@ -184,3 +184,44 @@ fn outsider_beside_the_seed_cannot_crowd_out_the_applications_that_a_neighbor_re
     });
     assert!(network.dropped(SEED, "rate_limited") > 1000);
 }
+
+#[test]
+fn lease_without_an_application_stands_unless_legacy_forms_are_refused() {
+    for is_refused in [false, true] {
+        let mut network = cluster(2, "");
+        if is_refused {
+            (0..network.size()).for_each(|node| refuse_legacy(&mut network, node));
+        }
+        network.run(secs(5));
+        let address = block_of_head(&network)[0];
+        head_leases(&mut network, address, [7; 32]);
+        assert_eq!(network.backbone(SEED).leases, if is_refused { 1 } else { 2 });
+        let leased = join(&mut network, FIRST_TENANT + 1);
+        assert!(block_of_head(&network).contains(&leased));
+    }
+}
+
+#[test]
+fn seed_confirms_the_lease_of_a_first_release_tenant_unless_legacy_forms_are_refused() {
+    for is_refused in [false, true] {
+        let mut network = cluster(2, "");
+        if is_refused {
+            refuse_legacy(&mut network, SEED);
+        }
+        network.run(secs(5));
+        let tenant = Keyring::new(network.keys(FIRST_TENANT + 1), &[]);
+        let says = LeaseRecord::Application(address(HEAD));
+        let application = news(&tenant, Text { serial: 1, lifetime: secs(5), says });
+        network.sent.clear();
+        network.inject(FIRST_TENANT + 1, HEAD, 1, &Message::private(&application));
+        network.run(secs(3));
+        let has_leased = |server: usize| {
+            let mut records = network.sent.iter().filter_map(|sent| sent.message.open()?.ok());
+            records.any(|Gossip { statement, .. }: Gossip<LeaseRecord>| {
+                matches!(statement.text.says, LeaseRecord::Lease(_))
+                    && statement.credential.certificate.body.address == address(server)
+            })
+        };
+        assert_eq!([HEAD, SEED].map(has_leased), [true, !is_refused]);
+    }
+}

@@ -1,7 +1,9 @@
 //! Statements expire by their seed's clock, whatever a neighbor says is left of them.
 
+use aodvd::trust::keys::Keyring;
+use aodvd::wire::Message;
 use aodvd::wire::backbone::BackboneRecord;
-use aodvd::wire::statement::Gossip;
+use aodvd::wire::statement::{Gossip, Topic};
 
 use super::*;
 
@@ -74,4 +76,24 @@ fn seed_that_returns_without_its_state_is_heard_again() {
     until(&mut network, secs(30), "the seed", |network| is_seated(network, INSIDER, SEED));
     network.run(secs(200));
     assert!(is_seated(&mut network, INSIDER, SEED));
+}
+
+#[test]
+fn undated_appointment_of_the_first_release_holds_unless_legacy_forms_are_refused() {
+    for is_refused in [false, true] {
+        let (mut network, mut appointment) = mesh_after_its_head();
+        let mut gossip: Gossip<BackboneRecord> = appointment.message.open().unwrap().unwrap();
+        let statement = &mut gossip.statement;
+        statement.text.lifetime = secs(120);
+        let seed = Keyring::new(network.keys(SEED), &[]);
+        statement.credential = seed.sign(BackboneRecord::PURPOSE, &statement.text);
+        appointment.message = Message::private(&gossip);
+        if is_refused {
+            refuse_legacy(&mut network, OBSERVER);
+        }
+        network.run(secs(10));
+        network.repeat(INSIDER, &appointment);
+        network.run(secs(1));
+        assert_eq!(is_seated(&mut network, OBSERVER, HEAD), !is_refused);
+    }
 }

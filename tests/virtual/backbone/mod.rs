@@ -20,6 +20,10 @@ fn backbone_only(more: &str) -> Settings {
     keyed(defenses(&format!("enabled = ['backbone']\n{more}")))
 }
 
+fn refuse_legacy(network: &mut Network, node: usize) {
+    network.configure(node, |settings| settings.keys.as_mut().unwrap().refuse_legacy = true);
+}
+
 /// Numbered along the rows, without diagonals.
 fn grid(columns: usize, rows: usize, settings: &Settings, seed: u64) -> Network {
     let mut network = Network::new(columns * rows, settings, seed);

@@ -58,15 +58,12 @@ impl Network {
         tenant.unwrap_or(node_at(address))
     }
 
+    pub fn keys(&self, node: usize) -> Keys {
+        self.stations[node].settings.keys.clone().expect("the mesh is keyed")
+    }
+
     pub fn certificate(&self, node: usize) -> Certificate {
-        self.stations[node]
-            .settings
-            .keys
-            .as_ref()
-            .expect("the mesh is keyed")
-            .identity
-            .certificate()
-            .clone()
+        self.keys(node).identity.certificate().clone()
     }
 
     pub fn backbone(&mut self, node: usize) -> View {
