@@ -3,7 +3,7 @@
 mod certificates;
 mod claims;
 mod context;
-pub(crate) mod end_to_end;
+pub mod end_to_end;
 mod neighbor;
 mod revocation_sync;
 mod shedding;

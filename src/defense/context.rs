@@ -9,20 +9,22 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use crate::auth::Verified;
-use crate::observe::{CaptureEvent, Forwarding, Observation, Rating, Transfer};
+use crate::observe::{CaptureEvent, Forwarding, Observation, PacketLog, Rating, Transfer};
 use crate::routing::{self, Command, InterfaceId, NeighborId, Outgoing, Router};
 use crate::support::{Discard, Instant};
 use crate::trust::keys::Keyring;
 use crate::trust::{Finding, Ledger, Severity, Verdict};
 use crate::wire::backbone::Role;
 use crate::wire::keyed::PublicKey;
+use crate::wire::sampling::SampledFlow;
 use crate::wire::{Message, frame};
 
-/// The router and the ledger can be read here. They change only by [`Action`]s.
+/// The router, the ledger and the packet log can be read here. They change only by [`Action`]s.
 pub struct Context<'a> {
     pub now: Instant,
     pub router: &'a Router,
     pub ledger: &'a Ledger,
+    pub log: &'a PacketLog,
     /// Present in keyed mode.
     pub keyring: Option<&'a Keyring>,
     pub random: &'a mut StdRng,
@@ -39,6 +41,8 @@ pub enum Action {
     Report(Finding),
     Discarded(Discard),
     Publish(Event),
+    /// Sample a flow of this node's as its destination does.
+    SampleAs(SampledFlow),
     /// This key holds this address.
     Identify(Ipv4Addr, PublicKey),
 }
@@ -73,6 +77,7 @@ impl Context<'_> {
         self.actions.push(Action::Command(command));
     }
 
+    /// Repeats share one record and lengthen the avoidance. Suspicions alone never blacklist.
     pub fn report(&mut self, finding: Finding) {
         self.actions.push(Action::Report(finding));
     }

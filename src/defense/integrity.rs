@@ -1,4 +1,5 @@
-//! `integrity`: the mismatch counters and the dynamic blacklist of Enhanced RID-AODV.
+//! `integrity`: the mismatch counters and the dynamic blacklist of the Enhanced RID-AODV paper
+//! (`docs/rid-aodv.md`).
 //!
 //! The paper compares a hash that anybody can compute anew. Here a mismatch is what another
 //! defense has seen a neighbor change. The ledger keeps the blacklist: its entries expire, and the

@@ -25,7 +25,7 @@ use crate::support::Instant;
 /// A defense has no sockets, clock or OS randomness: what it needs is in the [`Context`].
 pub trait Defense {
     /// Gives the message back to let it pass. One that is kept can go on later by
-    /// [`Context::pass`].
+    /// [`Context::pass`]. The router has not checked it yet, and a HELLO comes as a reply.
     fn screen(&mut self, _context: &mut Context, received: Verified) -> Option<Verified> {
         Some(received)
     }

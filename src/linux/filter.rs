@@ -31,6 +31,8 @@ const SOURCE: u32 = 2;
 const DESTINATION: u32 = 3;
 const ID: u32 = 4;
 const PROTOCOL: u32 = 5;
+const KEY_LOW: u32 = 6;
+const KEY_HIGH: u32 = 7;
 
 /// Keeps ARP, the daemon's unicast messages, and the [`Sampling`] of other unicast IPv4, whoever
 /// sends them to whom.
@@ -53,7 +55,7 @@ impl Program {
         program.keep_arp_and_read_ip_header();
         program.look_up_rate(rule);
         program.read_transport_header();
-        program.hash(rule.key);
+        program.hash();
         program.push(BPF_LDX | BPF_MEM, RATE_MASK);
         program.push(BPF_ALU | BPF_AND | BPF_X, 0);
         program.return_if_equal(0, KEEP);
@@ -133,17 +135,19 @@ impl Program {
     }
 
     fn look_up_rate(&mut self, rule: &Sampling) {
-        const INSTRUCTIONS_PER_FLOW: usize = 6;
+        const INSTRUCTIONS_PER_FLOW: usize = 10;
         for (index, flow) in rule.flows.iter().enumerate() {
             self.push(BPF_LD | BPF_MEM, SOURCE);
-            self.branch(BPF_JEQ, flow.source.to_bits(), 0, 4);
+            self.branch(BPF_JEQ, flow.source.to_bits(), 0, 8);
             self.push(BPF_LD | BPF_MEM, DESTINATION);
-            self.branch(BPF_JEQ, flow.destination.to_bits(), 0, 2);
+            self.branch(BPF_JEQ, flow.destination.to_bits(), 0, 6);
+            self.store_key(flow.key);
             self.push(BPF_LD | BPF_IMM, sampling::mask(flow.shift));
             // Over the remaining flows and the default.
             let remaining = rule.flows.len() - index - 1;
-            self.push(BPF_JMP | BPF_JA, (remaining * INSTRUCTIONS_PER_FLOW + 1) as u32);
+            self.push(BPF_JMP | BPF_JA, (remaining * INSTRUCTIONS_PER_FLOW + 5) as u32);
         }
+        self.store_key(rule.key);
         self.push(BPF_LD | BPF_IMM, sampling::mask(rule.default_shift));
         self.return_if_equal(0, KEEP);
         self.push(BPF_ST, RATE_MASK);
@@ -184,22 +188,23 @@ impl Program {
     }
 
     /// Leaves the hash of [`Sampling::keeps`] in the accumulator.
-    fn hash(&mut self, key: u64) {
-        self.push(BPF_LD | BPF_IMM, key as u32);
-        for (load, operand) in [
-            (BPF_MEM, SOURCE),
-            (BPF_MEM, DESTINATION),
-            (BPF_MEM, ID),
-            (BPF_MEM, TRANSPORT_WORD),
-            (BPF_IMM, (key >> 32) as u32),
-        ] {
+    fn hash(&mut self) {
+        self.push(BPF_LD | BPF_MEM, KEY_LOW);
+        for cell in [SOURCE, DESTINATION, ID, TRANSPORT_WORD, KEY_HIGH] {
             self.push(BPF_MISC | BPF_TAX, 0);
-            self.push(BPF_LD | load, operand);
+            self.push(BPF_LD | BPF_MEM, cell);
             self.push(BPF_ALU | BPF_XOR | BPF_X, 0);
             self.push(BPF_ALU | BPF_MUL, sampling::GOLDEN_RATIO);
             self.push(BPF_MISC | BPF_TAX, 0);
             self.push(BPF_ALU | BPF_RSH, sampling::FOLD);
             self.push(BPF_ALU | BPF_XOR | BPF_X, 0);
+        }
+    }
+
+    fn store_key(&mut self, key: u64) {
+        for (half, cell) in [(key as u32, KEY_LOW), ((key >> 32) as u32, KEY_HIGH)] {
+            self.push(BPF_LD | BPF_IMM, half);
+            self.push(BPF_ST, cell);
         }
     }
 

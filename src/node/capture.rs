@@ -8,6 +8,7 @@ use super::{Node, Output};
 use crate::defense::Event;
 use crate::observe::{CaptureEvent, Observation, Transfer};
 use crate::routing::{Direction, InterfaceId, NeighborId};
+use crate::wire::content::Content;
 use crate::wire::frame::{Arp, Frame, LinkType, Mac, Packet, Payload};
 
 impl Node {
@@ -48,7 +49,8 @@ impl Node {
     }
 
     pub(super) fn adjust_sampling(&mut self) {
-        if let Some(rule) = self.sampler.adjust(self.now, || self.random.random()) {
+        let ends_here = |destination| self.shared.router.borrow().local().is_exit_for(destination);
+        if let Some(rule) = self.sampler.adjust(self.now, || self.random.random(), ends_here) {
             self.tell_defenses(&Event::Capture(CaptureEvent::Resampled(Rc::new(rule.clone()))));
             self.outputs.push_back(Output::Sample(rule));
         }
@@ -100,6 +102,9 @@ impl Node {
         if packet.is_routed {
             return;
         }
+        let mtu =
+            self.inspect(|router| router.local().interface(interface).map_or(0, |own| own.mtu));
+        let content = Content::of(frame.bytes).filter(|_| u32::from(packet.length) <= mtu);
         let bytes = frame.bytes.into();
         self.tell_defenses(&Event::Data(Observation {
             interface,
@@ -109,6 +114,7 @@ impl Node {
             neighbor,
             packet,
             bytes,
+            content,
             weight,
         }));
         self.adjust_sampling();

@@ -53,7 +53,7 @@ macro_rules! defenses {
     };
 }
 
-// A message from the wire passes the lower positions first. `stages` has those below 30, 50 and 60.
+// A message from the wire passes the lower positions first. `Settings::stages` uses 10, 20, 50 and 60.
 defenses! {
     Peak: peak::Peak at 80,
     Bait: bait::Bait at 70,

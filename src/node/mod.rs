@@ -67,7 +67,7 @@ pub struct Node {
     pipeline: Pipeline,
     sampler: Sampler,
     stations: OverheardStations,
-    routed_budget: end_to_end::Budget,
+    end_to_end: end_to_end::Budgets,
     saver: Saver,
     /// All that were ever saved, also those that the present keys give no meaning to.
     revocations: Vec<Revocation>,
@@ -102,6 +102,7 @@ impl Node {
             shared: Rc::new(Shared {
                 router: RefCell::new(router),
                 ledger: RefCell::new(ledger),
+                log: RefCell::default(),
                 keyring: RefCell::default(),
             }),
             auth: None,
@@ -110,7 +111,7 @@ impl Node {
             pipeline: Pipeline::default(),
             sampler: Sampler::default(),
             stations: OverheardStations::default(),
-            routed_budget: end_to_end::Budget::default(),
+            end_to_end: end_to_end::Budgets::default(),
             saver: Saver::default(),
             revocations,
             saved_leases,

@@ -13,7 +13,7 @@ use crate::defense::{Action, Event, Status};
 use crate::observe::CaptureEvent;
 use crate::routing::{self, Command, Effect, NeighborId};
 use crate::trust::Verdict;
-use crate::wire::frame::{Arp, Mac};
+use crate::wire::frame::{Arp, Mac, ethernet};
 
 impl Node {
     /// Takes the result of an [`Output::Job`].
@@ -35,6 +35,9 @@ impl Node {
                 Action::Report(finding) => self.tell_ledger(JobInput::Report(finding)),
                 Action::Discarded(reason) => self.counters.count_drop(reason),
                 Action::Identify(node, key) => self.tell_ledger(JobInput::Identify(node, key)),
+                Action::SampleAs(flow) => {
+                    self.sampler.agree((flow.source, flow.destination), flow.key)
+                }
                 Action::Publish(event) => {
                     if let Event::Seated { role, .. } = event {
                         let address = self.router().address();
@@ -78,6 +81,15 @@ impl Node {
     }
 
     pub(super) fn tell_defenses(&mut self, event: &Event) {
+        match event {
+            Event::Data(data) => self.shared.log.borrow_mut().handle_data(
+                self.now,
+                &self.shared.router.borrow(),
+                data,
+            ),
+            Event::Capture(event) => self.shared.log.borrow_mut().handle_capture(self.now, event),
+            _ => {}
+        }
         let listeners = self.pipeline.listeners(event.is_about_data());
         self.jobs.extend(listeners.map(|defense| (defense, JobInput::Observe(event.clone()))));
     }
@@ -96,6 +108,14 @@ impl Node {
                 }
                 Effect::Reinject(interface, packet) => {
                     self.outputs.push_back(Output::Reinject { interface, packet });
+                }
+                Effect::HandOver(interface, to, packet) => {
+                    let own = self.router().local().interface(interface).map(|own| own.mac);
+                    let frame = own.map(|own| Output::SendFrame {
+                        interface,
+                        bytes: ethernet(own, to, &packet),
+                    });
+                    self.outputs.extend(frame);
                 }
                 Effect::Deliver(packet) => self.outputs.push_back(Output::Deliver(packet)),
                 Effect::Pin(neighbor, mac) => self.outputs.push_back(Output::Pin { neighbor, mac }),

@@ -9,6 +9,7 @@ use rand::rngs::StdRng;
 
 use crate::auth::Verified;
 use crate::defense::{Action, Context, Defense, Event, Status};
+use crate::observe::PacketLog;
 use crate::routing::{Outgoing, Received, Router};
 use crate::support::Instant;
 use crate::trust::keys::Keyring;
@@ -21,6 +22,7 @@ pub type WorkerName = &'static str;
 pub(super) struct Shared {
     pub router: RefCell<Router>,
     pub ledger: RefCell<Ledger>,
+    pub log: RefCell<PacketLog>,
     pub keyring: RefCell<Option<Keyring>>,
 }
 
@@ -97,9 +99,10 @@ impl Worker {
             return done;
         }
         let (router, ledger) = (&self.shared.router.borrow(), &self.shared.ledger.borrow());
-        let keyring = self.shared.keyring.borrow();
+        let (keyring, log) = (self.shared.keyring.borrow(), &self.shared.log.borrow());
         let (keyring, random) = (keyring.as_ref(), &mut self.random);
-        let mut context = Context { now, router, ledger, keyring, random, actions: Vec::new() };
+        let mut context =
+            Context { now, router, ledger, log, keyring, random, actions: Vec::new() };
         let (defense, input): (&mut dyn Defense, _) = match (&mut self.machine, input) {
             (Machine::Interceptor(interceptor), JobInput::Intercept(received)) => {
                 done.intercepted = interceptor.intercept(&mut context, received);

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use crate::routing::{Direction, InterfaceId, NeighborId};
+use crate::wire::content::Content;
 use crate::wire::frame::{Mac, Packet};
 use crate::wire::sampling::Sampling;
 
@@ -23,6 +24,8 @@ pub struct Observation {
     pub packet: Packet,
     /// All of it, unless it is a super-packet.
     pub bytes: Rc<[u8]>,
+    /// `None` for a super-packet, and for one that no kernel would take.
+    pub content: Option<Content>,
     /// How many packets this one stands for while its flow is sampled.
     pub weight: u32,
 }

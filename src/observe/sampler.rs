@@ -26,6 +26,9 @@ type Flow = (Ipv4Addr, Ipv4Addr);
 pub(crate) struct Sampler {
     rule: Sampling,
     heavy: BTreeMap<Flow, u8>,
+    /// The keys that the two ends of a flow share. All others change with every rule.
+    agreed: BTreeMap<Flow, u64>,
+    has_new_key: bool,
     default_shift: u8,
     window_start: Instant,
     frames: BTreeMap<Flow, u32>,
@@ -61,8 +64,21 @@ impl Sampler {
         (!self.heavy.is_empty() || self.default_shift > 0).then(|| self.window_start + WINDOW)
     }
 
+    /// Samples a flow of our own as its destination does.
+    pub fn agree(&mut self, flow: Flow, key: u64) {
+        if self.agreed.len() >= MAX_COUNTED_FLOWS {
+            self.agreed.retain(|flow, _| self.heavy.contains_key(flow));
+        }
+        self.has_new_key |= self.agreed.insert(flow, key) != Some(key);
+    }
+
     /// Closes the window if it is full or over. Returns the new rule, if that differs.
-    pub fn adjust(&mut self, now: Instant, new_key: impl FnOnce() -> u64) -> Option<Sampling> {
+    pub fn adjust(
+        &mut self,
+        now: Instant,
+        mut new_key: impl FnMut() -> u64,
+        ends_here: impl Fn(Ipv4Addr) -> bool,
+    ) -> Option<Sampling> {
         let elapsed = now - self.window_start;
         if !self.is_overrun && elapsed < WINDOW {
             return None;
@@ -82,21 +98,26 @@ impl Sampler {
             {
                 self.heavy.insert(flow, next_shift(before.1, count, MOST_PER_FLOW, elapsed));
                 unlisted = unlisted.saturating_sub(count);
+                if ends_here(flow.1) && !self.agreed.contains_key(&flow) {
+                    self.agree(flow, new_key());
+                }
             }
         }
         self.default_shift = next_shift(self.default_shift, unlisted, MOST_UNLISTED, elapsed);
         (self.window_start, self.is_overrun) = (now, false);
 
-        if (&self.heavy, self.default_shift) == (&before.0, before.1) {
+        let has_new_key = std::mem::take(&mut self.has_new_key);
+        if (&self.heavy, self.default_shift) == (&before.0, before.1) && !has_new_key {
             return None;
         }
-        self.rule = Sampling {
-            key: new_key(),
-            flows: (self.heavy.iter())
-                .map(|(&(source, destination), &shift)| SampledFlow { source, destination, shift })
-                .collect(),
-            default_shift: self.default_shift,
-        };
+        let key = new_key();
+        let flows = self.heavy.iter().map(|(flow @ &(source, destination), &shift)| SampledFlow {
+            source,
+            destination,
+            shift,
+            key: self.agreed.get(flow).copied().unwrap_or(key),
+        });
+        self.rule = Sampling { key, flows: flows.collect(), default_shift: self.default_shift };
         Some(self.rule.clone())
     }
 }
@@ -140,11 +161,11 @@ mod tests {
             if index.is_multiple_of(50_000) {
                 assert_eq!(sampler.count(now, &light), 1);
             }
-            rule = sampler.adjust(now, || 1).unwrap_or(rule);
+            rule = sampler.adjust(now, || 1, |_| false).unwrap_or(rule);
         }
         assert!((400..4000).contains(&kept), "kept {kept} of 500,000 in five seconds");
         while let Some(deadline) = sampler.deadline() {
-            rule = sampler.adjust(deadline, || 1).unwrap_or(rule);
+            rule = sampler.adjust(deadline, || 1, |_| false).unwrap_or(rule);
         }
         assert_eq!((rule.flows.len(), rule.default_shift), (0, 0));
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use crate::support::{Backoff, Instant, TimedMap};
+use crate::support::{Backoff, Instant, TimedMap, earliest};
 use crate::wire::extension::Avoided;
 
 const MAX_REMEMBERED: usize = 256;
@@ -19,16 +19,19 @@ pub struct Avoidance {
     blacklist: BTreeSet<Ipv4Addr>,
     bypassed: TimedMap<Avoided, (), MAX_REMEMBERED>,
     bypasses: Backoff<Avoided, MAX_REMEMBERED>,
+    /// The avoid list on the latest request of each originator, and whether that was for us.
+    wishes: TimedMap<Ipv4Addr, (Vec<Avoided>, bool), MAX_REMEMBERED>,
     /// By destination.
     detours: Backoff<Ipv4Addr, MAX_REMEMBERED>,
 }
 
 impl Avoidance {
     pub fn deadline(&self) -> Option<Instant> {
-        self.bypassed.next_deadline()
+        earliest([self.bypassed.next_deadline(), self.wishes.next_deadline()])
     }
 
     pub fn expire(&mut self, now: Instant) {
+        self.wishes.expire(now);
         self.bypassed.expire(now);
     }
 
@@ -58,12 +61,38 @@ impl Avoidance {
         self.avoided.iter().chain(bypassed).copied().filter(move |avoided| !ends.contains(avoided))
     }
 
-    /// Returns whether a bypass has begun.
-    pub fn bypass(&mut self, now: Instant, avoided: Avoided) -> bool {
-        let Some(until) = self.bypasses.take(now, avoided, BYPASS_TIME, 16) else { return false };
+    pub fn note_wish(
+        &mut self,
+        now: Instant,
+        originator: Ipv4Addr,
+        list: &[Avoided],
+        is_for_us: bool,
+    ) {
+        if !list.is_empty() {
+            self.wishes.insert(originator, (list.to_vec(), is_for_us), now + BYPASS_TIME);
+        }
+    }
+
+    /// What a node has lately asked its routes to avoid.
+    pub fn wish_of(&self, node: Ipv4Addr) -> &[Avoided] {
+        self.wishes.get(&node).map_or(&[], |(list, _)| list)
+    }
+
+    /// The same, if that was on its way to us. A discovery sets the route in both directions, so ours
+    /// for that node would else undo its detour.
+    pub fn shared_with(&self, node: Ipv4Addr) -> &[Avoided] {
+        self.wishes.get(&node).filter(|(_, is_for_us)| *is_for_us).map_or(&[], |(list, _)| list)
+    }
+
+    /// The end of a bypass that is longer than the last one, unless that still runs.
+    pub fn next_bypass(&mut self, now: Instant, avoided: Avoided) -> Option<Instant> {
+        self.bypasses.take(now, avoided, BYPASS_TIME, 16)
+    }
+
+    pub fn bypass(&mut self, now: Instant, avoided: Avoided, until: Instant) {
         self.bypassed.insert(avoided, (), until);
+        self.bypassed.expire(now);
         self.detours.clear();
-        true
     }
 
     /// Replaces the list, and returns what was not on it before.

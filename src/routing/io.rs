@@ -115,6 +115,10 @@ pub enum Command {
     Avoid(Vec<Avoided>),
     /// Steer around a node or link that delivers poorly, for a while and without blaming it.
     Bypass(Avoided),
+    /// The same until this time, which ends a bypass if it has passed.
+    BypassUntil(Avoided, Instant),
+    /// Send these IP packets again, one by one and within the airtime budget.
+    SendAgain(Vec<Vec<u8>>),
     /// Drop the routes through a node, forget what it claimed, and ignore it.
     Blacklist(Ipv4Addr),
     Unblacklist(Ipv4Addr),
@@ -151,6 +155,8 @@ pub enum Effect {
     RemoveRoute(Ipv4Net),
     /// Send a data packet that was waiting.
     Reinject(InterfaceId, Vec<u8>),
+    /// Send an IP packet to this neighbor, whatever the routes say.
+    HandOver(InterfaceId, Mac, Vec<u8>),
     /// Hand an ICMP error to the kernel.
     Deliver(Vec<u8>),
     /// Store [`Router::persistent_state`](super::Router::persistent_state) before any later effect.

@@ -105,6 +105,13 @@ impl LocalConfig {
         self.is_own(address) || self.advertised_subnet(address).is_some()
     }
 
+    /// Whether packets for `address` leave the mesh here, and those from it enter.
+    pub fn is_exit_for(&self, address: Ipv4Addr) -> bool {
+        self.answers_for(address)
+            || self.gateway == GatewayRole::Gateway
+                && (address == GATEWAY || self.is_outside(address))
+    }
+
     /// Whether another node of the mesh can have this address.
     pub fn is_peer(&self, address: Ipv4Addr) -> bool {
         self.prefix.contains(&address) && self.is_remote_host(address)

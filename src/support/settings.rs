@@ -1,7 +1,8 @@
 //! Declares a table of the config file, with each key named once.
 
 /// Each field is `pub key: Type = default`. A struct declared `in "table"` also gets a `check`
-/// method, which runs what follows a field's `=>` on the table, the key and the value.
+/// method, which runs what follows a field's `=>` on the table, the key and the value. `invalid.rs`
+/// has the checks: `check_count` for a `u32`, `check_number` for an `f64`, `check_span` for a time.
 macro_rules! settings {
     ($(#[$meta:meta])* $visibility:vis struct $name:ident {
         $($(#[$key_meta:meta])* $key_visibility:vis $key:ident: $type:ty = $default:expr,)*

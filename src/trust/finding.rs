@@ -38,7 +38,7 @@ pub enum Severity {
     Suspicion,
     /// We saw something that has none. The subject is blacklisted, and we announce that.
     Evidence,
-    /// A seed has convicted the subject on evidence of its own. The subject is blacklisted.
+    /// A seed of the backbone has convicted the subject on evidence of its own. The subject is blacklisted.
     SeedConviction,
     /// Every node can check it. The subject is blacklisted.
     Proof,

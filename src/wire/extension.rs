@@ -171,7 +171,7 @@ record! {
 }
 
 record! {
-    /// On a RREP for 0.0.0.0: the gateway that sent it.
+    /// On a RREP for 0.0.0.0, a subnet or a second address: the node at which the route ends.
     pub struct Gateway {
         pub address: Ipv4Addr,
     }
@@ -195,6 +195,11 @@ impl Avoided {
             Self::Node(node) => Some(node),
             Self::Link(..) => None,
         }
+    }
+
+    /// Whether it is the node, or one of its links.
+    pub fn blocks_node(self, node: Ipv4Addr) -> bool {
+        matches!(self, Self::Node(one) | Self::Link(one, _) | Self::Link(_, one) if one == node)
     }
 
     /// Whether a step between these two neighbors touches what is avoided.

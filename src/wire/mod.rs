@@ -6,6 +6,7 @@
 pub mod audit;
 pub mod backbone;
 pub mod codec;
+pub mod content;
 pub mod cost;
 pub mod extension;
 pub mod frame;
@@ -18,6 +19,7 @@ pub mod poll;
 mod position;
 pub mod private;
 pub mod radio;
+pub mod receipts;
 mod reply;
 mod request;
 pub mod reverse;

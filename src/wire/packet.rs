@@ -138,10 +138,12 @@ pub(super) fn split_ip(bytes: &[u8]) -> Option<(Ipv4Packet<'_>, &[u8])> {
 
 /// The same packet under another ID, and free to be fragmented, so that no MTU stops it.
 pub fn renumbered(packet: &[u8], id: u16) -> Vec<u8> {
-    with_header(packet, |header| {
-        header[4..6].copy_from_slice(&id.to_be_bytes());
-        header[6] &= !DONT_FRAGMENT;
-    })
+    with_header(&with_id(packet, id), |header| header[6] &= !DONT_FRAGMENT)
+}
+
+/// The same packet under another ID.
+pub fn with_id(packet: &[u8], id: u16) -> Vec<u8> {
+    with_header(packet, |header| header[4..6].copy_from_slice(&id.to_be_bytes()))
 }
 
 /// The packet as a relay sends it on.

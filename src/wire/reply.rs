@@ -20,6 +20,7 @@ pub struct Reply {
     pub acknowledge: bool,
     /// Zero for a host, else the length of the subnet around `destination`, up to 31.
     pub prefix_size: u8,
+    /// As sent. The router adds the last hop.
     pub hop_count: u8,
     pub destination: Ipv4Addr,
     pub destination_sequence: SequenceNumber,

@@ -60,7 +60,7 @@ impl Run {
     #[track_caller]
     fn assert_restored(&self, within: u64, attackers: &[usize], case: &str) {
         let delivery = self.delivery_after(secs(within));
-        let was_attacked = self.network.result(self.flow).lost() > 0 || !self.story().is_empty();
+        let was_attacked = self.network.harmed > 0 || !self.story().is_empty();
         assert!(was_attacked && delivery >= 0.95, "{case}: {delivery}\n{}", self.story());
         let convicted = self.network.convicted();
         assert!(convicted.iter().all(|node| attackers.contains(node)), "{case}\n{}", self.story());
@@ -124,10 +124,7 @@ fn traffic_leaves_a_total_dropper_within_ten_packets_and_the_swallowed_ones_are_
             .iter()
             .filter(|(sent, _)| *sent < run.network.events("search_succeeded")[0].0)
             .count();
-        assert!(
-            (1..=10 + waited).contains(&lost) && counted >= 5,
-            "lost {lost}, counted {counted}"
-        );
+        assert!(lost <= 10 + waited && counted >= 5, "lost {lost}, counted {counted}");
         assert_eq!((dropper.overheard, dropper.mtv), (0, Some(0.0)));
         assert_eq!(run.network.convicted(), [0; 0]);
     });

@@ -11,6 +11,8 @@ use aodvd::wire::audit::{Case, Count, Monitor, Query, Receipts, Report};
 use aodvd::wire::{Body, Message, RouteError, Unreachable};
 use serde::{Deserialize, Serialize};
 
+use super::false_faults::FalseFaults;
+
 const MAX_CASES: usize = 256;
 const CASE_KEPT: Duration = Duration::from_secs(60);
 const HOLD: Duration = Duration::from_millis(250);
@@ -30,6 +32,8 @@ pub enum Story {
     Silence,
     /// It has forwarded them all, and it holds each query back to make the next count fit.
     Delay,
+    /// It has forwarded them all, and pleads that a link to some other node has just broken.
+    Slander,
 }
 
 struct Tally {
@@ -44,6 +48,7 @@ pub struct Cover {
     tallies: TimedMap<Case, Tally, MAX_CASES>,
     held: TimedMap<(Case, u8), NeighborId, MAX_CASES>,
     errors: RateLimit,
+    faults: FalseFaults,
 }
 
 impl Cover {
@@ -52,6 +57,7 @@ impl Cover {
             tallies: TimedMap::default(),
             held: TimedMap::default(),
             errors: RateLimit::default(),
+            faults: FalseFaults::default(),
         }
     }
 
@@ -70,7 +76,7 @@ impl Cover {
                 self.report(context, story, &query);
             }
         } else {
-            return false;
+            return self.faults.intercept(context, story, received);
         }
         true
     }

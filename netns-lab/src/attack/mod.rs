@@ -8,6 +8,7 @@
 mod cover;
 mod data_plane;
 pub(crate) mod datagram;
+mod false_faults;
 mod false_frames;
 mod feeder;
 mod forger;

@@ -1,4 +1,5 @@
-//! The audit of the traffic from this node to one destination.
+//! The audit of the traffic that enters the mesh here for one destination: by receipts, and by the
+//! paper's counts where those do not serve.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -8,15 +9,21 @@ use rand::RngExt;
 use super::Settings;
 use super::blame::Fault;
 use super::investigation::Investigation;
+use super::path::{Ends, Path, Shared, is_heavy};
 use crate::defense::Context;
-use crate::observe::{BlockOutcome, Blocks, count};
-use crate::routing::{Command, NeighborId};
+use crate::observe::{BlockOutcome, Blocks, Conditions, Observation, OwnPacket, count};
+use crate::routing::Command;
 use crate::support::{Instant, earliest};
 use crate::wire::Message;
-use crate::wire::audit::{Count, Postlude};
+use crate::wire::audit::Postlude;
 use crate::wire::extension::Avoided;
+use crate::wire::receipts::Receipt;
 
-const IDLE_FLOW_KEPT: Duration = Duration::from_secs(30);
+const IDLE_FLOW_KEPT: Duration = Duration::from_secs(120);
+/// How long packets are counted as well, once receipts have fallen short.
+const COUNTING_LASTS: Duration = Duration::from_secs(30);
+/// How long a destination that runs an earlier release is not asked for a receipt.
+const LACK_LASTS: Duration = Duration::from_secs(600);
 /// How long a destination is believed that it takes no part.
 const REFUSAL_LASTS: Duration = Duration::from_secs(60);
 /// Investigations in a row after which there is probably no better route.
@@ -31,15 +38,16 @@ const HEAVY_LOSS: f64 = 0.25;
 const QUEUED: Duration = Duration::from_millis(12);
 /// With a shorter one, the path is too fast to be a radio channel that one flow could fill.
 const WIRED: Duration = Duration::from_micros(700);
-/// The share of a slow channel's time at which a flow, with its forwards, may fill it.
-const HEAVY_LOAD: f32 = 0.45;
-/// So many hops of a path share the air of one place.
-const HOPS_IN_EARSHOT: u8 = 4;
 /// After a look into loss that the path explains. It doubles, as all paths may be as bad.
 const FIRST_QUIET: Duration = Duration::from_secs(4);
 
 #[derive(Default)]
 pub struct Flow {
+    pub path: Path,
+    /// The node that gives the receipts.
+    pub exit: Option<Ipv4Addr>,
+    lacks_receipts_until: Instant,
+    counts_until: Instant,
     pub blocks: Blocks,
     pub investigation: Option<Investigation>,
     /// The nodes on the latest avoid list with which another has searched for our destination.
@@ -62,13 +70,35 @@ impl Flow {
         &mut self,
         context: &mut Context,
         settings: &Settings,
-        next_hop: Option<NeighborId>,
-        more: Count,
+        data: &Observation,
     ) {
-        self.used_at = context.now;
-        if context.now < self.refused_until {
+        let (now, &Observation { packet, neighbor: next_hop, weight, .. }) = (context.now, data);
+        self.used_at = now;
+        if now < self.refused_until {
             return;
         }
+        let gets_receipts = settings.receipts && now >= self.lacks_receipts_until;
+        if let Some(content) = data.content.filter(|_| gets_receipts) {
+            let bytes =
+                data.bytes.get(..packet.length.into()).filter(|_| weight == 1).map(Into::into);
+            self.path.receipts.handle_packet(OwnPacket {
+                at: now,
+                packet,
+                content,
+                bytes,
+                losses: 0,
+            });
+        }
+        // No receipt can answer for a super-packet.
+        if std::mem::take(&mut self.path.is_only_one) || data.content.is_none() || !gets_receipts {
+            self.count_from(now);
+        }
+        let is_between_nodes =
+            packet.source == context.router.address() && Some(packet.destination) == self.exit;
+        if now >= self.counts_until || !is_between_nodes {
+            return;
+        }
+        let more = count::of(context.router, data.interface, &packet, weight);
         count::add(&mut self.blocks.sent, more);
         let is_block = |packets, elapsed| settings.is_block(packets, elapsed);
         self.blocks.end_if_full(context.now, context.router, is_block);
@@ -79,16 +109,53 @@ impl Flow {
         }
     }
 
-    /// Call it for a postlude that the blocks expect.
+    fn count_from(&mut self, now: Instant) {
+        if now >= self.counts_until {
+            (self.blocks, self.investigation, self.failures) = Default::default();
+        }
+        self.counts_until = now + COUNTING_LASTS;
+    }
+
+    pub fn expects(&self, postlude: &Postlude) -> bool {
+        self.blocks.expects(postlude) || self.path.receipts.expects(postlude.nonce)
+    }
+
+    pub fn has_been_answered(&self) -> bool {
+        self.blocks.has_been_answered() || self.path.receipts.round_trip.is_some()
+    }
+
+    /// Call it for a postlude that the flow expects.
     pub fn handle_postlude(
         &mut self,
         context: &mut Context,
-        settings: &Settings,
-        destination: Ipv4Addr,
+        shared: &mut Shared,
+        ends: Ends,
         postlude: Postlude,
+        receipt: Option<Receipt>,
     ) {
+        let (now, settings, destination) = (context.now, shared.settings, ends.destination);
         if postlude.series == 0 {
-            return self.handle_refusal(context.now);
+            return self.handle_refusal(now);
+        }
+        if !self.blocks.expects(&postlude) {
+            let conditions = self.conditions(context, destination);
+            match receipt {
+                None => {
+                    (self.path, self.lacks_receipts_until) = (Path::default(), now + LACK_LASTS)
+                }
+                Some(receipt) => {
+                    if !self.path.handle_receipt(
+                        context,
+                        shared,
+                        ends,
+                        conditions,
+                        (postlude.nonce, &receipt),
+                    ) {
+                        self.count_from(now);
+                    }
+                }
+            }
+            return;
         }
         let hops = context.router.entry_for(destination).map_or(1, |(_, route)| route.hops);
         if let Some(outcome) =
@@ -100,11 +167,19 @@ impl Flow {
 
     /// The destination runs another implementation, or has the audit switched off.
     pub fn handle_refusal(&mut self, now: Instant) {
-        *self = Self { refused_until: now + REFUSAL_LASTS, used_at: now, ..Self::default() };
+        *self = Self {
+            exit: self.exit,
+            refused_until: now + REFUSAL_LASTS,
+            used_at: now,
+            ..Self::default()
+        };
     }
 
-    pub fn tick(&mut self, context: &mut Context, settings: &Settings, destination: Ipv4Addr) {
-        let (now, router) = (context.now, context.router);
+    pub fn tick(&mut self, context: &mut Context, shared: &mut Shared, ends: Ends) {
+        let (now, router, settings, destination) =
+            (context.now, context.router, shared.settings, ends.destination);
+        let conditions = self.conditions(context, destination);
+        self.path.tick(context, shared, ends, conditions);
         if self.blocks.retry_at.is_some_and(|at| at <= now) {
             let wait = self.blocks.answer_time(now, router, destination);
             match self.blocks.retry(now, wait, || context.random.random()) {
@@ -137,9 +212,14 @@ impl Flow {
         Some((faults, is_explained))
     }
 
+    pub fn is_idle(&self, now: Instant) -> bool {
+        now >= self.used_at + IDLE_FLOW_KEPT
+    }
+
     pub fn deadline(&self) -> Instant {
         let judge_at = self.investigation.as_ref().and_then(|open| open.judge_at);
-        earliest([self.blocks.retry_at, judge_at]).unwrap_or(self.used_at + IDLE_FLOW_KEPT)
+        earliest([self.path.deadline(), self.blocks.retry_at, judge_at])
+            .unwrap_or(self.used_at + IDLE_FLOW_KEPT)
     }
 
     /// A relay's detour moves the data, but leaves the way back through its suspect, which then
@@ -157,17 +237,22 @@ impl Flow {
         self.needs_new_route
     }
 
-    /// Whether lossy links, broken links or a full channel may be what loses packets.
-    fn is_loss_explained(&self, context: &Context, destination: Ipv4Addr) -> bool {
+    pub fn conditions(&self, context: &Context, destination: Ipv4Addr) -> Conditions {
         let (now, router) = (context.now, context.router);
-        let Some((_, route)) = router.route_to(destination) else { return true };
-        let per_hop = self.blocks.round_trip.map(|trip| trip / route.hops.max(1).into());
+        let Some((_, route)) = router.route_to(destination) else { return Conditions::Lossy };
+        let round_trip = self.path.receipts.last_round_trip.or(self.blocks.round_trip);
+        let per_hop = round_trip.map(|trip| trip / route.hops.max(1).into());
         let per_hop = per_hop.unwrap_or_else(|| router.link_round_trip(now, route.next_hop));
-        let load = router.airtime().load(now) * f32::from(route.hops.min(HOPS_IN_EARSHOT));
-        router.is_lossy(now, route)
+        if per_hop > QUEUED || per_hop > WIRED && is_heavy(context, route.hops) {
+            Conditions::Loaded
+        } else if router.is_lossy(now, route)
             || router.neighbors().is_unsettled(now)
-            || per_hop > QUEUED
-            || per_hop > WIRED && load > HEAVY_LOAD
+            || router.airtime().is_crowded(now)
+        {
+            Conditions::Lossy
+        } else {
+            Conditions::Clean
+        }
     }
 
     fn handle_block(
@@ -176,7 +261,7 @@ impl Flow {
         destination: Ipv4Addr,
         outcome: BlockOutcome,
     ) {
-        let is_explained = self.is_loss_explained(context, destination);
+        let is_explained = self.conditions(context, destination) != Conditions::Clean;
         self.failures = match outcome {
             BlockOutcome::Failed(loss) => {
                 self.failures.saturating_add(1 + u32::from(loss >= HEAVY_LOSS))

@@ -1,14 +1,21 @@
-//! `audit`: prelude, postlude and queries along a route, against cooperative black and gray
-//! holes.
+//! `audit`: routing by what arrives, against every relay that harms what it forwards.
 //!
-//! A source compares its count with the destination's, block by block ([`flow`]). When too much
-//! is lost it has every hop count ([`path_queries`], [`investigation`]), finds the place ([`blame`]), and
-//! routes around it ([`votes`]). None of this needs a radio that can overhear.
+//! A source asks its destination which packets came intact ([`receipts`]). When too many have not
+//! ([`path`]), it finds the link that lost them ([`locate`]) and routes around it ([`memory`]).
+//!
+//! Where receipts do not serve ([`flow`]), the paper's way remains: the source compares counts, has
+//! every hop count ([`path_queries`], [`investigation`]), finds the place ([`blame`]) and calls a vote
+//! ([`votes`]). None of this needs a radio that can overhear.
 
 mod blame;
+mod exits;
 mod flow;
 mod investigation;
+mod locate;
+mod memory;
+mod path;
 mod path_queries;
+mod receipts;
 mod settings;
 mod votes;
 
@@ -17,19 +24,24 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use self::exits::Exits;
 use self::flow::Flow;
+use self::locate::Locator;
+use self::memory::Memory;
+use self::path::{Ends, Shared};
 use self::path_queries::PathQueries;
 pub use self::settings::Settings;
 use self::votes::Votes;
 use super::{Context, Defense, Event};
 use crate::auth::Verified;
-use crate::observe::{CaptureEvent, Observation, count};
+use crate::observe::{CaptureEvent, EXIT_TTL, Observation, TagKey, count};
 use crate::routing::{self, Command, Direction, Outgoing, Received};
 use crate::support::{Instant, TimedMap, earliest};
 use crate::wire::audit::{Count, Postlude, Prelude, Report};
 use crate::wire::extension::{AvoidList, Avoided};
 use crate::wire::frame::Packet;
 use crate::wire::packet::Notification;
+use crate::wire::receipts::{Cause, LinkFault, Question, SenderTag};
 use crate::wire::{Body, Message, ROUTED_PORT};
 
 pub const NAME: &str = "audit";
@@ -47,6 +59,9 @@ pub struct Audit {
     flows: TimedMap<Ipv4Addr, Flow, MAX_FLOWS>,
     /// The series and the count of each source that has sent us a prelude.
     sources: TimedMap<Ipv4Addr, (u32, Count), MAX_SOURCES>,
+    exits: Exits,
+    locator: Locator,
+    memory: Memory,
     queries: PathQueries,
     votes: Votes,
     /// Route discoveries wait for the next tick, by when the ledger has had the findings.
@@ -73,46 +88,86 @@ impl Audit {
             if let Some((_, received)) = self.sources.get_mut(&source) {
                 count::add(received, more);
             }
-            // Anybody can forge this, so it does not outweigh a postlude.
+            // Anybody can forge this, so it outweighs neither a postlude nor a key.
             if packet.icmp == Some(Notification::PortClosed(ROUTED_PORT))
-                && let Some(flow) = self.flows.get_mut(&source)
-                && !flow.blocks.has_been_answered()
+                && !context.is_authenticated()
             {
-                flow.handle_refusal(context.now);
-                self.conclude(context, source);
+                for destination in self
+                    .flows
+                    .keys_where(|_, flow| flow.exit == Some(source) && !flow.has_been_answered())
+                {
+                    self.with_flow(context, destination, |flow, context, _, _| {
+                        flow.handle_refusal(context.now)
+                    });
+                }
             }
             return;
         }
         self.queries.count([Some(own), None], &packet, more);
-        let has_relays = router
-            .route_to(destination)
-            .is_some_and(|(network, route)| network.prefix_len() == 32 && route.hops > 1);
-        if source == own && router.local().is_peer(destination) {
-            if has_relays && !self.flows.contains(&destination) && !self.flows.is_full() {
-                self.flows.insert(destination, Flow::default(), context.now);
-            }
-            let Some(flow) = self.flows.get_mut(&destination) else { return };
-            flow.handle_packet(context, &self.settings, data.neighbor, more);
-            self.conclude(context, destination);
+        let was_relayed =
+            || data.content.is_none_or(|content| context.log.has_relayed(content.digest));
+        if !router.local().is_own(source) && (!router.local().is_exit_for(source) || was_relayed())
+        {
+            return;
         }
+        let destination = router.local().routed_as(destination);
+        let hops = router.route_to(destination).map_or(0, |(_, route)| route.hops);
+        let Some(exit) = self.exits.of(context, destination) else { return };
+        if exit != destination && packet.ttl < hops.saturating_add(EXIT_TTL + EXIT_TTL / 2) {
+            return;
+        }
+        if hops > 1 && !self.flows.contains(&destination) && !self.flows.is_full() {
+            self.flows.insert(destination, Flow::default(), context.now);
+        }
+        if let Some(flow) = self.flows.get_mut(&destination) {
+            flow.exit = Some(exit);
+        }
+        self.with_flow(context, destination, |flow, context, shared, _| {
+            flow.handle_packet(context, shared.settings, data)
+        });
+    }
+
+    fn handle_prelude(
+        &mut self,
+        context: &mut Context,
+        asker: Ipv4Addr,
+        nonce: u64,
+        prelude: &Message,
+    ) {
+        self.sources.expire(context.now);
+        let (series, received) = self.sources.get_or_insert(asker, context.now + SOURCE_KEPT);
+        if *series == 0 {
+            *series = context.random.random_range(1..=u32::MAX);
+        }
+        let mut postlude =
+            Message::private(&Postlude { nonce, series: *series, received: *received });
+        if let Some(question) = prelude.extensions.get::<Question>() {
+            let is_askers = |source| {
+                self.exits.of(context, context.router.local().routed_as(source)).unwrap_or(source)
+                    == asker
+            };
+            let key = TagKey::new(context.keyring, asker, nonce);
+            postlude.extensions.set(&context.log.receipt(context.now, &question, key, is_askers));
+        }
+        if prelude.extensions.has::<SenderTag>() {
+            postlude.extensions.set(&SenderTag::default());
+        }
+        context.send_end_to_end(asker, postlude);
     }
 
     fn handle_end_to_end(&mut self, context: &mut Context, sender: Ipv4Addr, message: &Message) {
         if let Some(Ok(Prelude { nonce })) = message.open() {
-            self.sources.expire(context.now);
-            let (series, received) = self.sources.get_or_insert(sender, context.now + SOURCE_KEPT);
-            if *series == 0 {
-                *series = context.random.random_range(1..=u32::MAX);
-            }
-            let postlude = Postlude { nonce, series: *series, received: *received };
-            context.send_end_to_end(sender, Message::private(&postlude));
+            self.handle_prelude(context, sender, nonce, message);
         } else if let Some(Ok(postlude)) = message.open::<Postlude>() {
-            let asked = self.flows.iter_mut().find(|(destination, flow)| {
-                flow.blocks.expects(&postlude) && context.speaks_for(sender, **destination)
+            let asked = self.flows.iter().find(|(_, flow)| {
+                flow.expects(&postlude)
+                    && flow.exit.is_some_and(|exit| context.speaks_for(sender, exit))
             });
-            let Some((&destination, flow)) = asked else { return };
-            flow.handle_postlude(context, &self.settings, destination, postlude);
-            self.conclude(context, destination);
+            let Some((&destination, _)) = asked else { return };
+            self.memory.follow_keys(context);
+            self.with_flow(context, destination, |flow, context, shared, ends| {
+                flow.handle_postlude(context, shared, ends, postlude, message.extensions.get())
+            });
         } else if let Some(Ok(report)) = message.open() {
             self.handle_report(context, sender, report);
         } else if let Some(Ok(reply)) = message.open() {
@@ -154,6 +209,23 @@ impl Audit {
         }
     }
 
+    fn with_flow(
+        &mut self,
+        context: &mut Context,
+        destination: Ipv4Addr,
+        change: impl FnOnce(&mut Flow, &mut Context, &mut Shared, Ends),
+    ) {
+        let Some(flow) = self.flows.get_mut(&destination) else { return };
+        let ends = Ends { destination, exit: flow.exit.unwrap_or(destination) };
+        let mut shared = Shared {
+            settings: &self.settings,
+            locator: &mut self.locator,
+            memory: &mut self.memory,
+        };
+        change(flow, context, &mut shared, ends);
+        self.conclude(context, destination);
+    }
+
     /// Acts on whatever a change to the flow has brought to an end.
     fn conclude(&mut self, context: &mut Context, destination: Ipv4Addr) {
         let Some(flow) = self.flows.get_mut(&destination) else { return };
@@ -171,8 +243,22 @@ impl Audit {
         self.flows.reschedule(&destination, deadline);
     }
 
-    fn plan_reroute(&mut self, now: Instant) {
-        self.reroute_at = (!self.votes.to_reroute.is_empty()).then_some(now);
+    /// Ends every call, as any may bring an inquiry or an investigation to its end.
+    fn follow_up(&mut self, context: &mut Context) {
+        while let Some((destination, located)) = self.locator.results.pop() {
+            let LinkFault { cause, reporter, .. } = located.fault;
+            if cause == Cause::Arrived
+                && self.exits.correct(context, destination, reporter)
+                && let Some(flow) = self.flows.get_mut(&destination)
+            {
+                flow.exit = Some(reporter);
+            }
+            self.with_flow(context, destination, |flow, context, shared, ends| {
+                let conditions = flow.conditions(context, destination);
+                flow.path.handle_located(context, shared, ends, conditions, &located);
+            });
+        }
+        self.reroute_at = (!self.votes.to_reroute.is_empty()).then_some(context.now);
     }
 }
 
@@ -192,6 +278,10 @@ impl Defense for Audit {
             monitor.map(|monitor| self.queries.handle_monitor(context, monitor))
         } else if let Some(query) = message.open() {
             query.map(|query| self.queries.handle_query(context, query))
+        } else if let Some(locate) = message.open() {
+            locate.and_then(|locate| self.locator.handle_locate(context, received.sender, locate))
+        } else if let Some(located) = message.open() {
+            located.and_then(|located| self.locator.handle_located(context, located, &received))
         } else if let Some(request) = message.open() {
             let outcome = request.and_then(|request| self.votes.handle_request(context, &request));
             if outcome.is_ok() && received.ttl > 1 {
@@ -200,11 +290,17 @@ impl Defense for Audit {
             }
             outcome
         } else {
+            self.exits.learn(context, &received);
             self.handle_routing_message(context, &received);
             return Some(received);
         };
-        self.plan_reroute(context.now);
+        self.follow_up(context);
         outcome.err().and_then(|reason| context.discard(reason))
+    }
+
+    fn outgoing(&mut self, context: &mut Context, mut outgoing: Outgoing) -> Option<Outgoing> {
+        self.exits.name(context, &mut outgoing.message);
+        Some(outgoing)
     }
 
     fn observe(&mut self, context: &mut Context, event: &Event) {
@@ -224,30 +320,36 @@ impl Defense for Audit {
             }
             Event::Routing(routing::Event::DiscoveryEnded { destination, hops }) => {
                 self.votes.handle_discovery_result(*destination, hops.is_ok());
+                self.with_flow(context, *destination, |flow, context, shared, ends| {
+                    flow.path.handle_discovery(context, shared, ends, hops.is_ok())
+                });
             }
             _ => return,
         }
-        self.plan_reroute(context.now);
+        self.follow_up(context);
     }
 
     fn tick(&mut self, context: &mut Context) {
         for destination in std::mem::take(&mut self.votes.to_reroute) {
             context.command(Command::Detour(destination));
         }
-        while let Some(destination) = self.flows.first_due(context.now)
-            && let Some(flow) = self.flows.get_mut(&destination)
+        self.locator.tick(context);
+        let now = context.now;
+        for destination in
+            self.flows.keys_where(|destination, _| !self.flows.is_live(now, destination))
         {
-            flow.tick(context, &self.settings, destination);
-            self.conclude(context, destination);
-            if self.flows.deadline_of(&destination).is_some_and(|at| at <= context.now) {
+            self.with_flow(context, destination, |flow, context, shared, ends| {
+                flow.tick(context, shared, ends)
+            });
+            if self.flows.get(&destination).is_some_and(|flow| flow.is_idle(now)) {
                 self.flows.remove(&destination);
             }
         }
-        self.plan_reroute(context.now);
+        self.follow_up(context);
     }
 
     fn deadline(&self) -> Option<Instant> {
-        earliest([self.flows.next_deadline(), self.reroute_at])
+        earliest([self.flows.next_deadline(), self.locator.deadline(), self.reroute_at])
     }
 
     fn watches_data(&self) -> bool {

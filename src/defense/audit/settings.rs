@@ -6,6 +6,8 @@ use crate::support::{check_count, check_number, check_span, settings};
 
 settings! {
     pub struct Settings in "defense.audit" {
+        /// Ask which packets came intact. Without it only the paper's counts are compared.
+        pub receipts: bool = true,
         /// The paper's alpha: the share of packets that each hop may lose without blame.
         pub tolerated_loss: f64 = 0.02 => check_number(0.001..=0.5),
         /// A block ends when it has this many packets and has lasted for `block_time`.

@@ -173,7 +173,7 @@ impl Watchdog {
         let Some(mut test) = self.tests.remove(&neighbor) else { return };
         let key = test.key;
         // A copy outside the sample would go unheard.
-        let is_sampled = self.log.is_sampled(key.source, key.destination);
+        let is_sampled = context.log.is_sampled(key.source, key.destination);
         let outcome = match self.matcher.flows.get_mut(&key) {
             _ if context.router.is_blacklisted(neighbor.address) => Some(Outcome::Convicted),
             _ if is_sampled && test.has_sent_copies() => Some(Outcome::Undecided),

@@ -6,7 +6,6 @@ use super::Watchdog;
 use crate::defense::Context;
 use crate::routing::NeighborId;
 
-const CONGESTION_LASTS: Duration = Duration::from_secs(2);
 /// The share of a slow channel's time above which a node's data may fill it, hop by hop.
 const HEAVY_LOAD: f32 = 0.15;
 
@@ -40,7 +39,7 @@ impl Watchdog {
         Circumstances {
             can_hear: mac.is_some_and(|mac| self.matcher.audible.contains(&mac)),
             is_queued: record.is_some_and(|record| record.has_queue(now))
-                || self.log.congested_at.is_some_and(|at| now - at < CONGESTION_LASTS),
+                || context.log.is_congested(now),
             is_heavy: router.airtime().load(now) > HEAVY_LOAD,
             is_link_lossy: router.is_link_lossy(now, neighbor),
             must_wait: self.tests.values().any(|test| test.is_sending()),

@@ -23,7 +23,7 @@ use self::record::{Flow, FlowState, Record};
 pub use self::settings::Settings;
 use super::{Context, Defense, Event, Status};
 use crate::auth::Verified;
-use crate::observe::{CaptureEvent, FlowKey, ForwardMatcher, Observation, PacketLog};
+use crate::observe::{CaptureEvent, FlowKey, ForwardMatcher, Observation};
 use crate::routing::{self, Direction, NeighborId, Outgoing};
 use crate::support::{Backoff, Instant, TimedMap, TokenBucket};
 use crate::trust::Verdict;
@@ -52,7 +52,6 @@ pub struct Watchdog {
     resolving: TimedMap<(NeighborId, Ipv4Addr), (), MAX_NEIGHBORS>,
     /// Spaces the tests of a flow whose partial loss lasts.
     test_backoff: Backoff<FlowKey, MAX_FLOWS>,
-    log: PacketLog,
     answers: TokenBucket<100, 10>,
 }
 
@@ -63,7 +62,6 @@ impl Watchdog {
 
     fn handle_data(&mut self, context: &mut Context, data: &Observation) {
         let (packet, local) = (data.packet, context.router.local());
-        self.log.handle_data(context.now, local, data);
         self.count(context, &data.transfer());
         let is_for_us = data.direction == Direction::Arrived && local.is_own(packet.destination);
         match packet.icmp.filter(|_| is_for_us) {
@@ -75,7 +73,8 @@ impl Watchdog {
         }
     }
 
-    fn handle_capture(&mut self, now: Instant, event: &CaptureEvent) {
+    fn handle_capture(&mut self, context: &Context, event: &CaptureEvent) {
+        let now = context.now;
         match *event {
             CaptureEvent::Audible(station) => self.matcher.handle_audible(now, station),
             CaptureEvent::NotReceived { neighbor, digest } => {
@@ -99,15 +98,16 @@ impl Watchdog {
             }
             CaptureEvent::Resampled(ref rule) => {
                 for (&FlowKey { source, destination, .. }, flow) in self.matcher.flows.iter_mut() {
-                    if self.log.is_sampled(source, destination)
-                        || rule.shift_of(source, destination) > 0
+                    let mut sampled = context.log.lately_sampled(now);
+                    if rule.default_shift > 0
+                        || sampled
+                            .any(|flow| (flow.source, flow.destination) == (source, destination))
                     {
                         flow.interrupt(now);
                     }
                 }
             }
         }
-        self.log.handle_capture(now, event);
     }
 
     /// Returns the answer, if it is a question that our budget allows.
@@ -120,7 +120,7 @@ impl Watchdog {
     ) -> Option<Message> {
         if receipts.kind == Receipts::QUESTION {
             return (!is_limited || self.answers.take(context.now)).then(|| {
-                Message::private(&self.log.answer(context.now, context.router, receipts))
+                Message::private(&context.log.answer(context.now, context.router, receipts))
             });
         }
         self.tests.values_mut().for_each(|test| test.handle_answer(context, sender, &receipts));
@@ -180,7 +180,7 @@ impl Defense for Watchdog {
         match event {
             Event::Data(data) => self.handle_data(context, data),
             Event::Overheard(data) => self.count(context, data),
-            Event::Capture(event) => self.handle_capture(now, event),
+            Event::Capture(event) => self.handle_capture(context, event),
             Event::EndToEnd { sender, message } => {
                 let Some(Ok(receipts)) = message.open() else { return };
                 if let Some(answer) = self.handle_receipts(context, *sender, receipts, true) {

@@ -28,6 +28,7 @@ fn rule(key: u64) -> Sampling {
         source: [10, 77, 0, 1].into(),
         destination: [10, 77, 0, last].into(),
         shift,
+        key: key + u64::from(last),
     };
     Sampling { key, flows: vec![flow(3, 4), flow(4, 2)], default_shift: 0 }
 }

@@ -1,11 +1,12 @@
 //! The RREQs heard within PATH_DISCOVERY_TIME, and what this node did with each.
 
+use std::cmp::Ordering;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use crate::routing::{NeighborId, Outcome, Received};
 use crate::support::{Discard, Instant, TimedMap};
-use crate::wire::extension::Avoided;
+use crate::wire::extension::{AvoidList, Avoided};
 use crate::wire::{Cost, Request, SequenceNumber};
 
 const MAX_REMEMBERED: usize = 4096;
@@ -65,6 +66,8 @@ struct BestCopy {
     ttl: u8,
     /// The cost of the copy that was last answered or sent on.
     told: Cost,
+    /// The length of the longest avoid list.
+    avoided: usize,
     improvements: u8,
 }
 
@@ -76,6 +79,12 @@ impl BestCopy {
     }
 
     fn covers(self, request: &Request, received: &Received, cost: Cost) -> bool {
+        // Nor must one that rushes ahead with a shortened avoid list.
+        match avoid_list_length(received).cmp(&self.avoided) {
+            Ordering::Less => return true,
+            Ordering::Greater => return self.improvements >= MOST_IMPROVEMENTS,
+            Ordering::Equal => {}
+        }
         // Our own forward, come back from a node that strips the cost, would look cheaper too.
         let can_be_compared =
             !received.message.is_cost_partial() || request.hop_count.saturating_add(1) < self.hops;
@@ -103,21 +112,25 @@ impl RequestHistory {
     pub fn record_copy(
         &mut self,
         request: &Request,
-        ttl: u8,
+        received: &Received,
         cost: Cost,
         until: Instant,
     ) -> Novelty {
         let (key, hops) = ((request.originator, request.id), request.hop_count.saturating_add(1));
         let earlier = self.seen.get(&key).copied();
-        let reaches_further = earlier.is_none_or(|earlier| earlier.reaches_further(ttl));
+        let (ttl, avoided) = (received.ttl, avoid_list_length(received));
+        let avoids_more = earlier.is_some_and(|earlier| avoided > earlier.avoided);
+        let reaches_further =
+            avoids_more || earlier.is_none_or(|earlier| earlier.reaches_further(ttl));
         let is_worth_telling =
             reaches_further || earlier.is_some_and(|earlier| cost + WORTH_SENDING < earlier.told);
-        let first = BestCopy { hops, cost, ttl, told: cost, improvements: 0 };
+        let first = BestCopy { hops, cost, ttl, told: cost, avoided, improvements: 0 };
         let best = earlier.map_or(first, |earlier| BestCopy {
             hops: earlier.hops.min(hops),
-            cost: earlier.cost.min(cost),
+            cost: if avoids_more { cost } else { earlier.cost.min(cost) },
             ttl: earlier.ttl.max(ttl),
             told: if is_worth_telling { cost } else { earlier.told },
+            avoided,
             improvements: earlier.improvements.saturating_add(1),
         });
         self.seen.insert(key, best, until);
@@ -132,7 +145,10 @@ impl RequestHistory {
     }
 
     pub fn note_forwarded(&mut self, ends: Ends, state: RreqState, until: Instant) {
-        if self.forwarded(ends).is_none_or(|known| known.id != state.id) {
+        if self
+            .forwarded(ends)
+            .is_none_or(|known| known.id != state.id || known.avoided.len() < state.avoided.len())
+        {
             self.states.insert(ends, Some(state), until);
         }
     }
@@ -202,4 +218,8 @@ impl RequestHistory {
         self.one_hop_answers.insert(key, (), now + ONE_ANSWER_WITHIN);
         Ok(())
     }
+}
+
+fn avoid_list_length(received: &Received) -> usize {
+    received.message.extensions.get::<AvoidList>().map_or(0, |list| list.avoided.len())
 }

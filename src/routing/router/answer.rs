@@ -64,7 +64,9 @@ impl Router {
         received: &Received,
     ) -> Outcome {
         if request.destination == GATEWAY && self.is_gateway() {
-            return self.answer_as_gateway(now, request, received);
+            self.answer_as_gateway(now, request, received)?;
+            self.offer_own_route(now, request, received.sender);
+            return Ok(());
         }
         let prefix_size =
             self.prefix_size_as_destination(now, request.destination).ok_or(Discard::BadAddress)?;
@@ -86,7 +88,28 @@ impl Router {
         if !self.local.is_own(request.destination) {
             self.claim_subnets(now);
         }
+        self.offer_own_route(now, request, received.sender);
         Ok(())
+    }
+
+    /// Whoever sends packets that leave the mesh here will ask this node which of them have come. A
+    /// reply that follows the first spares it a second flood.
+    fn offer_own_route(&mut self, now: Instant, request: &Request, to: NeighborId) {
+        if request.destination == self.address() || request.hop_count == 0 || !request.gratuitous {
+            return;
+        }
+        // Relays may have raised the last number, when its route expired.
+        self.own.overtake(self.own_sequence().plus(2));
+        self.save_numbers_if_due(now);
+        let lifetime = self.parameters.my_route_timeout();
+        let reply = Reply::from_destination(
+            self.address(),
+            self.own_sequence(),
+            request.originator,
+            lifetime,
+        );
+        let message = Message::new(Body::Reply(reply)).with(&Unrequested { reserved: 0 });
+        self.send_reply(now, to, message, Cost::ZERO);
     }
 
     pub(super) fn fresh_enough_route(

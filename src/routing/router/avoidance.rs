@@ -11,7 +11,7 @@ use crate::support::Instant;
 use crate::wire::extension::Avoided;
 
 /// The longest avoid list on a request.
-const MAX_LISTED: usize = 12;
+const MAX_LISTED: usize = 24;
 
 impl Router {
     pub fn is_blacklisted(&self, node: Ipv4Addr) -> bool {
@@ -34,7 +34,10 @@ impl Router {
     }
 
     pub(super) fn avoid_list_for(&self, destination: Ipv4Addr) -> Vec<Avoided> {
-        self.avoidance.between(self.address(), destination).take(MAX_LISTED).collect()
+        let shared = self.avoidance.shared_with(destination).iter().copied();
+        let shared = shared
+            .filter(|avoided| !self.is_avoided(*avoided) && avoided.node() != Some(self.address()));
+        self.avoidance.between(self.address(), destination).chain(shared).take(MAX_LISTED).collect()
     }
 
     /// Whether a request's avoid list rules out the hop from `sender` to us.
@@ -44,9 +47,16 @@ impl Router {
 
     /// The next packet that would take it starts the detour.
     pub(super) fn bypass(&mut self, now: Instant, avoided: Avoided) {
-        if self.avoidance.bypass(now, avoided) {
+        if let Some(until) = self.avoidance.next_bypass(now, avoided) {
+            self.bypass_until(now, avoided, until);
+        }
+    }
+
+    pub(super) fn bypass_until(&mut self, now: Instant, avoided: Avoided, until: Instant) {
+        if now < until && !self.avoidance.is_bypassed(avoided) {
             self.announce(Event::Bypassed(avoided));
         }
+        self.avoidance.bypass(now, avoided, until);
     }
 
     pub(super) fn avoid(&mut self, now: Instant, avoided: Vec<Avoided>) {

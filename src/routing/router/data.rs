@@ -12,6 +12,9 @@ use crate::wire::frame::Packet;
 use crate::wire::icmp;
 use crate::wire::packet::forwarded;
 
+/// Longer than the pause between two receipts.
+const WAY_BACK_KEPT: Duration = Duration::from_secs(6);
+
 impl Router {
     pub fn queued_packets(&self) -> usize {
         self.queue.len()
@@ -25,6 +28,15 @@ impl Router {
             return self.count(Err(Discard::BadPacket));
         };
         let destination = packet.destination;
+        if let Some(back) = self.way_back(now, &packet)
+            && self.discoveries.purpose(destination).is_none()
+            && self
+                .route_to(destination)
+                .is_none_or(|(_, route)| route.next_hop != back && !self.is_in_use(now, route))
+            && let Some(mac) = self.neighbors.get(back).and_then(|known| known.mac)
+        {
+            return self.emit(Effect::HandOver(back.interface, mac, bytes));
+        }
         if let Some((_, route)) = self.route_to(destination) {
             // It was already on its way to us when the route went in.
             return self.emit(Effect::Reinject(route.next_hop.interface, bytes));
@@ -42,6 +54,14 @@ impl Router {
             }
             Err(reason) => self.reject(&bytes, reason),
         }
+    }
+
+    /// A daemon's message for a node whose packets come through here can go back as they came. It
+    /// needs no route, and is no reason to keep one, check its links or repair it. Else every
+    /// receipt would double the upkeep of its flow.
+    fn way_back(&self, now: Instant, packet: &Packet) -> Option<NeighborId> {
+        let is_answer = packet.is_routed && self.came_from.is_live(now, &packet.destination);
+        self.came_from.get(&packet.destination).copied().filter(|_| is_answer)
     }
 
     /// A packet with an outside source may be this host's, or that of anybody in range. It must not
@@ -130,6 +150,7 @@ impl Router {
         let packet = &self.as_routed(*packet);
         self.airtime.carry_data(now, packet.length.into());
         match direction {
+            Direction::Sent if self.way_back(now, packet).is_some() => {}
             Direction::Sent => self.data_sent(now, packet),
             Direction::Arrived => self.data_arrived(now, packet, neighbor),
         }
@@ -184,7 +205,10 @@ impl Router {
         self.handed_to_us.insert(destination, (), now + self.parameters.active_route_timeout);
         self.table.refresh_if_through(now, neighbor.address.into(), neighbor);
         self.link_brought_data(now, neighbor);
-        if let Some((network, route)) = self.route_to(destination) {
+        self.came_from.insert(source, neighbor, now + WAY_BACK_KEPT);
+        if self.way_back(now, packet).is_none()
+            && let Some((network, route)) = self.route_to(destination)
+        {
             let (next_hop, turns_back) = (route.next_hop, route.next_hop == neighbor);
             self.table.add_precursor(network, neighbor);
             // It is not seen to leave while the kernel waits in vain for the next hop's MAC.

@@ -28,6 +28,7 @@ use self::gateway::GatewayState;
 use self::hello::Hellos;
 use self::improvement::Improvements;
 use self::subnet::SubnetRouters;
+use super::NeighborId;
 use super::avoidance::Avoidance;
 use super::buffers::{Queue, RetransmitBuffer};
 use super::discovery::{Discoveries, Floods, Postponed, RequestHistory};
@@ -65,6 +66,8 @@ pub struct Router {
     discoveries: Discoveries,
     /// The destinations of the data that known neighbors have lately handed to us.
     handed_to_us: TimedMap<Ipv4Addr, (), MAX_ROUTES>,
+    /// By source, the neighbor that its packets have lately come from.
+    came_from: TimedMap<Ipv4Addr, NeighborId, MAX_ROUTES>,
     screens_transit: bool,
     queue: Queue,
     retransmit: RetransmitBuffer,
@@ -102,6 +105,7 @@ impl Router {
             floods: Floods::default(),
             requests: RequestHistory::default(),
             handed_to_us: TimedMap::default(),
+            came_from: TimedMap::default(),
             screens_transit: false,
             queue: Queue::default(),
             retransmit: RetransmitBuffer::default(),
@@ -214,6 +218,8 @@ impl Router {
             Command::ProbeRreq(probe) => self.probe(now, probe),
             Command::Avoid(avoided) => self.avoid(now, avoided),
             Command::Bypass(avoided) => self.bypass(now, avoided),
+            Command::BypassUntil(avoided, until) => self.bypass_until(now, avoided, until),
+            Command::SendAgain(packets) => self.retransmit.send_again(now, packets),
             Command::Blacklist(node) => self.blacklist(now, node),
             Command::Unblacklist(node) => self.avoidance.set_blacklisted(node, false),
             Command::Recall(network, sequence) => self.recall(now, network, sequence),

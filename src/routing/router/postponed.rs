@@ -7,6 +7,7 @@ use crate::routing::discovery::Waiting;
 use crate::routing::route::HYSTERESIS;
 use crate::routing::{NeighborId, Outcome, Received};
 use crate::support::{Discard, Instant};
+use crate::wire::extension::AvoidList;
 use crate::wire::{Body, Cost, Request};
 
 /// In jitter windows: the longest that a request waits for a lossy link, and how long one that
@@ -40,6 +41,12 @@ impl Router {
                     self.link_cost(now, sender).transmissions() - Cost::HOP.transmissions();
                 let mut windows = excess.clamp(0.0, MOST_DELAY);
                 let mut delay = for_avoided(request.originator);
+                // A rusher may have taken the avoid list off.
+                let wishes = [request.originator, request.destination]
+                    .map(|end| self.avoidance.wish_of(end));
+                if wishes.iter().any(|list| self.is_ruled_out(list, sender)) {
+                    delay = 2 * self.parameters.round_trip(1);
+                }
                 if self.would_move_traffic(now, request, received) {
                     windows += DELAY_FOR_MOVING;
                     if self.would_harm_traffic(now, request, received) {
@@ -68,6 +75,7 @@ impl Router {
         let is_repair = !message.is_thorough()
             && (self.local.answers_for(destination) || self.carries_data_to(now, destination));
         !is_repair
+            && !message.extensions.has::<AvoidList>()
             && !self.neighbors.is_unsettled(now)
             && (is_unknown || cost.times(HYSTERESIS) > self.route_cost(now, route))
     }

@@ -60,6 +60,8 @@ impl Router {
         Discard::Avoided.when(self.is_ruled_out(&avoided, from))?;
         Discard::Duplicate.when(self.has_seen(now, &received))?;
         self.neighbors.charge_for_request(now, from)?;
+        let is_for_us = self.is_destination(now, request.destination);
+        self.avoidance.note_wish(now, request.originator, &avoided, is_for_us);
         let ends = (request.originator, request.destination);
         let forgotten = now + self.parameters.path_discovery_time();
         self.requests.note_heard(ends, forgotten);
@@ -72,7 +74,7 @@ impl Router {
             return Err(Discard::PoorLink);
         }
         let cost = self.cost_of_copy(now, &received);
-        let copy = self.requests.record_copy(&request, ttl, cost, forgotten);
+        let copy = self.requests.record_copy(&request, &received, cost, forgotten);
         if copy.is_first {
             self.floods.note_request(now, &request, ttl);
         }
@@ -85,7 +87,7 @@ impl Router {
             self.learn_reverse_route(now, request.originator, offer)?;
         }
 
-        if self.is_destination(now, request.destination) {
+        if is_for_us {
             return self.handle_as_destination(now, request, received, copy);
         }
         let is_thorough = received.message.is_thorough();

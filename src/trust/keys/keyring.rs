@@ -42,6 +42,8 @@ pub struct Keyring {
     signature_checks: Cell<u64>,
     /// The certificate with which each neighbor last shook hands.
     neighbors: RefCell<BTreeMap<Ipv4Addr, PublicKey>>,
+    /// The key whose certificate was last checked for each address.
+    holders: RefCell<BTreeMap<Ipv4Addr, PublicKey>>,
     revocations: RefCell<BTreeMap<PublicKey, Revocation>>,
     /// The addresses of the keys whose certificates give only a name.
     leases: RefCell<BTreeMap<PublicKey, Ipv4Addr>>,
@@ -62,6 +64,7 @@ impl Keyring {
             verified: RefCell::default(),
             signature_checks: Cell::default(),
             neighbors: RefCell::default(),
+            holders: RefCell::default(),
             revocations: RefCell::default(),
             leases: RefCell::default(),
         };
@@ -161,6 +164,9 @@ impl Keyring {
             }
             ids.insert(certificate_id(certificate), body.key);
         }
+        if let Some(address) = self.address_of(body) {
+            insert_bounded(&mut self.holders.borrow_mut(), address, body.key);
+        }
         Ok(Signer {
             address: self.address_of(body),
             key: body.key,
@@ -239,6 +245,29 @@ impl Keyring {
     pub fn pairwise_tag_key(&self, other: &PublicKey) -> Option<Secret> {
         let key = hmac(&Zeroizing::new(self.pair_key(other)?), &labelled("tag key", &[]));
         Some(Secret::new(key.finalize().into_bytes().into()))
+    }
+
+    pub fn pair_key_with(&self, address: Ipv4Addr) -> Option<[u8; 32]> {
+        self.pair_key(&self.key_at(address)?)
+    }
+
+    /// The key that has last shown a good certificate for the address, if it still holds that.
+    pub fn key_at(&self, address: Ipv4Addr) -> Option<PublicKey> {
+        let key = *self.holders.borrow().get(&address)?;
+        (self.address_of_key(&key) == Some(address) && !self.is_revoked(&key)).then_some(key)
+    }
+
+    /// Whether the node at `address` is certified to route for the network.
+    pub fn is_router_for(&self, address: Ipv4Addr, network: Ipv4Net) -> bool {
+        let known = self.known.borrow();
+        let holder = self.key_at(address).and_then(|key| known.get(&key));
+        holder.is_some_and(|holder| {
+            self.check_authority_over(&holder.certificate.body, network).is_ok()
+        })
+    }
+
+    pub fn address_of_key(&self, key: &PublicKey) -> Option<Ipv4Addr> {
+        self.address_of(&self.known.borrow().get(key)?.certificate.body)
     }
 
     pub fn note_neighbor(&self, address: Ipv4Addr, certificate: &Certificate) {

@@ -70,7 +70,7 @@ fn costs_at_most(packets: usize, run: &Outcome, calm: Calm) -> bool {
     run.missed() <= packets || run.missed() <= calm().missed() + packets
 }
 
-fn costs_a_second_at_most(run: &Outcome, calm: Calm) -> bool {
+fn loses_ten_packets_at_most(run: &Outcome, calm: Calm) -> bool {
     costs_at_most(FAST as usize, run, calm)
 }
 
@@ -102,15 +102,13 @@ fn without_defenses_every_attacker_gets_the_traffic_and_does_its_harm() {
 }
 
 #[test]
-#[ignore = "needs receipts"]
-fn a_relay_that_harms_everything_costs_a_fast_flow_one_second() {
+fn a_relay_that_harms_everything_costs_a_fast_flow_ten_packets() {
     let cases =
         ["total/relays/fast/mid", "total/relays/drop/fast/start", "total/grid/drop/fast/mid"];
-    check(&cases, BOTH_MEDIA, costs_a_second_at_most);
+    check(&cases, BOTH_MEDIA, loses_ten_packets_at_most);
 }
 
 #[test]
-#[ignore = "needs receipts"]
 fn a_relay_that_harms_everything_costs_a_slow_flow_three_packets() {
     check(
         &["total/relays/slow/mid", "total/relays/drop/slow/start", "total/grid/drop/slow/mid"],
@@ -120,7 +118,6 @@ fn a_relay_that_harms_everything_costs_a_slow_flow_three_packets() {
 }
 
 #[test]
-#[ignore = "needs receipts"]
 fn a_connection_through_a_relay_that_harms_everything_is_up_in_three_seconds() {
     check(
         &["total/relays/tcp/start", "total/grid/drop/tcp/start"],
@@ -130,18 +127,16 @@ fn a_connection_through_a_relay_that_harms_everything_is_up_in_three_seconds() {
 }
 
 #[test]
-#[ignore = "needs receipts"]
 fn delivery_returns_after_harm_to_a_twentieth_however_it_is_chosen() {
     check(&["part/relays/5/mid"], &[Medium::Ideal], is_restored);
     check(&["part/relays/share/5/start", "part/relays/size/5/mid"], &BOTH_MEDIA[1..], is_restored);
 }
 
 #[test]
-#[ignore = "needs receipts"]
 fn the_bounds_hold_for_gateways_subnets_chains_wormholes_and_rushers() {
     for family in ["gateway", "subnet", "chain", "wormhole", "rusher/relays", "rusher/detour"] {
         let named = |rest: &str| format!("{family}/{rest}/start");
-        check(&[&named("drop/fast")], BOTH_MEDIA, costs_a_second_at_most);
+        check(&[&named("drop/fast")], BOTH_MEDIA, loses_ten_packets_at_most);
         check(&[&named("everything/slow")], &[Medium::Ideal], costs_three_packets_at_most);
         check(&[&named("drop/tcp")], &[Medium::Ideal], connects_in_three_seconds);
         check(&[&named("5/fast")], &[Medium::Ideal], is_restored);
@@ -149,13 +144,11 @@ fn the_bounds_hold_for_gateways_subnets_chains_wormholes_and_rushers() {
 }
 
 #[test]
-#[ignore = "needs receipts"]
 fn with_a_third_of_the_nodes_colluding_95_percent_of_the_packets_arrive() {
     check(&["third/drop"], BOTH_MEDIA, |run, _| run.lost * 20 <= run.sent);
 }
 
 #[test]
-#[ignore = "needs receipts"]
 fn an_attacker_that_behaves_in_between_costs_under_one_percent_of_an_hour() {
     check(&["hour/10-50/sessions"], &[Medium::Ideal], |run, _| run.missed() * 100 < run.sent);
 }

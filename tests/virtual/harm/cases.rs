@@ -6,6 +6,7 @@
 //! | `part/SITE/CHOICE/PERCENT/ONSET` | A relay harms some of it |
 //! | `gateway/WAY/HARM/TRAFFIC/ONSET`, `subnet/...` | The far end is a host behind a node |
 //! | `chain/HARM/TRAFFIC/ONSET`, `wormhole/...`, `rusher/SITE/...` | Colluders, and cheats for the route |
+//! | `story/STORY/SITE/...` | A relay that tells the truth, or another lie than that it forwards everything |
 //! | `third/TACTIC` | Ten of thirty nodes collude |
 //! | `hour/ON-OFF/TRAFFIC` | A relay drops and behaves by turns, for so many seconds each |
 //!
@@ -71,6 +72,23 @@ pub fn all(seed: u64) -> Vec<(String, Case)> {
             all.extend(family(&name, &site, ends, &some, |attack| lone(&site, attack)));
         }
     }
+    for (name, story) in [
+        ("truth", Story::Truth),
+        ("denial", Story::NeverReceived),
+        ("silence", Story::Silence),
+        ("slander", Story::Slander),
+    ] {
+        for (place, site) in &sites {
+            let teller = |attack| lone(site, Attack { story, ..attack });
+            all.extend(family(
+                &format!("story/{name}/{place}"),
+                site,
+                ends(site),
+                &["drop", "5"],
+                teller,
+            ));
+        }
+    }
     let site = Site::chain();
     all.extend(family("chain", &site, ends(&site), &some, |attack| chain(&site, attack)));
     let site = Site::ladder();
@@ -84,6 +102,9 @@ pub fn all(seed: u64) -> Vec<(String, Case)> {
     for (name, attack) in [
         ("drop", liar("drop")),
         ("everything", liar("everything")),
+        ("slander", Attack { story: Story::Slander, ..liar("drop") }),
+        ("denial", Attack { story: Story::NeverReceived, ..liar("drop") }),
+        ("silence", Attack { story: Story::Silence, ..liar("drop") }),
         ("rush", Attack { rushes: true, ..liar("drop") }),
     ] {
         all.push((format!("third/{name}"), third(&attack, seed)));

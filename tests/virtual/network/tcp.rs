@@ -75,7 +75,12 @@ impl Sender {
         if ack <= self.unacknowledged {
             self.duplicates += usize::from(ack == self.unacknowledged);
             // After a timeout, duplicates come of the segments that were sent twice.
-            if self.duplicates != 3 || self.recovers_at.is_some() || self.next < self.highest {
+            let is_idle = self.unacknowledged == self.highest;
+            if self.duplicates != 3
+                || self.recovers_at.is_some()
+                || self.next < self.highest
+                || is_idle
+            {
                 return None;
             }
             self.threshold = (self.window * DECREASE).max(2.0);

@@ -144,6 +144,7 @@ pub fn attacked(setup: &Setup, attack: Attack) -> Figures {
         )
         .with(Figure::Restored, run.delivery(run.at(10)..run.at(30)))
         .with(Figure::Lost, run.lost_since(run.start))
+        .with(Figure::Harmed, run.network.harmed as f64)
 }
 
 /// Light flows between up to eight pairs, with distinct sources, that have a sound path of two hops or

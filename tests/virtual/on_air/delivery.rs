@@ -115,7 +115,8 @@ fn black_hole_is_blacklisted_within_two_seconds_and_a_lying_dropper_is_left_with
         runs.assert_median(Figure::Restored, |percent| percent >= 98.0);
     });
     everywhere(1, cases::dropper, |runs| {
-        runs.assert_median(Figure::Lost, |packets| packets > 5.0);
+        runs.assert_median(Figure::Harmed, |packets| packets > 0.0);
+        runs.assert_median(Figure::Lost, |packets| packets <= 10.0);
         runs.assert_median(Figure::Restored, |percent| percent >= 98.0);
     });
 }

@@ -19,6 +19,8 @@ pub enum Figure {
     Outage,
     /// Datagrams that never arrived, since the cut or the attack.
     Lost,
+    /// Packets that the attacker dropped or changed.
+    Harmed,
     /// From the start of an attack until an honest node blacklists the attacker.
     Caught,
     /// The delivery from ten seconds into an attack.
