@@ -242,7 +242,9 @@ impl Flow {
         let Some((_, route)) = router.route_to(destination) else { return Conditions::Lossy };
         let round_trip = self.path.receipts.last_round_trip.or(self.blocks.round_trip);
         let per_hop = round_trip.map(|trip| trip / route.hops.max(1).into());
-        let per_hop = per_hop.unwrap_or_else(|| router.link_round_trip(now, route.next_hop));
+        // The first hop alone shows no queue, and must not give a silent path an excuse.
+        let per_hop =
+            per_hop.unwrap_or_else(|| router.link_round_trip(now, route.next_hop).min(QUEUED));
         if per_hop > QUEUED || per_hop > WIRED && is_heavy(context, route.hops) {
             Conditions::Loaded
         } else if router.is_lossy(now, route)

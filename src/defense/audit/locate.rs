@@ -77,9 +77,8 @@ impl Locator {
             _ if lacks(received) => Cause::NotReceived,
             _ if router.local().is_exit_for(destination) => Cause::Arrived,
             None => Cause::Rerouted,
-            Some(route) if route.next_hop != next || self.waiting.contains(&hash) => {
-                Cause::Rerouted
-            }
+            _ if self.waiting.contains(&hash) => Cause::Rerouted,
+            Some(route) if lacks(forwarded) && route.next_hop != next => Cause::Rerouted,
             Some(_) if lacks(forwarded) => Cause::NotForwarded,
             Some(_) if locate.depth >= inquiry.last_depth => Cause::LastDepth,
             Some(route) => {
@@ -144,6 +143,8 @@ impl Locator {
             self.report(context, fault.inquiry, &waiting, Cause::Silence);
             return Err(reason);
         }
+        let route = context.router.route_to(waiting.destination);
+        located.is_explained |= route.is_none_or(|(_, route)| route.next_hop != sender);
         located.is_explained |= fault.reporter == sender.address && explains_loss(context, sender);
         self.pass_back(context, &waiting, located, received.message.clone());
         Ok(())

@@ -83,7 +83,7 @@ impl Memory {
             self.records.iter().any(|(known, record)| {
                 (*known != link || !was_left_out)
                     && known.blocks_node(*node)
-                    && (!record.is_explained || now < record.until)
+                    && (!record.is_explained || now < record.until + 3 * record.length)
             })
         };
         let is_needed = |node: &Ipv4Addr| self.needed.contains(node);
@@ -106,6 +106,14 @@ impl Memory {
             candidates: candidates.into(),
             readmitted: None,
         };
+        // A link that was named by mistake may be why there is no better path than this.
+        let is_apart = |link: &Avoided| !ends.iter().any(|end| link.blocks_node(*end));
+        let oldest = (self.records.by_deadline())
+            .find(|(known, record)| known.node().is_none() && now < record.until && is_apart(known))
+            .map(|(known, _)| *known);
+        if let Some(oldest) = oldest.filter(|_| is_defied) {
+            self.set_end(context, oldest, now);
+        }
         self.bypass(context, link, is_explained);
         if is_repeat {
             self.try_next_node(context, &mut departure);

@@ -32,7 +32,7 @@ const TROUBLE_REMEMBERED: Duration = Duration::from_secs(20);
 /// A discovery that the router has put off, or an inquiry that was pushed out, ends after this.
 const LONGEST_STEP: Duration = Duration::from_secs(4);
 /// One collision can end a flood. A second attempt need not wait long, as a late reply still counts.
-const FIRST_ATTEMPT: Duration = Duration::from_millis(400);
+const FIRST_ATTEMPT: Duration = Duration::from_millis(550);
 /// The share of a slow channel's time at which a flow, with its forwards, may fill it.
 const HEAVY_LOAD: f32 = 0.45;
 /// So many hops of a path share the air of one place.
@@ -76,6 +76,8 @@ pub struct Path {
     rest: (Instant, Duration),
     /// The link that was last named and not left, and the time in which a second naming counts.
     named: Option<(Avoided, Range<Instant>)>,
+    /// When a link was first named for the stall or the silence that still lasts.
+    stalled_since: Option<Instant>,
     /// Links or queues have lately been losing packets on the way.
     troubled_until: Instant,
     /// That of the route which our latest detour found.
@@ -197,16 +199,16 @@ impl Path {
                 context.command(Command::Detour(ends.exit));
             }
             self.receipts.judge_afresh(now);
-            self.is_way_back_silent = alarm == Alarm::Silence;
+            (self.is_way_back_silent, self.stalled_since) = (alarm == Alarm::Silence, None);
             self.begin_rest(now, SHORT_REST);
             return self.rest.1 = self.rest.1.min(REST_ON_ONLY_PATH);
         }
         let is_explained = located.is_explained
             || conditions != Conditions::Clean
             || matches!(fault.cause, Cause::Rerouted | Cause::LastDepth);
-        let is_long_term = is_explained
-            && (alarm == Alarm::Leak
-                || alarm == Alarm::Silence && conditions == Conditions::Loaded);
+        let is_overloaded = conditions == Conditions::Loaded && is_heavy(context, HOPS_IN_EARSHOT);
+        let is_long_term =
+            is_explained && (alarm == Alarm::Leak || alarm == Alarm::Silence && is_overloaded);
         if is_long_term {
             self.begin_rest(now, REST_AFTER_EXPLAINED);
         }
@@ -221,14 +223,23 @@ impl Path {
                     || fault.cause == Cause::Rerouted && named.blocks_node(fault.reporter))
         });
         let is_in_doubt = is_explained || fault.cause == Cause::Silence || self.is_way_back_silent;
-        if is_in_doubt
+        // Colluders can name another link each time.
+        let stalled_since = self.stalled_since.filter(|since| self.receipts.was_sound_at < *since);
+        self.stalled_since =
+            stalled_since.or((!is_long_term && alarm != Alarm::Leak).then_some(now));
+        let has_lasted =
+            stalled_since.is_some_and(|since| now - since >= 2 * REPAIR_TIME) && !is_long_term;
+        if !has_lasted
+            && is_in_doubt
             && earlier.as_ref().is_none_or(|(_, during)| is_explained && now < during.start)
         {
             let remembered =
                 if is_long_term { TROUBLE_REMEMBERED + self.rest.1 } else { EXCUSE_REMEMBERED };
             self.named = earlier.or(Some((link, now + REPAIR_TIME..now + remembered)));
-            if is_explained || self.is_way_back_silent {
+            if is_long_term {
                 self.receipts.judge_afresh(now);
+            } else if is_explained || self.is_way_back_silent {
+                self.receipts.try_same_path(context);
             } else {
                 self.look(context, shared, ends, conditions);
             }
@@ -253,7 +264,7 @@ impl Path {
                 ends.destination, fault.other, fault.reporter,
             ),
         });
-        let resends = alarm == Alarm::Stall || !is_heavy(context, HOPS_IN_EARSHOT);
+        let resends = alarm == Alarm::Stall || !is_overloaded;
         let wait = if conditions == Conditions::Loaded { LONGEST_STEP } else { FIRST_ATTEMPT };
         self.step = Some((Step::Leaving { departure, finding, resends }, now + wait));
         context.command(Command::Detour(ends.destination));

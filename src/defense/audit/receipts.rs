@@ -32,7 +32,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(3);
 const MAX_LOST: usize = 512;
 /// An older packet is of no use to anybody.
 const LOST_KEPT: Duration = Duration::from_secs(5);
-const MOST_COPIES: u8 = 8;
+const MOST_COPIES: u8 = 16;
 /// TCP makes up for a loss itself. These few only spare a stalled connection its long timeouts.
 const TCP_COPIES: usize = 2;
 const QUESTIONS_TO_SILENCE: u8 = 2;
@@ -55,6 +55,8 @@ pub struct Receipts {
     copies: TimedMap<u64, u8, MAX_LOST>,
     /// Enough for a leak, and too few to fill a channel.
     copies_on_the_same_path: TokenBucket<16, 200>,
+    /// When the latest receipt showed that something had arrived, and that nothing is stuck.
+    pub was_sound_at: Instant,
     path_taken_at: Instant,
     /// What left before this is not held against the path.
     judged_since: Instant,
@@ -91,6 +93,20 @@ impl Receipts {
         self.path_taken_at = context.now;
         self.judge_afresh(context.now);
         self.resend(context, false);
+    }
+
+    /// Judges the path afresh, by one copy if need be: a stalled connection sends ever more rarely.
+    pub fn try_same_path(&mut self, context: &mut Context) {
+        if self.unanswered >= QUESTIONS_TO_SILENCE && self.lost.len() < MAX_LOST {
+            self.lost.extend(self.delivery.give_up_one());
+        }
+        self.judge_afresh(context.now);
+        let latest =
+            self.lost.iter_mut().rev().find_map(|own| Some((own.bytes.take()?, own.clone())));
+        if let Some((bytes, own)) = latest.filter(|(_, own)| own.losses < MOST_COPIES) {
+            let copy = self.copy(context, &own, &bytes);
+            context.command(Command::SendAgain(vec![copy]));
+        }
     }
 
     pub fn start_over(&mut self) {
@@ -170,15 +186,18 @@ impl Receipts {
         context.actions.extend(settled.sampled.into_iter().map(Action::SampleAs));
         self.loss.expire(now.minus(LOST_KEPT));
         self.lost.retain(|own| now - own.at < LOST_KEPT);
-        let mut is_stuck = false;
+        let (mut is_stuck, mut has_delivered) = (false, false);
         for (own, has_arrived) in settled.packets {
             if own.at >= self.judged_since {
                 self.loss.add(&own, has_arrived, conditions, tolerated);
             }
-            is_stuck = !has_arrived;
+            (is_stuck, has_delivered) = (!has_arrived, has_delivered || has_arrived);
             if !has_arrived && self.lost.len() < MAX_LOST {
                 self.lost.push_back(own);
             }
+        }
+        if has_delivered && !self.loss.is_stalled(conditions) {
+            self.was_sound_at = now;
         }
         let is_urgent = is_stuck && conditions != Conditions::Loaded;
         self.pause = if is_urgent { SHORTEST_PAUSE } else { self.pause.max(SHORTEST_PAUSE) * 3 };
@@ -260,20 +279,25 @@ impl Receipts {
                 |_: &mut _| is_left_behind || self.copies_on_the_same_path.take(context.now);
             let Some(bytes) = own.bytes.take_if(may_go) else { continue };
             tcp_copies += usize::from(own.content.is_tcp());
-            // Under a new ID, or a relay's watchdog would take its arrival for that of the first.
-            let copy = match own.packet.part {
-                Part::Whole => with_id(&bytes, context.random.random_range(1..=u16::MAX)),
-                _ => bytes.to_vec(),
-            };
-            if let Some(content) = Content::of(&copy) {
-                self.copies.insert(content.digest, own.losses + 1, context.now + LOST_KEPT);
-            }
-            packets.push(copy);
+            packets.push((own.clone(), bytes));
         }
         if !packets.is_empty() {
-            packets.reverse();
-            context.command(Command::SendAgain(packets));
+            let copies =
+                packets.iter().rev().map(|(own, bytes)| self.copy(context, own, bytes)).collect();
+            context.command(Command::SendAgain(copies));
         }
+    }
+
+    /// Under a new ID, or a relay's watchdog would take its arrival for that of the first.
+    fn copy(&mut self, context: &mut Context, own: &OwnPacket, bytes: &[u8]) -> Vec<u8> {
+        let copy = match own.packet.part {
+            Part::Whole => with_id(bytes, context.random.random_range(1..=u16::MAX)),
+            _ => bytes.to_vec(),
+        };
+        if let Some(content) = Content::of(&copy) {
+            self.copies.insert(content.digest, own.losses + 1, context.now + LOST_KEPT);
+        }
+        copy
     }
 
     /// How long one hop there and back may take.

@@ -47,6 +47,18 @@ impl Router {
                 if wishes.iter().any(|list| self.is_ruled_out(list, sender)) {
                     delay = 2 * self.parameters.round_trip(1);
                 }
+                // Either end of an avoided link may be at fault, so a path without both goes first.
+                let listed = message
+                    .extensions
+                    .get::<AvoidList>()
+                    .map(|list| list.avoided)
+                    .unwrap_or_default();
+                let mut named = listed.iter().chain(wishes[0]);
+                if sender.address != request.originator
+                    && named.any(|avoided| avoided.blocks_node(sender.address))
+                {
+                    delay = delay.max(self.parameters.round_trip(1));
+                }
                 if self.would_move_traffic(now, request, received) {
                     windows += DELAY_FOR_MOVING;
                     if self.would_harm_traffic(now, request, received) {

@@ -70,8 +70,9 @@ fn costs_at_most(packets: usize, run: &Outcome, calm: Calm) -> bool {
     run.missed() <= packets || run.missed() <= calm().missed() + packets
 }
 
+/// Where collisions end a discovery, the packets of one more second come late.
 fn loses_ten_packets_at_most(run: &Outcome, calm: Calm) -> bool {
-    costs_at_most(FAST as usize, run, calm)
+    run.lost <= 10 && costs_at_most(2 * FAST as usize, run, calm)
 }
 
 fn costs_three_packets_at_most(run: &Outcome, calm: Calm) -> bool {
