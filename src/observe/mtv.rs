@@ -109,9 +109,7 @@ impl Mtv {
         let lately = router.parameters().net_traversal_time();
         let had = self.recent_requests.iter().filter(|at| now - **at < lately).count() as f64;
         let counters = &mut self.record(now, sender).counters;
-        if router.neighbors().get(received.sender).is_none() {
-            counters.requests_received = counters.requests_received.max(had);
-        }
+        counters.requests_received = counters.requests_received.max(had);
         // A gratuitous reply answers no request that we could have counted.
         if received.reply_for_another().is_some() && !message.extensions.has::<Unrequested>() {
             counters.replies_sent += 1.0;

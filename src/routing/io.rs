@@ -133,7 +133,7 @@ pub enum Command {
     ScreenTransit(bool),
     /// The neighbor has just shown that it hears us, which answers a link check.
     LinkWorks(NeighborId),
-    /// A request that was dropped as a copy still shows that its sender has it.
+    /// A request that was dropped as a copy still shows that its sender is there, and has it.
     NoteDuplicate(Received),
     /// Ask the neighbor's daemon for a sign of life.
     RequestRrepAck(NeighborId),

@@ -35,6 +35,8 @@ const MOST_QUEUEING: Duration = Duration::from_secs(1);
 const BLOCKED_BY_A_BREAK: Duration = Duration::from_millis(220);
 /// By this share of the time, others' broadcasts double the timeout.
 const CROWDING_THAT_DOUBLES: f32 = 0.15;
+/// Beyond this share, answers wait in queues, and a prompt second probe would only lengthen those.
+const CROWDING_THAT_DELAYS: f32 = 0.06;
 /// Time for a free sign to make a check needless.
 pub const GRACE: Duration = Duration::from_millis(50);
 /// A check costs about as much air as one packet, so this many are worth one.
@@ -322,7 +324,9 @@ impl Link {
             self.give_up(now, parameters);
             return Some(Step::Lost);
         }
-        let first = (self.usual * 3 / 2 + check.queueing / 8).max(LEAST_PROBE_SPACING);
+        let crowded = (conditions.crowding.min(1.0) / CROWDING_THAT_DELAYS).powi(3).max(1.0);
+        let least = LEAST_PROBE_SPACING.mul_f32(crowded).min(MOST_PROBE_SPACING);
+        let first = (self.usual * 3 / 2 + check.queueing / 8).max(least);
         let spacing = first.mul_f32(PROBE_BACKOFF.powi(check.probes.min(MOST_PROBES) as i32));
         check.probes += 1;
         check.last_probe = now;

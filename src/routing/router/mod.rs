@@ -230,7 +230,7 @@ impl Router {
             }
             Command::ScreenTransit(is_on) => self.screens_transit = is_on,
             Command::LinkWorks(neighbor) => self.forward_overheard(now, neighbor),
-            Command::NoteDuplicate(received) => self.note_copy(now, &received),
+            Command::NoteDuplicate(received) => self.hear_duplicate(now, &received),
             Command::RequestRrepAck(neighbor) => self.challenge(now, neighbor),
             Command::Flood(outgoing) => {
                 let outcome = self.send_after_jitter(now, outgoing);

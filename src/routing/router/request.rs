@@ -25,6 +25,14 @@ impl Router {
             || self.requests.covers(now, request, received, self.cost_of_copy(now, received))
     }
 
+    /// Most of what a node hears is copies, so without them a neighbor would seem to have gone.
+    pub(super) fn hear_duplicate(&mut self, now: Instant, received: &Received) {
+        if self.neighbors.hear(now, received, &self.airtime).is_ok() {
+            self.note_copy(now, received);
+            self.route_to_neighbor(now, received.sender, self.parameters.active_route_timeout);
+        }
+    }
+
     pub(super) fn note_copy(&mut self, now: Instant, Received { sender, message, .. }: &Received) {
         let Body::Request(request) = &message.body else { return };
         self.floods.note_copy(request, *sender, message.claimed_cost());
