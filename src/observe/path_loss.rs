@@ -97,6 +97,10 @@ impl PathLoss {
         self.runs.retain(|_, run| run.last >= since);
     }
 
+    pub fn forget_stalls(&mut self) {
+        self.runs.clear();
+    }
+
     /// Whether the packet's connection has delivered nothing since its last loss.
     pub fn is_stuck(&self, own: &OwnPacket) -> bool {
         self.runs.contains_key(&(own.packet.source, own.packet.destination, own.content.connection))

@@ -198,7 +198,10 @@ impl Path {
             if self.is_way_back_silent && conditions != Conditions::Loaded {
                 context.command(Command::Detour(ends.exit));
             }
-            self.receipts.judge_afresh(now);
+            match alarm {
+                Alarm::Silence => self.receipts.forget_stall(now),
+                _ => self.receipts.judge_afresh(now),
+            }
             (self.is_way_back_silent, self.stalled_since) = (alarm == Alarm::Silence, None);
             self.begin_rest(now, SHORT_REST);
             return self.rest.1 = self.rest.1.min(REST_ON_ONLY_PATH);

@@ -84,6 +84,13 @@ impl Receipts {
         self.start_over();
     }
 
+    /// A leak goes on being measured, or a relay could hide one behind short silences.
+    pub fn forget_stall(&mut self, now: Instant) {
+        self.loss.forget_stalls();
+        self.judged_since = now;
+        self.start_over();
+    }
+
     /// Sends what is known to be lost by a path that has just been found. If no receipt has told
     /// which that is, one packet goes all the same, as the new path may be silent too.
     pub fn try_new_path(&mut self, context: &mut Context) {
@@ -95,12 +102,12 @@ impl Receipts {
         self.resend(context, false);
     }
 
-    /// Judges the path afresh, by one copy if need be: a stalled connection sends ever more rarely.
+    /// Sees by one copy whether a stall lasts: a stalled connection sends ever more rarely.
     pub fn try_same_path(&mut self, context: &mut Context) {
         if self.unanswered >= QUESTIONS_TO_SILENCE && self.lost.len() < MAX_LOST {
             self.lost.extend(self.delivery.give_up_one());
         }
-        self.judge_afresh(context.now);
+        self.forget_stall(context.now);
         let latest =
             self.lost.iter_mut().rev().find_map(|own| Some((own.bytes.take()?, own.clone())));
         if let Some((bytes, own)) = latest.filter(|(_, own)| own.losses < MOST_COPIES) {
