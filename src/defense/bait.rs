@@ -119,9 +119,11 @@ impl Bait {
 
     fn request(&mut self, context: &mut Context, kind: Kind, neighbor: Ipv4Addr) {
         let is_routine = context.ledger.findings_on(neighbor).is_empty() && self.held.is_empty();
+        // Every neighbor answers bait for a real address, so a keyed mesh uses it only with cause.
         let is_spared = kind == Kind::Known
             && (!relays_our_data(context, neighbor)
-                || is_routine && self.known.free_at() > context.now);
+                || is_routine
+                    && (context.is_authenticated() || self.known.free_at() > context.now));
         if !is_spared
             && !context.router.is_blacklisted(neighbor)
             && self.requested.len() < MAX_ENTRIES
