@@ -68,6 +68,10 @@ impl Certificates {
         })
     }
 
+    pub fn is_waiting(&self, received: &Received) -> bool {
+        self.waiting.iter().any(|(_, held)| held == received)
+    }
+
     /// Holds the message, and asks its sender for the certificate.
     pub fn wait_for(&mut self, context: &mut Context, id: CertificateId, received: Received) {
         let sender = received.sender;

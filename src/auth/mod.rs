@@ -105,6 +105,7 @@ impl Auth {
         }
         self.shedding.admit(context, &received)?;
         if let Some(id) = lacked {
+            Discard::Replayed.when(self.certificates.is_waiting(&arrived))?;
             self.neighbors.allow_certificate_request(context, arrived.sender)?;
             self.certificates.wait_for(context, id, arrived);
             return Ok(None);

@@ -62,3 +62,18 @@ impl Node {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn junk_in_a_sources_name_spends_no_budget_of_its_tagged_messages() {
+        let (mut budgets, now) = (Budgets::default(), Instant::ORIGIN);
+        let [victim, other] = [1, 2].map(|host| Ipv4Addr::new(10, 0, 0, host));
+        assert_eq!((0..1000).filter(|_| budgets.take(now, victim, false)).count(), 100);
+        assert!(budgets.take(now, other, false), "one name has used up what all share");
+        (0..5000).for_each(|host| _ = budgets.take(now, Ipv4Addr::from(0x0a01_0000 + host), false));
+        assert!(!budgets.take(now, other, false) && budgets.take(now, victim, true));
+    }
+}

@@ -61,11 +61,11 @@ impl Delivery {
         // The router repeats what a broken link has swallowed. Without an ID it may be a new packet.
         self.pending
             .retain(|(_, earlier)| earlier.content != packet.content || packet.packet.id == 0);
-        if self.pending.len() >= MAX_PACKETS {
-            self.pending.pop_front();
+        // The oldest stay, or a relay could delay each receipt until its packets are forgotten.
+        if self.pending.len() < MAX_PACKETS {
+            self.serial += 1;
+            self.pending.push_back((self.serial, packet));
         }
-        self.serial += 1;
-        self.pending.push_back((self.serial, packet));
     }
 
     pub fn expire(&mut self, now: Instant) {

@@ -16,6 +16,8 @@ use crate::wire::sampling::{SampledFlow, Sampling};
 
 /// Allowed for the question on its way.
 const TRAVEL_TIME: Duration = Duration::from_millis(500);
+/// A question may also wait for a route discovery or a repair.
+const LONGEST_TRAVEL_TIME: Duration = Duration::from_secs(4);
 const CONGESTION_LASTS: Duration = Duration::from_secs(2);
 const MAX_ENTRIES: usize = 16_384;
 const MAX_GAPS: usize = 256;
@@ -42,6 +44,8 @@ struct Entry {
     stage: Stage,
     direction: Direction,
     leaves_mesh: bool,
+    /// It has an IP ID, so an earlier packet cannot be the very same.
+    is_unique: bool,
     neighbor: Option<NeighborId>,
 }
 
@@ -62,8 +66,11 @@ pub struct PacketLog {
     overrun_at: Option<Instant>,
     /// When one was last not logged whole, by source and destination. No source stands for all.
     gaps: TimedMap<(Option<Ipv4Addr>, Ipv4Addr), Instant, MAX_GAPS>,
+    gaps_overflowed_at: Option<Instant>,
     /// When one last ended here in another shape than it may have left, by source and receipt flag.
     reshaped: TimedMap<(Ipv4Addr, u8), Instant, MAX_GAPS>,
+    /// The same for any packet that came, also for another node.
+    reshaped_at: Option<Instant>,
     /// When this node's own queue last kept packets from leaving.
     congested_at: Option<Instant>,
     sampling: Rc<Sampling>,
@@ -92,6 +99,9 @@ impl PacketLog {
             self.note_gap(now, Some(packet.source), packet.destination);
         }
         let leaves_mesh = direction == Direction::Arrived && local.is_exit_for(packet.destination);
+        if direction == Direction::Arrived && (is_merged || is_fragment) {
+            self.reshaped_at = Some(now);
+        }
         if leaves_mesh && (is_merged || is_fragment) {
             let flag = if is_merged { Receipt::MERGED } else { Receipt::FRAGMENTED };
             self.reshaped.insert((local.routed_as(packet.source), flag), now, now + Self::KEPT_FOR);
@@ -112,6 +122,7 @@ impl PacketLog {
             stage,
             direction,
             leaves_mesh,
+            is_unique: packet.id != 0,
             neighbor,
         });
     }
@@ -156,6 +167,11 @@ impl PacketLog {
         self.congested_at.is_some_and(|at| now - at < CONGESTION_LASTS)
     }
 
+    /// Whether packets have lately come merged or in fragments, so that the log cannot name them.
+    pub(crate) fn has_reshaped(&self, now: Instant) -> bool {
+        self.reshaped_at.is_some_and(|at| now - at < Self::KEPT_FOR / 2)
+    }
+
     /// Whether the packet has just come over the mesh.
     pub(crate) fn has_relayed(&self, content: u64) -> bool {
         let mut latest = self.entries.iter().rev().take(64);
@@ -169,7 +185,7 @@ impl PacketLog {
     fn note_gap(&mut self, now: Instant, source: Option<Ipv4Addr>, destination: Ipv4Addr) {
         self.gaps.expire(now);
         if self.gaps.is_full() {
-            self.overrun_at = Some(now);
+            self.gaps_overflowed_at = Some(now);
         }
         self.gaps.insert((source, destination), now, now + Self::KEPT_FOR);
     }
@@ -184,7 +200,12 @@ impl PacketLog {
     ) -> Receipt {
         let within = question.age.saturating_add(TRAVEL_TIME);
         let mut seen: BTreeMap<u16, usize> = question.tags.iter().map(|tag| (*tag, 0)).collect();
-        let recent = self.entries.iter().rev().take_while(|entry| now - entry.at <= within);
+        let recent = self
+            .entries
+            .iter()
+            .rev()
+            .take_while(|entry| now - entry.at <= within + LONGEST_TRAVEL_TIME);
+        let recent = recent.filter(|entry| entry.is_unique || now - entry.at <= within);
         for content in recent.filter(|entry| entry.leaves_mesh).filter_map(|entry| entry.content) {
             seen.entry(key.tag(content)).and_modify(|count| *count += 1);
         }
@@ -247,7 +268,9 @@ impl PacketLog {
             [None, Some(source)].map(|source| self.gaps.get(&(source, destination)).copied());
         let is_relay = !local.is_own(destination);
         let congested_at = self.congested_at.filter(|_| is_relay);
-        let last_gap = gaps.into_iter().fold(self.overrun_at.max(congested_at), Option::max);
+        let last_gap = gaps
+            .into_iter()
+            .fold(self.overrun_at.max(self.gaps_overflowed_at).max(congested_at), Option::max);
         let is_sure = is_plausible_source(local, source)
             && (!is_relay || local.is_peer(destination))
             && !(is_relay && local.diverted.iter().any(|network| network.contains(&destination)))

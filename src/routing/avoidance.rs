@@ -20,7 +20,7 @@ pub struct Avoidance {
     bypassed: TimedMap<Avoided, (), MAX_REMEMBERED>,
     bypasses: Backoff<Avoided, MAX_REMEMBERED>,
     /// The avoid list on the latest request of each originator, and whether that was for us.
-    wishes: TimedMap<Ipv4Addr, (Vec<Avoided>, bool), MAX_REMEMBERED>,
+    wishes: TimedMap<(Ipv4Addr, bool), Vec<Avoided>, MAX_REMEMBERED>,
     /// By destination.
     detours: Backoff<Ipv4Addr, MAX_REMEMBERED>,
 }
@@ -69,19 +69,19 @@ impl Avoidance {
         is_for_us: bool,
     ) {
         if !list.is_empty() {
-            self.wishes.insert(originator, (list.to_vec(), is_for_us), now + BYPASS_TIME);
+            self.wishes.insert((originator, is_for_us), list.to_vec(), now + BYPASS_TIME);
         }
     }
 
     /// What a node has lately asked its routes to avoid.
     pub fn wish_of(&self, node: Ipv4Addr) -> &[Avoided] {
-        self.wishes.get(&node).map_or(&[], |(list, _)| list)
+        self.wishes.get(&(node, false)).map_or(self.shared_with(node), |list| list)
     }
 
     /// The same, if that was on its way to us. A discovery sets the route in both directions, so ours
     /// for that node would else undo its detour.
     pub fn shared_with(&self, node: Ipv4Addr) -> &[Avoided] {
-        self.wishes.get(&node).filter(|(_, is_for_us)| *is_for_us).map_or(&[], |(list, _)| list)
+        self.wishes.get(&(node, true)).map_or(&[], |list| list)
     }
 
     /// The end of a bypass that is longer than the last one, unless that still runs.

@@ -98,6 +98,20 @@ fn false_requests_under_a_neighbors_tag_key_neither_frame_it_nor_shut_it_out() {
 }
 
 #[test]
+fn insider_cannot_repeat_a_neighbors_own_request_with_a_greater_ttl() {
+    let mut network = keyed_line(3);
+    let stolen = LegacyPeer::new(PEER).meet(&mut network, 1).unwrap();
+    network.flow(1, 0, 10, 1);
+    network.run(ms(100));
+    let (sent, request) = network.requests_by(1)[0];
+    let mut copy = sent.message.clone();
+    assert_eq!((sent.ttl, request.originator), (1, address(1)));
+    copy.extensions.remove_hop_by_hop();
+    network.replay(&stolen.forge_short(1, network.now, 9, copy), 2);
+    assert_eq!(network.dropped(2, "unauthenticated"), 1);
+}
+
+#[test]
 fn missed_broadcast_with_a_damaged_signature_spends_nobodys_budget() {
     let mut network = keyed_line(2);
     let mut peer = LegacyPeer::new(PEER);

@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use super::outgoing::MOST_NEIGHBOR_TAGS;
 use super::session::Session;
 use super::{NeighborAuth, SESSION_KEPT};
 use crate::auth::{Context, Output};
@@ -94,6 +95,15 @@ impl NeighborAuth {
         Discard::Revoked.when(context.keyring.is_revoked(&session.key))?;
         Discard::Blacklisted.when(context.router.is_blacklisted(sender.address))?;
         if !tagged.is_pairwise && now < session.distrusted_until {
+            // The sender has no room for a tag of ours. Its signature still tells, at a price.
+            let tags = extensions.get::<NeighborTags>();
+            let is_full = tags.is_some_and(|it| it.tags.len() >= MOST_NEIGHBOR_TAGS)
+                && tagged.signature.is_some();
+            if is_full
+                && self.sessions.get_mut(&sender).is_some_and(|it| it.budgets.untagged.take(now))
+            {
+                return Ok(tagged);
+            }
             self.request_tags(context, sender);
             return Err(Discard::SharedTag);
         }
@@ -111,8 +121,12 @@ impl NeighborAuth {
         let (now, sender, timestamp) = (context.now, received.sender, tagged.timestamp);
         let session = self.sessions.get_mut(&sender).ok_or(Discard::UnknownSession)?;
         let is_request = matches!(received.message.body, Body::Request(_));
-        let needs_signature =
-            received.reply_for_another().is_some() || received.broadcast && !is_request;
+        let needs_signature = match received.message.body {
+            // Else an insider could repeat a neighbor's probe with a greater TTL, and our answers to
+            // that would convict us.
+            Body::Request(request) => received.broadcast && request.originator == sender.address,
+            _ => received.reply_for_another().is_some() || received.broadcast,
+        };
         Discard::Unauthenticated.when(needs_signature && tagged.signature.is_none())?;
         let extensions = &mut received.message.extensions;
         extensions.remove::<AuthTrailer>();

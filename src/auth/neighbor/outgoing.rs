@@ -17,7 +17,7 @@ use crate::wire::keyed::{
 use crate::wire::{Body, Message};
 
 /// With more, a flooded reply would be too long for a proof.
-const MOST_NEIGHBOR_TAGS: usize = 12;
+pub(super) const MOST_NEIGHBOR_TAGS: usize = 12;
 const MAX_DISCOVERIES: usize = 256;
 /// Longer than the pause between two tries of a discovery.
 const DISCOVERY_KEPT: Duration = Duration::from_secs(15);
@@ -150,8 +150,11 @@ impl NeighborAuth {
 
 fn needs_signature(header: &PseudoHeader, message: &Message) -> bool {
     match &message.body {
-        // A neighbor that has seen bad requests in our name is to know whom to blame for the next.
-        Body::Request(_) => message.extensions.has::<NeighborTags>(),
+        // Our own may be a probe. And a neighbor that has seen bad requests in our name is to know
+        // whom to blame for the next.
+        Body::Request(request) => {
+            request.originator == header.sender || message.extensions.has::<NeighborTags>()
+        }
         Body::Reply(reply) if reply.network() != header.sender.into() => true,
         _ => header.recipient.is_broadcast(),
     }

@@ -25,6 +25,8 @@ pub(super) struct Budgets {
     /// For messages that are known to be the neighbor's. A flood of requests leaves room for the rest.
     pub requests: TokenBucket<400, 5>,
     pub others: TokenBucket<400, 5>,
+    /// For broadcasts that have no room for the pairwise tag that we have asked for.
+    pub untagged: TokenBucket<20, 50>,
     /// Beyond these two, the neighbor's tag key counts as misused.
     pub bad_requests: TokenBucket<4, 1000>,
     pub certificate_requests: TokenBucket<64, 20>,

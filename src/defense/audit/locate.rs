@@ -29,6 +29,8 @@ struct Waiting {
     /// `None` at the source.
     asker: Option<NeighborId>,
     next: NeighborId,
+    /// Our log may lack packets that did come. A relay can bring that about, so we still answer.
+    is_unsure: bool,
 }
 
 #[derive(Default)]
@@ -69,10 +71,15 @@ impl Locator {
         let (destination, hash) = (inquiry.destination, keys::digest(&inquiry.to_bytes()));
         let Passage { received, forwarded, went_to, is_complete } =
             context.log.passage(context.now, router.local(), destination, &inquiry.digests);
-        let lacks = |count: usize| asker.is_some() && is_complete && count < inquiry.needed.into();
+        let lacks = |count: usize| asker.is_some() && count < inquiry.needed.into();
         let route = router.route_to(destination).map(|(_, route)| route);
         let next = went_to.or(route.map(|route| route.next_hop)).unwrap_or(NeighborId::NONE);
-        let waiting = Waiting { destination, asker, next };
+        let waiting = Waiting {
+            destination,
+            asker,
+            next,
+            is_unsure: !is_complete || context.log.has_reshaped(context.now),
+        };
         let cause = match route {
             _ if lacks(received) => Cause::NotReceived,
             _ if router.local().is_exit_for(destination) => Cause::Arrived,
@@ -92,6 +99,7 @@ impl Locator {
         if let Some(asker) = asker
             && cause == Cause::NotReceived
             && received == 0
+            && !waiting.is_unsure
             && inquiry.digests.len() > 1
             && !explains_loss(context, asker)
         {
@@ -114,8 +122,11 @@ impl Locator {
         };
         let fault =
             LinkFault { inquiry, reporter: context.router.address(), other: other.address, cause };
-        let located =
-            Located { path: Vec::new(), is_explained: explains_loss(context, other), fault };
+        let located = Located {
+            path: Vec::new(),
+            is_explained: waiting.is_unsure || explains_loss(context, other),
+            fault,
+        };
         let mut message = Message::private(&located);
         if waiting.asker.is_some() {
             end_to_end::sign_fault(context.keyring, &fault, &mut message);

@@ -84,6 +84,8 @@ pub struct Path {
     detour_sequence: Option<SequenceNumber>,
     /// The last inquiry found that most packets arrive, though no receipt does.
     is_way_back_silent: bool,
+    /// How often an inquiry has lately found packets that the receipts called lost, and when last.
+    contradictions: (u8, Instant),
     /// How many inquiries have gone without packets, to a depth each.
     blind_inquiries: u8,
     /// Set when no other path was found, and the paper's walk is to take over.
@@ -161,10 +163,14 @@ impl Path {
             // Nothing else would show a relay that drops the receipts and only some of the data.
             inquiry.needed = inquiry.digests.len() as u8;
         }
-        if !context
-            .log
-            .passage(now, context.router.local(), ends.destination, &inquiry.digests)
-            .is_complete
+        // A relay may hold packets back, and release those that an inquiry lists.
+        let is_deceived =
+            self.contradictions.0 >= 2 && now - self.contradictions.1 < TROUBLE_REMEMBERED;
+        if is_deceived
+            || !context
+                .log
+                .passage(now, context.router.local(), ends.destination, &inquiry.digests)
+                .is_complete
         {
             inquiry.last_depth = self.blind_inquiries % route.hops.max(1);
             (inquiry.needed, inquiry.digests) = (0, Vec::new());
@@ -200,7 +206,12 @@ impl Path {
             }
             match alarm {
                 Alarm::Silence => self.receipts.forget_stall(now),
-                _ => self.receipts.judge_afresh(now),
+                _ => {
+                    let (times, at) = self.contradictions;
+                    let earlier = if now - at < TROUBLE_REMEMBERED { times } else { 0 };
+                    self.contradictions = (earlier.saturating_add(1), now);
+                    self.receipts.judge_afresh(now);
+                }
             }
             (self.is_way_back_silent, self.stalled_since) = (alarm == Alarm::Silence, None);
             self.begin_rest(now, SHORT_REST);
@@ -210,8 +221,9 @@ impl Path {
             || conditions != Conditions::Clean
             || matches!(fault.cause, Cause::Rerouted | Cause::LastDepth);
         let is_overloaded = conditions == Conditions::Loaded && is_heavy(context, HOPS_IN_EARSHOT);
-        let is_long_term =
-            is_explained && (alarm == Alarm::Leak || alarm == Alarm::Silence && is_overloaded);
+        let is_blind = fault.cause == Cause::LastDepth;
+        let is_long_term = (if is_blind { conditions != Conditions::Clean } else { is_explained })
+            && (alarm == Alarm::Leak || alarm == Alarm::Silence && is_overloaded);
         if is_long_term {
             self.begin_rest(now, REST_AFTER_EXPLAINED);
         }
@@ -223,15 +235,18 @@ impl Path {
         let earlier = self.named.take().filter(|(named, during)| {
             now < during.end
                 && (*named == link
-                    || fault.cause == Cause::Rerouted && named.blocks_node(fault.reporter))
+                    || (fault.cause == Cause::Rerouted || located.is_explained)
+                        && named.blocks_node(fault.reporter))
         });
         let is_in_doubt = is_explained || fault.cause == Cause::Silence || self.is_way_back_silent;
         // Colluders can name another link each time.
         let stalled_since = self.stalled_since.filter(|since| self.receipts.was_sound_at < *since);
         self.stalled_since =
             stalled_since.or((!is_long_term && alarm != Alarm::Leak).then_some(now));
-        let has_lasted =
-            stalled_since.is_some_and(|since| now - since >= 2 * REPAIR_TIME) && !is_long_term;
+        let has_lasted = match is_long_term {
+            true => self.rest.1 >= 4 * REST_AFTER_EXPLAINED,
+            false => is_blind || stalled_since.is_some_and(|since| now - since >= 2 * REPAIR_TIME),
+        };
         if !has_lasted
             && is_in_doubt
             && earlier.as_ref().is_none_or(|(_, during)| is_explained && now < during.start)
@@ -251,6 +266,9 @@ impl Path {
         // Lossy links somewhere on the path do not explain that one link lets nothing through.
         let is_passing = is_explained
             && (alarm != Alarm::Stall || located.is_explained || fault.cause != Cause::NotReceived);
+        // A destination that has never answered may have a firewall, and lose nothing.
+        let is_passing =
+            is_passing || fault.cause == Cause::Silence && self.receipts.round_trip.is_none();
         let has_just_left =
             self.detour_sequence.is_some() && self.detour_sequence == sequence(context, ends);
         let departure =

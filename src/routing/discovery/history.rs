@@ -1,6 +1,5 @@
 //! The RREQs heard within PATH_DISCOVERY_TIME, and what this node did with each.
 
-use std::cmp::Ordering;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -59,31 +58,31 @@ pub struct Novelty {
 }
 
 /// The best that the copies of one request have offered.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct BestCopy {
     hops: u8,
     cost: Cost,
     ttl: u8,
     /// The cost of the copy that was last answered or sent on.
     told: Cost,
-    /// The length of the longest avoid list.
-    avoided: usize,
+    /// The avoid list of the copy that was last taken.
+    avoided: Vec<Avoided>,
     improvements: u8,
 }
 
 impl BestCopy {
     /// A node that rushes ahead with a spent TTL must not silence the honest copies. Paths that
     /// differ by a hop or two are not worth a second broadcast.
-    fn reaches_further(self, ttl: u8) -> bool {
+    fn reaches_further(&self, ttl: u8) -> bool {
         ttl > 1 && (self.ttl <= 1 || ttl > self.ttl.saturating_add(2))
     }
 
-    fn covers(self, request: &Request, received: &Received, cost: Cost) -> bool {
-        // Nor must one that rushes ahead with a shortened avoid list.
-        match avoid_list_length(received).cmp(&self.avoided) {
-            Ordering::Less => return true,
-            Ordering::Greater => return self.improvements >= MOST_IMPROVEMENTS,
-            Ordering::Equal => {}
+    fn covers(&self, request: &Request, received: &Received, cost: Cost) -> bool {
+        // Nor must one that rushes ahead with another avoid list.
+        let avoided = avoid_list(received);
+        if avoided != self.avoided {
+            let adds_nothing = avoided.iter().all(|entry| self.avoided.contains(entry));
+            return adds_nothing || self.improvements >= MOST_IMPROVEMENTS;
         }
         // Our own forward, come back from a node that strips the cost, would look cheaper too.
         let can_be_compared =
@@ -117,14 +116,16 @@ impl RequestHistory {
         until: Instant,
     ) -> Novelty {
         let (key, hops) = ((request.originator, request.id), request.hop_count.saturating_add(1));
-        let earlier = self.seen.get(&key).copied();
-        let (ttl, avoided) = (received.ttl, avoid_list_length(received));
-        let avoids_more = earlier.is_some_and(|earlier| avoided > earlier.avoided);
+        let earlier = self.seen.remove(&key);
+        let earlier = earlier.as_ref();
+        let (ttl, avoided) = (received.ttl, avoid_list(received));
+        let avoids_more = earlier.is_some_and(|earlier| avoided != earlier.avoided);
         let reaches_further =
             avoids_more || earlier.is_none_or(|earlier| earlier.reaches_further(ttl));
         let is_worth_telling =
             reaches_further || earlier.is_some_and(|earlier| cost + WORTH_SENDING < earlier.told);
-        let first = BestCopy { hops, cost, ttl, told: cost, avoided, improvements: 0 };
+        let first =
+            BestCopy { hops, cost, ttl, told: cost, avoided: avoided.clone(), improvements: 0 };
         let best = earlier.map_or(first, |earlier| BestCopy {
             hops: earlier.hops.min(hops),
             cost: if avoids_more { cost } else { earlier.cost.min(cost) },
@@ -147,7 +148,7 @@ impl RequestHistory {
     pub fn note_forwarded(&mut self, ends: Ends, state: RreqState, until: Instant) {
         if self
             .forwarded(ends)
-            .is_none_or(|known| known.id != state.id || known.avoided.len() < state.avoided.len())
+            .is_none_or(|known| known.id != state.id || known.avoided != state.avoided)
         {
             self.states.insert(ends, Some(state), until);
         }
@@ -220,6 +221,6 @@ impl RequestHistory {
     }
 }
 
-fn avoid_list_length(received: &Received) -> usize {
-    received.message.extensions.get::<AvoidList>().map_or(0, |list| list.avoided.len())
+fn avoid_list(received: &Received) -> Vec<Avoided> {
+    received.message.extensions.get::<AvoidList>().map(|list| list.avoided).unwrap_or_default()
 }

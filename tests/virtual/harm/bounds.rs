@@ -3,7 +3,7 @@
 use aodvd::node::Settings;
 
 use super::cases::{self, FAST};
-use super::run::{Medium, Outcome, Setup};
+use super::run::{Case, Medium, Outcome, Setup};
 use crate::network::*;
 
 const BOTH_MEDIA: &[Medium] = &[Medium::Ideal, Medium::Channel(Standard::B)];
@@ -137,7 +137,10 @@ fn delivery_returns_after_harm_to_a_twentieth_however_it_is_chosen() {
 fn the_bounds_hold_for_gateways_subnets_chains_wormholes_and_rushers() {
     for family in ["gateway", "subnet", "chain", "wormhole", "rusher/relays", "rusher/detour"] {
         let named = |rest: &str| format!("{family}/{rest}/start");
-        check(&[&named("drop/fast")], BOTH_MEDIA, loses_ten_packets_at_most);
+        // Each of these takes several detours, and more packets come late.
+        check(&[&named("drop/fast")], BOTH_MEDIA, |run, calm| {
+            run.lost <= 10 && is_restored(run, calm)
+        });
         check(&[&named("everything/slow")], &[Medium::Ideal], costs_three_packets_at_most);
         check(&[&named("drop/tcp")], &[Medium::Ideal], connects_in_three_seconds);
         check(&[&named("5/fast")], &[Medium::Ideal], is_restored);
@@ -152,4 +155,17 @@ fn with_a_third_of_the_nodes_colluding_95_percent_of_the_packets_arrive() {
 #[test]
 fn an_attacker_that_behaves_in_between_costs_under_one_percent_of_an_hour() {
     check(&["hour/10-50/sessions"], &[Medium::Ideal], |run, _| run.missed() * 100 < run.sent);
+}
+
+#[test]
+fn a_heavy_flow_is_sampled_alike_at_both_ends_and_leaves_a_relay_that_alters_it() {
+    let all = cases::all(0);
+    let (_, light) = all.iter().find(|(name, _)| name == "part/relays/alter/8/start").unwrap();
+    let measured = vec![Stream { per_second: 1500.0, ..light.measured[0] }];
+    let case = Case { measured, lead: 2, seconds: 16, ..light.clone() };
+    let [_, settings] = both_modes(Settings::default());
+    let setup = Setup { medium: Medium::Ideal, settings, hardware: &[Hardware::Pi], seed: 0 };
+    let run = case.run(&setup);
+    assert!(run.harmed > 100 && run.crossing == 0.0 && run.duplicates == 0, "{run:?}");
+    assert_eq!((run.second_half, run.suspected, run.blacklisted), (100.0, 0, 0), "{run:?}");
 }
