@@ -357,13 +357,15 @@ fn discovery_costs_a_relay_one_check_for_each_request_and_one_for_the_reply() {
         network.run(secs(60));
     }
     network.sent.clear();
-    let before = network.signature_checks(1);
+    let before = [1, 3].map(|relay| network.signature_checks(relay));
     network.input(0, Input::Discover(address(4)));
     network.run(secs(2));
     let mut ids: Vec<_> = network.requests_by(0).iter().map(|(_, request)| request.id).collect();
     ids.dedup();
     assert!(network.next_hop(0, address(4)).is_some() && network.dropped(1, "duplicate") > 0);
-    assert!(network.signature_checks(1) - before <= ids.len() as u64 + 1);
+    // The originator's neighbor also checks who has sent each request.
+    assert!(network.signature_checks(1) - before[0] <= 2 * ids.len() as u64 + 1);
+    assert!(network.signature_checks(3) - before[1] <= ids.len() as u64 + 1);
 }
 
 /// Each node can check 50 signatures a second, and the middle one is brought 150 requests.

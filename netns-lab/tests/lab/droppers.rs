@@ -11,8 +11,12 @@ fn run(scenario: &str, keys: &str, variant: &str) -> Value {
     let file = format!("{}/scenarios/{scenario}.toml", env!("CARGO_MANIFEST_DIR"));
     let text = std::fs::read_to_string(file).unwrap() + keys;
     let run = Results::of(&text, &["--variant", variant]).run(variant).clone();
+    // What the attacker has dropped may all have been sent again.
+    let was_resent = number(&run["air"]["copies"]["frames"]) > 0.0;
     let has_struck = number(&run["attracted_packets"]) > 0.0
-        && (run["delivered"] != run["sent"] || number(&run["true_convictions"]) > 0.0);
+        && (run["delivered"] != run["sent"]
+            || was_resent
+            || number(&run["true_convictions"]) > 0.0);
     assert!(has_struck, "{scenario}: the attack did not happen: {run:#}");
     run
 }

@@ -245,9 +245,11 @@ impl Flow {
         // The first hop alone shows no queue, and must not give a silent path an excuse.
         let per_hop =
             per_hop.unwrap_or_else(|| router.link_round_trip(now, route.next_hop).min(QUEUED));
-        if per_hop > QUEUED || per_hop > WIRED && is_heavy(context, route.hops) {
+        let may_fill_channel = per_hop > WIRED && is_heavy(context, route.hops);
+        if per_hop > QUEUED || may_fill_channel && per_hop > QUEUED / 3 {
             Conditions::Loaded
-        } else if router.is_lossy(now, route)
+        } else if may_fill_channel
+            || router.is_lossy(now, route)
             || router.neighbors().is_unsettled(now)
             || router.airtime().is_crowded(now)
         {

@@ -172,7 +172,9 @@ impl Path {
                 .passage(now, context.router.local(), ends.destination, &inquiry.digests)
                 .is_complete
         {
-            inquiry.last_depth = self.blind_inquiries % route.hops.max(1);
+            // From the middle on, as the links near either end are often on every path.
+            inquiry.last_depth =
+                self.blind_inquiries.wrapping_add(route.hops / 2) % route.hops.max(1);
             (inquiry.needed, inquiry.digests) = (0, Vec::new());
             self.blind_inquiries = self.blind_inquiries.wrapping_add(1);
         }
@@ -244,6 +246,7 @@ impl Path {
         self.stalled_since =
             stalled_since.or((!is_long_term && alarm != Alarm::Leak).then_some(now));
         let has_lasted = match is_long_term {
+            true if is_blind && !is_overloaded => true,
             true => self.rest.1 >= 4 * REST_AFTER_EXPLAINED,
             false => is_blind || stalled_since.is_some_and(|since| now - since >= 2 * REPAIR_TIME),
         };
