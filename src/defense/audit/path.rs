@@ -15,7 +15,7 @@ use crate::support::{Instant, TokenBucket};
 use crate::trust::{Finding, Severity};
 use crate::wire::SequenceNumber;
 use crate::wire::extension::Avoided;
-use crate::wire::receipts::{Cause, Located, Receipt};
+use crate::wire::receipts::{Cause, LinkFault, Located, Receipt};
 
 /// After a look that may not have helped: one that found the packets delivered, no other path, or
 /// loss that the links or the load explain. A rest doubles each time, as all paths may be as bad.
@@ -41,7 +41,8 @@ const HOPS_IN_EARSHOT: u8 = 4;
 const FEWEST_FOR_SUSPICION: usize = 8;
 
 enum Step {
-    Locating(Alarm),
+    /// With the depth at which the inquiry was to end.
+    Locating(Alarm, u8),
     Leaving {
         departure: Departure,
         /// It waits, so that nothing that it sets off gets in the discovery's way.
@@ -179,7 +180,7 @@ impl Path {
             self.blind_inquiries = self.blind_inquiries.wrapping_add(1);
         }
         let wait = LONGEST_STEP + inquiry.hop_time * route.hops.into();
-        self.step = Some((Step::Locating(alarm), now + wait));
+        self.step = Some((Step::Locating(alarm, inquiry.last_depth), now + wait));
         shared.locator.start(context, inquiry);
         true
     }
@@ -193,8 +194,13 @@ impl Path {
         located: &Located,
     ) {
         let (now, mut located) = (context.now, located.clone());
-        let Some((Step::Locating(alarm), _)) = self.step else { return };
+        let Some((Step::Locating(alarm, last_depth), _)) = self.step else { return };
         self.step = None;
+        // The node at the last depth has passed the inquiry on, to have another's link named.
+        if let Some(&[reporter, other, ..]) = located.path.get(last_depth.into()..) {
+            located.fault = LinkFault { reporter, other, cause: Cause::LastDepth, ..located.fault };
+            located.path.truncate(usize::from(last_depth) + 1);
+        }
         if let (true, [.., before, _]) = (located.fault.other.is_unspecified(), &located.path[..]) {
             located.fault.other = *before;
         }
