@@ -1,7 +1,7 @@
 //! `audit`: routing by what arrives, against every relay that harms what it forwards.
 //!
 //! A source asks its destination which packets came intact ([`receipts`]). When too many have not
-//! ([`path`]), it finds the link that lost them ([`locate`]) and routes around it ([`memory`]).
+//! ([`path`], [`patience`]), it finds the link that lost them ([`locate`]) and routes around it ([`memory`]).
 //!
 //! Where receipts do not serve ([`flow`]), the paper's way remains: the source compares counts, has
 //! every hop count ([`path_queries`], [`investigation`]), finds the place ([`blame`]) and calls a vote
@@ -15,6 +15,7 @@ mod locate;
 mod memory;
 mod path;
 mod path_queries;
+mod patience;
 mod receipts;
 mod settings;
 mod votes;

@@ -21,9 +21,11 @@ pub fn pick(
         Kind::Unused => unused(context, &is_free).or_else(|| known(context, &is_free)),
         Kind::Known => known(context, &is_free).or_else(|| unused(context, &is_free)),
         Kind::DestinationOnly(wanted) => {
-            // While we look for it ourselves, an honest relay may bring replies for it.
+            // While we look for it ourselves, an honest relay may bring replies for it. An honest
+            // table may answer an earlier probe for it.
             let (now, router) = (context.now, context.router);
-            let wanted = wanted.filter(|wanted| !router.may_get_relayed_replies(now, *wanted));
+            let wanted = wanted
+                .filter(|wanted| !router.may_get_relayed_replies(now, *wanted) && is_free(*wanted));
             let address = wanted.or_else(|| context.unused_address(is_free))?;
             let sequence = router.entry_for(address).and_then(|(_, route)| route.sequence);
             Some((Kind::DestinationOnly(wanted), address, sequence))
